@@ -1,0 +1,161 @@
+"""A problem laid out on the ranks, with its initial state, checked before any model starts."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from spin_hpc.callbacks import as_fields, call, describe
+from spin_hpc.equation import Equation, Points
+from spin_hpc.errors import InputError, ProblemError, SpinError
+from spin_hpc.files.states import StateFile, array_states, open_states
+from spin_hpc.fom.residual import Halo
+from spin_hpc.grid import Grid
+from spin_hpc.limits import check_indices, check_precision
+from spin_hpc.mesh import Mesh
+from spin_hpc.parallel import Comm, on_root, together
+from spin_hpc.petsc import MPI
+from spin_hpc.problem import Problem
+
+Fill = Callable[[Grid, np.ndarray], None]
+
+
+class Case:
+    """What all models of a run share. Creating and closing it are collective.
+
+    `stiffness` is, per axis, the largest coupling |∂f/∂neighbour| in the initial state.
+    `fill` supplies the state at `time` in place of the problem's initial one.
+    """
+
+    def __init__(
+        self, problem: Problem, comm: Comm, fill: Fill | None = None, time: float = 0.0
+    ) -> None:
+        self.problem, self.comm = problem, comm
+        self.mesh = Mesh(problem)
+        check_indices(self.mesh)
+        self.equation = Equation(problem, self.mesh)
+        self.grid = Grid(self.mesh, comm)
+        self.initial = self.grid.vector()
+        try:
+            (fill or self._fill_initial)(self.grid, self.initial.array)
+            self.stiffness = self._probe(time + problem.dt)
+            check_precision(self.stiffness.sum() * problem.dt)
+        except SpinError:
+            self.close()
+            raise
+
+    def close(self) -> None:
+        self.initial.destroy()
+        self.grid.close()
+
+    def open_states(self, source: Any, many: bool) -> StateFile:
+        """A file or array of states for this grid, which rank 0 reads. Collective."""
+        opened = [StateFile()]
+
+        def open_on_root() -> int:
+            is_path = isinstance(source, str | os.PathLike)
+            reader = open_states if is_path else array_states
+            opened[0] = reader(source, self.mesh, self.problem.fields, many)
+            return opened[0].count
+
+        count = on_root(self.comm, open_on_root)
+        opened[0].count = count
+        return opened[0]
+
+    def jacobian_mismatch(self) -> tuple[float, tuple]:
+        """The user's Jacobian against the derived one: the worst relative gap, and its key."""
+        jacobian, equation, time = self.problem.jacobian, self.equation, self.problem.dt
+        if jacobian is None:
+            raise InputError(f"{self.problem.name} supplies no Jacobian to check")
+        fields, entries = self.mesh.fields, len(self.mesh.offsets) * self.mesh.fields
+        gaps, sizes = np.zeros((2, fields, entries))
+
+        def compare(points: Points) -> None:
+            # A rough state too: a smooth or zero one hides wrong terms.
+            noise = np.random.default_rng(0).uniform(0, 0.1, (entries, *points.shape))
+            rough = [v + n * (abs(v).max() or 1.0) for v, n in zip(points.values, noise)]
+            trial = Points(rough, points.positions)
+            derived = equation.differentiate(trial, time)[1]
+            supplied = equation.supplied(jacobian, trial, time)
+            for row, index in np.ndindex(fields, entries):
+                right = derived[row].get(index, 0.0)
+                gap = np.nan_to_num(abs(supplied[row].get(index, 0.0) - right), nan=np.inf)
+                gaps[row, index] = max(gaps[row, index], np.max(gap, where=right == right, initial=0))
+                sizes[row, index] = max(sizes[row, index], np.max(abs(np.nan_to_num(right))))
+
+        self._visit_blocks(compare, time)
+        for table in (gaps, sizes):
+            self.comm.Allreduce(MPI.IN_PLACE, table, op=MPI.MAX)
+        with np.errstate(all="ignore"):
+            relative = gaps / np.maximum(np.maximum(sizes, 1e-4 * sizes.max(axis=1)[:, None]), 1e-300)
+        row, index = np.unravel_index(relative.argmax(), relative.shape)
+        return float(relative.max()), equation.label(int(row), int(index))
+
+    def _fill_initial(self, grid: Grid, values: np.ndarray) -> None:
+        source, profiles = self.problem.initial, self.problem.profiles
+        if isinstance(source, str) and source in profiles:
+            source = profiles[source]
+        if callable(source):
+            with together(self.comm), np.errstate(all="ignore"):
+                for box in grid.blocks():
+                    x = grid.positions(box)
+                    fields = as_fields(source, call(source, x), self.problem.fields, x[0].shape, True)
+                    for field, entries in enumerate(fields):
+                        grid.block(values)[(*box, field)] = entries
+            return
+        if isinstance(source, str) and not on_root(self.comm, lambda: os.path.exists(source)):
+            named = f" nor one of the profiles {', '.join(profiles)}" if profiles else ""
+            raise InputError(f"the initial state {source!r} is not a file{named}")
+        with self.open_states(source, many=False) as states:
+            grid.scatter(lambda box: states.read(0, box), values)
+
+    def _visit_blocks(self, visit: Callable[[Points], None], time: float) -> None:
+        halo = Halo(self.grid)
+        try:
+            halo.exchange(self.initial)
+            with together(self.comm), np.errstate(all="ignore"):
+                halo.apply_boundaries(time)
+                for _, points in halo.blocks:
+                    visit(points)
+        finally:
+            halo.close()
+
+    def _probe(self, time: float) -> np.ndarray:
+        mesh = self.mesh
+        stiffness, distances = np.zeros(mesh.dim), np.abs(mesh.offsets) > 0
+
+        def visit(points: Points) -> None:
+            rates, partials = self.equation.linearise(points, time)
+            if not all(np.isfinite(rate).all() for rate in rates):
+                raise ProblemError(self.equation.blame(points, time))
+            self._check_pointwise(points, rates, time)
+            for row, slopes in enumerate(partials):
+                for slot, moves in enumerate(distances):
+                    slope = np.abs(slopes.get(slot * mesh.fields + row, 0.0))
+                    stiffness[moves] = np.fmax(stiffness[moves], slope.max())
+
+        self._visit_blocks(visit, time)
+        self.comm.Allreduce(MPI.IN_PLACE, stiffness, op=MPI.MAX)
+        return stiffness
+
+    def _check_pointwise(self, points: Points, rates: list[Any], time: float) -> None:
+        """np.roll or u.max() would give answers that depend on the blocks and the samples."""
+        size = points.values[0].size
+        some = np.unravel_index([size // 2, 0, size // 3], points.shape)
+        few = Points(
+            [values[some] for values in points.values],
+            lambda: tuple(axis[some] for axis in points.positions()),
+        )
+        slopes = self.equation.differentiate(few, time)
+        if self.equation.follows_duals:
+            return  # a Dual allows nothing but pointwise operations
+        for whole, part, partials in zip(rates, *slopes):
+            noise = 1e-12 * sum(abs(partials[k] * values) for k, values in enumerate(few.values))
+            if (abs(np.broadcast_to(whole, points.shape)[some] - part) > noise + 1e-9 * abs(part)).any():
+                raise ProblemError(
+                    f"{describe(self.problem.rhs)} is not pointwise: its value at a point depends "
+                    "on which other points it is given; reach neighbours through the stencil"
+                )

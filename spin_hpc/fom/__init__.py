@@ -1,0 +1,1 @@
+"""The full-order model: backward Euler by Newton's method on the distributed grid."""

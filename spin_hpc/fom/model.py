@@ -1,0 +1,73 @@
+"""The full-order model as a time stepper."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from spin_hpc.case import Case
+from spin_hpc.errors import SolveError
+from spin_hpc.fom.solver import Solver
+from spin_hpc.timing import phases
+
+
+class FullModel:
+    """Backward Euler. `stride` and `theta` (1/2: Crank-Nicolson) serve the benchmarks."""
+
+    def __init__(self, case: Case, stride: int = 1, theta: float = 1.0) -> None:
+        self.case, self.index, self.phases = case, 0, phases()
+        self._dt, self._theta = stride * case.problem.dt, theta
+        self.solver = Solver(case, theta * self._dt, keep_preconditioner=True)
+        self._current, self._other = case.initial.copy(), case.initial.copy()
+
+    @property
+    def solves(self) -> int:
+        return self.solver.solves
+
+    def close(self) -> None:
+        self.solver.close()
+        self._current.destroy()
+        self._other.destroy()
+
+    def step(self) -> None:
+        """Collective."""
+        time, known = (self.index + 1) * self._dt, self._current
+        with self.phases["fom_steps"]:
+            self._other.aypx(-1, self._current)  # the guess 2 q^n - q^(n-1)
+            self._other.axpy(1, self._current)
+            try:
+                if self._theta < 1:
+                    known = self._current.duplicate()
+                    explicit = (1 - self._theta) * self._dt
+                    self.solver.explicit_step(self._current, time - self._dt, explicit, known)
+                self.solver.solve(known, self._other, time, self._theta * self._dt)
+            except SolveError as error:
+                raise SolveError(
+                    f"the full model failed at step {self.index + 1}: {error}; try a smaller --dt"
+                ) from error
+            finally:
+                if known is not self._current:
+                    known.destroy()
+        self._current, self._other = self._other, self._current
+        self.index += 1
+
+    def check(self) -> None:
+        """Nothing to report later: a step that fails raises at once."""
+
+    def state(self, scratch: np.ndarray) -> np.ndarray:
+        """This rank's values; `scratch` may be used to hold them."""
+        return self._current.array_r
+
+    def save(self) -> tuple[dict[str, Any], list[np.ndarray]]:
+        """The small data and the tall vectors that `load` needs."""
+        return {"index": self.index, "solves": self.solves}, self._vectors()
+
+    def load(self, small: dict[str, Any], read: Any) -> None:
+        """`read(number, values)` fills in this rank's part of a saved vector."""
+        self.index, self.solver.solves = small["index"], small["solves"]
+        for number, values in enumerate(self._vectors()):
+            read(number, values)
+
+    def _vectors(self) -> list[np.ndarray]:
+        return [self._current.array, self._other.array]

@@ -1,0 +1,168 @@
+"""The backward-Euler residual R = q - q_old - dt f(q) and its Jacobian, block by block."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+
+from spin_hpc.equation import Equation, Points
+from spin_hpc.grid import Grid
+from spin_hpc.mesh import Box, Reflection
+from spin_hpc.petsc import Vec
+
+
+class Halo:
+    """This rank's block with its neighbours' values and the boundary's ghost cells around it."""
+
+    def __init__(self, grid: Grid) -> None:
+        self.grid, mesh = grid, grid.mesh
+        self._local = grid.dm.createLocalVec()
+        self.shape = tuple(n + 2 * mesh.width for n in grid.block_shape)
+        self._padded = self._local.array.reshape(*self.shape, mesh.fields)
+        self._ghosts = [self._ghost_cells(field) for field in range(mesh.fields)]
+        frozen = self._padded.view()
+        frozen.flags.writeable = False
+        self.blocks = [(box, self._points(frozen, box)) for box in grid.blocks()]
+
+    def close(self) -> None:
+        self._local.destroy()
+
+    def exchange(self, state: Vec) -> np.ndarray:
+        """Fetch the neighbours' values. Collective."""
+        self.grid.dm.globalToLocal(state, self._local)
+        return self._padded
+
+    def apply_boundaries(self, time: float) -> None:
+        for field, (target, source, reflection) in enumerate(self._ghosts):
+            if reflection.sign.size:
+                values = self._padded[..., field]
+                values[target] = reflection.sign * values[source] + reflection.offset(time)
+
+    def shifted(self, box: Box, offset: tuple[int, ...]) -> Box:
+        """The part of the padded array that holds a box's neighbours at this offset."""
+        shifts = [self.grid.mesh.width + step for step in offset[::-1]]
+        return tuple(slice(part.start + s, part.stop + s) for part, s in zip(box, shifts))
+
+    def _points(self, padded: np.ndarray, box: Box) -> Points:
+        mesh = self.grid.mesh
+        values = [
+            padded[self.shifted(box, offset)][..., field]
+            for offset in mesh.offsets
+            for field in range(mesh.fields)
+        ]
+        return Points(values, partial(self.grid.positions, box))
+
+    def _ghost_cells(self, field: int) -> tuple[tuple, tuple, Reflection]:
+        grid, mesh = self.grid, self.grid.mesh
+        corner = (grid.start - mesh.width)[:, None]
+        reached = [
+            rim + np.array(offset)[:, None]
+            for offset in mesh.offsets
+            for rim in [leaving(grid, field, offset)]
+        ]
+        index = np.unique(np.hstack(reached), axis=1)
+        reflection = Reflection(mesh, field, index)
+        return tuple((index - corner)[::-1]), tuple((reflection.source - corner)[::-1]), reflection
+
+
+def leaving(grid: Grid, field: int, offset: tuple[int, ...]) -> np.ndarray:
+    """(i, j, k) of this rank's points whose neighbour at `offset` is beyond a wall of `field`."""
+    mesh, found = grid.mesh, [np.empty((grid.mesh.dim, 0), dtype=np.int64)]
+    for axis, step in enumerate(offset):
+        if step == 0 or mesh.conditions[field][axis][0] is None:
+            continue
+        low, high = grid.start.copy(), grid.stop.copy()
+        if step < 0:
+            high[axis] = min(high[axis], -step)
+        else:
+            low[axis] = max(low[axis], mesh.shape[axis] - step)
+        if low[axis] < high[axis]:
+            found.append(np.indices(tuple(high - low)).reshape(mesh.dim, -1) + low[:, None])
+    return np.unique(np.hstack(found), axis=1)
+
+
+class Residual:
+    """`coefficients[slot, f, g]` is ∂R_f/∂q_g at the stencil offset number `slot`, per point.
+
+    The coefficient of a ghost cell is folded onto the cell that it mirrors.
+    `weights` multiply each field's rows, so that Krylov solvers treat the fields alike.
+    """
+
+    def __init__(self, grid: Grid, equation: Equation) -> None:
+        self.grid, self.equation, mesh = grid, equation, grid.mesh
+        self.halo = Halo(grid)
+        self.weights = np.ones(mesh.fields)
+        shape = (len(mesh.offsets), mesh.fields, mesh.fields, *grid.block_shape)
+        self.coefficients = np.zeros(shape)
+        self._folds = [
+            fold
+            for field in range(mesh.fields)
+            for slot in range(len(mesh.offsets))
+            if (fold := self._fold(field, slot))
+        ]
+
+    def evaluate(
+        self, previous: np.ndarray, time: float, dt: float, out: np.ndarray, linearise: bool
+    ) -> None:
+        """R at the state last given to `halo.exchange`, and with `linearise` its coefficients."""
+        mesh = self.grid.mesh
+        previous, out = self.grid.block(previous), self.grid.block(out)
+        self.halo.apply_boundaries(time)
+        for box, points in self.halo.blocks:
+            if linearise:
+                rates, partials = self.equation.linearise(points, time)
+                self._store(box, partials, dt)
+            else:
+                rates = self.equation.rates(points, time)
+            for field, rate in enumerate(rates):
+                rows, part = out[(*box, field)], (*box, field)
+                np.subtract(points.values[mesh.centre * mesh.fields + field], previous[part], rows)
+                rows -= dt * rate
+                if mesh.fields > 1:
+                    rows *= self.weights[field]
+        if linearise:
+            for slot, field, where, target, sign in self._folds:
+                column = self.coefficients.reshape(*self.coefficients.shape[:3], -1)[:, :, field]
+                column[target, :, where] += sign[:, None] * column[slot, :, where]
+                column[slot, :, where] = 0
+
+    def blame(self, time: float) -> str | None:
+        """Where f is not finite at the state last given to `halo.exchange`."""
+        self.halo.apply_boundaries(time)
+        causes = (self.equation.blame(points, time) for _, points in self.halo.blocks)
+        return next((cause for cause in causes if cause), None)
+
+    def multiply(self, vector: Vec, out: np.ndarray) -> None:
+        """The Jacobian times a vector. Collective."""
+        padded, mesh = self.halo.exchange(vector), self.grid.mesh
+        for box, _ in self.halo.blocks:
+            self.grid.block(out)[box] = sum(
+                np.einsum("fg...,...g->...f", entries[(..., *box)], padded[neighbours])
+                for entries, offset in zip(self.coefficients, mesh.offsets)
+                for neighbours in [self.halo.shifted(box, offset)]
+            )
+
+    def _store(self, box: Box, partials: list[dict], dt: float) -> None:
+        mesh = self.grid.mesh
+        for row, weight in enumerate(self.weights):
+            for index in range(len(mesh.offsets) * mesh.fields):
+                slot, field = divmod(index, mesh.fields)
+                entries = self.coefficients[(slot, row, field, *box)]
+                slope = partials[row].get(index, 0.0)
+                if np.ndim(slope):
+                    np.multiply(slope, -dt * weight, out=entries)
+                else:
+                    entries.fill(-dt * weight * slope)
+            self.coefficients[(mesh.centre, row, row, *box)] += weight
+
+    def _fold(self, field: int, slot: int) -> tuple | None:
+        grid, mesh = self.grid, self.grid.mesh
+        index = leaving(grid, field, mesh.offsets[slot])
+        if index.size == 0:
+            return None
+        reflection = Reflection(mesh, field, index + np.array(mesh.offsets[slot])[:, None])
+        slots = np.zeros((2 * mesh.width + 1,) * mesh.dim, dtype=int)
+        slots[tuple(np.array(mesh.offsets).T)] = range(len(mesh.offsets))
+        where = grid.owned(mesh.natural(index))[1]
+        return slot, field, where, slots[tuple(reflection.source - index)], reflection.sign

@@ -1,0 +1,1 @@
+"""The reduced models: static, baseline adaptive and SPIN."""

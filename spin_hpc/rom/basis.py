@@ -1,0 +1,158 @@
+"""The tall matrix of a reduced model: a SLEPc BV whose rows are distributed like the state."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import scipy.linalg
+
+from spin_hpc.errors import SolveError
+from spin_hpc.parallel import Comm
+from spin_hpc.petsc import MPI, SLEPc, Vec, columns_of
+from spin_hpc.rom.isvd import NEGLIGIBLE, leading_modes
+
+BLOCK_VALUES = 36000  # of a block of rows, so that it stays in the second-level cache
+REFRESH = 16  # rotations between measurements of the Gram matrix and the largest row
+
+
+class Basis:
+    """Stores W, of `width` columns. The basis itself is Φ = W mix for a small matrix `mix`.
+
+    A correction appends one column and leaves the others alone, so the old basis survives until
+    `rotate` makes the new one explicit. That is what lets a rejected interval start again.
+
+    `lineage` tells a file writer what happened since `mark`: W[:, :k] = W_marked lineage, and
+    the other columns are new. `peak` bounds the squared norm of this rank's rows of Φ.
+    """
+
+    def __init__(self, comm: Comm, like: Vec, capacity: int) -> None:
+        self.comm = comm
+        self.bv = SLEPc.BV().create(comm)
+        self.bv.setSizesFromVec(like, capacity)
+        self.bv.setType("svec")
+        self.columns = columns_of(self.bv)  # Wᵀ
+        self.width = self.rotations = 0
+        self.peak = self._settled_peak = 0.0
+        self.lineage, self.changed = np.zeros((0, 0)), True
+        self._block = max(256, BLOCK_VALUES // capacity)
+
+    def close(self) -> None:
+        self.bv.destroy()
+
+    def blocks(self) -> Iterator[slice]:
+        size = self.columns.shape[1]
+        return (slice(at, min(at + self._block, size)) for at in range(0, size, self._block))
+
+    def mark(self) -> None:
+        self.lineage, self.changed = np.eye(self.width), False
+
+    def combine(self, coordinates: np.ndarray, out: np.ndarray) -> None:
+        """out = W coordinates"""
+        np.dot(coordinates, self.columns[: self.width], out=out)
+
+    def rotate(self, mix: np.ndarray, wanted: Sequence[tuple[np.ndarray, np.ndarray]] = ()) -> None:
+        """W ← W mix in place, and in the same pass out = W c for each (c, out) that is `wanted`.
+
+        Rounding wears down orthonormality over thousands of rotations. So now and then this is
+        collective: it measures the Gram matrix, and folds the remedy into `mix`.
+        """
+        self.rotations += 1
+        if self.rotations % REFRESH == 0:
+            mix = mix @ _inverse_root(self._gram(mix))
+        rank = mix.shape[1]
+        small = np.ascontiguousarray(np.vstack([mix.T, *(c for c, _ in wanted)]))
+        work = np.empty((len(small), self._block))
+        for rows in self.blocks():
+            product = work[:, : rows.stop - rows.start]
+            np.matmul(small, self.columns[: self.width, rows], out=product)
+            self.columns[:rank, rows] = product[:rank]
+            for values, (_, out) in zip(product[rank:], wanted):
+                out[rows] = values
+        is_known = self.lineage.shape[1] == self.width
+        self.lineage = self.lineage @ mix if is_known else self.lineage[:, :0]
+        self.width, self.changed, self._settled_peak = rank, True, self.peak
+
+    def extend(self) -> tuple[np.ndarray, float, np.ndarray]:
+        """Split the snapshot y in the first free column as y = Φ w + ρ r̂. Collective.
+
+        W must be orthonormal. Returns w, ρ and the matrix A with W A = [Φ, r̂]. Of the two
+        Gram-Schmidt passes, the second subtraction is left to A. ρ is 0 for round-off.
+        """
+        rank = self.width
+        both, snapshot = self.columns[: rank + 1], self.columns[rank]
+        first, second, largest = np.zeros(rank + 1), np.zeros(rank + 1), 0.0
+        for rows in self.blocks():
+            first += both[:, rows] @ snapshot[rows]
+        self.comm.Allreduce(MPI.IN_PLACE, first)
+        if not np.isfinite(first).all():
+            raise SolveError("the full-order query gave NaN or infinity")
+        for rows in self.blocks():
+            rest = snapshot[rows]
+            rest -= first[:rank] @ both[:rank, rows]
+            second += both[:, rows] @ rest
+            largest = max(largest, rest.max(), -rest.min())
+        self.comm.Allreduce(MPI.IN_PLACE, second)
+        leftover = np.linalg.norm(second[:rank])
+        rho = float(np.sqrt(max(second[rank] - leftover**2, 0.0)))
+        frame = np.eye(rank + 1)
+        if rho > max(NEGLIGIBLE * np.sqrt(first[rank]), leftover):
+            frame[:, rank] = np.append(-second[:rank], 1.0) / rho
+            self.peak += ((largest + leftover * np.sqrt(self.peak)) / rho) ** 2
+        else:
+            frame[rank, rank] = rho = 0.0
+        self.width, self.changed = rank + 1, True
+        return first[:rank] + second[:rank], rho, frame
+
+    def retract(self) -> None:
+        """Undo `extend`."""
+        self.width, self.peak = self.width - 1, self._settled_peak
+
+    def pod(self, rank: int) -> tuple[np.ndarray, np.ndarray]:
+        """Replace the columns X by their leading left singular vectors Φ. Collective.
+
+        Returns σ and the coordinates Φᵀ X. X = Q R by tall-skinny QR, of which only R is formed;
+        a Gram matrix of X would lose the weak modes. X V Σ⁻¹ is then orthonormal to
+        ε σ_1 / σ_r, which is close enough for one Cholesky step to finish.
+        """
+        triangle = np.zeros((0, self.width))
+        stack = [_triangle(self.columns[: self.width, rows].T) for rows in self.blocks()]
+        triangle = self.comm.allreduce(
+            _triangle(np.vstack([triangle, *stack])), op=lambda a, b: _triangle(np.vstack([a, b]))
+        )
+        right, values = self.comm.bcast(leading_modes(triangle.T, rank))
+        self.lineage, self.rotations = self.lineage[:, :0], 0
+        self.rotate(right / values)
+        correction = _inverse_root(self._gram(np.eye(self.width)))
+        coordinates = np.linalg.solve(correction, values[:, None] * right.T)
+        left, values = self.comm.bcast(leading_modes(coordinates, rank))
+        self.rotate(correction @ left)
+        return values, left.T @ coordinates
+
+    def measure_peak(self, mix: np.ndarray) -> None:
+        self._gram(mix, reduce=False)
+        self._settled_peak = self.peak
+
+    def _gram(self, mix: np.ndarray, reduce: bool = True) -> np.ndarray:
+        """Φᵀ Φ; it also makes `peak` exact."""
+        gram, self.peak = np.zeros((mix.shape[1],) * 2), 0.0
+        for rows in self.blocks():
+            block = mix.T @ self.columns[: self.width, rows]
+            gram += block @ block.T
+            self.peak = max(self.peak, np.einsum("ij,ij->j", block, block).max())
+        self.peak *= 1.1  # room for the remedy that the caller folds in
+        if reduce:
+            self.comm.Allreduce(MPI.IN_PLACE, gram)
+        return gram
+
+
+def _triangle(tall: np.ndarray) -> np.ndarray:
+    if tall.size == 0:
+        return tall[:0]
+    packed = scipy.linalg.lapack.dgeqrf(tall)[0]
+    return np.triu(packed[: min(tall.shape)])
+
+
+def _inverse_root(gram: np.ndarray) -> np.ndarray:
+    """R⁻¹ for Rᵀ R = gram."""
+    return np.linalg.inv(np.linalg.cholesky(gram).T) if gram.size else gram

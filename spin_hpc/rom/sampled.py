@@ -1,0 +1,110 @@
+"""The backward-Euler residual at the sampled points, as a function of the reduced coordinates."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from spin_hpc.case import Case
+from spin_hpc.equation import Points
+from spin_hpc.mesh import Reflection
+from spin_hpc.petsc import MPI
+from spin_hpc.rom.ansatz import Ansatz
+from spin_hpc.rom.basis import Basis
+from spin_hpc.rom.sampling import Samples
+
+
+class SampledResidual:
+    """Sᵀ D R(q_ref + D⁻¹ Φ a), with rows ordered by field and then by point.
+
+    Creating it is collective: every rank gets the rows of Φ at the samples and their neighbours.
+    After that nothing communicates, and nothing depends on the size of the grid.
+    """
+
+    def __init__(
+        self, case: Case, ansatz: Ansatz, basis: Basis, mix: np.ndarray, samples: Samples
+    ) -> None:
+        mesh, self.samples = case.mesh, samples
+        self._equation, self._dt = case.equation, case.problem.dt
+        fields, slots, count = mesh.fields, len(mesh.offsets), len(samples.points)
+        index = mesh.index(samples.points)
+        x = tuple(mesh.position(axis, along) for axis, along in enumerate(index))
+        for axis in x:
+            axis.flags.writeable = False
+        reached = (index[:, None] + np.transpose(mesh.offsets)[..., None]).reshape(mesh.dim, -1)
+        self._reflections = [Reflection(mesh, field, reached) for field in range(fields)]
+
+        rank = mix.shape[1]
+        table = np.zeros((fields, slots * count, rank + 2))  # rows of Φ, then q_ref and 1 / D
+        for field, reflection in enumerate(self._reflections):
+            mine, local = case.grid.owned(mesh.natural(reflection.source))
+            table[field, mine, :rank] = basis.columns[: basis.width, local * fields + field].T @ mix
+            table[field, mine, rank:] = np.transpose(ansatz.at(local))[field]
+        case.comm.Allreduce(MPI.IN_PLACE, table)
+
+        signs = np.array([reflection.sign for reflection in self._reflections])
+        self._signed_reference = signs * table[..., rank]
+        rows = table[..., :rank] * (signs * table[..., rank + 1])[..., None]
+        rows = rows.reshape(fields, slots, count, rank).transpose(1, 0, 2, 3)
+        self._rows = np.ascontiguousarray(rows).reshape(slots * fields * count, rank)
+        self._by_point = rows.reshape(slots * fields, count, rank).transpose(1, 0, 2).copy()
+        self._own = rows[mesh.centre].reshape(fields * count, rank)
+        scale = table[..., rank + 1].reshape(fields, slots, count)[:, mesh.centre]
+        self._fit = (samples.fit / scale).ravel()
+        self.gauge = np.tile(samples.gauge, fields)
+        self._fitted = slice(None) if samples.fit.all() else np.flatnonzero(self._fit)
+
+        self._values = np.empty((slots * fields, count))
+        frozen = self._values.view()
+        frozen.flags.writeable = False
+        self._points = Points(list(frozen), lambda: x)
+        self._slopes = np.empty((fields, slots * fields, count))
+        self._rates = np.empty((fields, count))
+        self._is_steady = all(reflection.is_steady for reflection in self._reflections)
+        self._offset: np.ndarray | None = None
+        self._time, self._previous = 0.0, np.zeros(rank)
+        self.noise = 0.0  # relative round-off of the residual, which grows with the stiffness
+
+    def begin_step(self, previous: np.ndarray, time: float) -> None:
+        self._previous, self._time = previous, time
+        if self._offset is None or not self._is_steady:
+            offset = self._signed_reference + [r.offset(time) for r in self._reflections]
+            fields, count = self._rates.shape
+            self._offset = offset.reshape(fields, -1, count).transpose(1, 0, 2).ravel()
+            self.noise = 0.0
+
+    def __call__(self, coordinates: np.ndarray) -> np.ndarray:
+        """R in the fields' own units, unweighted."""
+        self._fill(coordinates)
+        return self._residual(coordinates, self._equation.rates(self._points, self._time))
+
+    def linearise(self, coordinates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """R and ∂R/∂a."""
+        self._fill(coordinates)
+        rates, partials = self._equation.linearise(self._points, self._time)
+        self._slopes.fill(0)
+        for slopes, known in zip(self._slopes, partials):
+            for index, slope in known.items():
+                slopes[index] = slope
+        if not self.noise:
+            fields = len(partials)
+            own = max(abs(self._slopes[field, field::fields]).max() for field in range(fields))
+            self.noise = 2e-16 * (1 + self._dt * own)
+        change = (self._slopes.transpose(2, 0, 1) @ self._by_point).transpose(1, 0, 2)
+        jacobian = self._own - self._dt * change.reshape(self._own.shape)
+        return self._residual(coordinates, rates), jacobian
+
+    def weigh(self, rows: np.ndarray) -> np.ndarray:
+        """The rows of R or ∂R/∂a that enter the fit, times their weights and D."""
+        return (rows.T * self._fit).T[self._fitted]
+
+    def blame(self, coordinates: np.ndarray) -> str | None:
+        self._fill(coordinates)
+        return self._equation.blame(self._points, self._time)
+
+    def _fill(self, coordinates: np.ndarray) -> None:
+        np.add(self._rows @ coordinates, self._offset, out=self._values.reshape(-1))
+
+    def _residual(self, coordinates: np.ndarray, rates: list) -> np.ndarray:
+        for field, rate in enumerate(rates):
+            self._rates[field] = rate
+        return self._own @ (coordinates - self._previous) - self._dt * self._rates.reshape(-1)

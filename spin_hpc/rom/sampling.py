@@ -1,0 +1,166 @@
+"""Choosing the grid points at which the reduced model evaluates the equation.
+
+Both rules give the same points on any partition, and a point brings all its fields.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from spin_hpc.grid import Grid
+from spin_hpc.method import Method
+from spin_hpc.rom.basis import Basis
+
+TIE = 1e-6  # QDEIM pivots this close are equal, as in a symmetric state, whatever the round-off
+FLOOR = 1e-12  # of a uniform leverage; it gives a basis without modes its samples too
+
+
+@dataclass(frozen=True)
+class Samples:
+    """Natural indices, with their weights in the least-squares fit and in the error estimate."""
+
+    points: np.ndarray
+    fit: np.ndarray
+    gauge: np.ndarray
+
+
+def uniform_hash(natural: np.ndarray) -> np.ndarray:
+    """A number in (0, 1] for each index, by the SplitMix64 generator's output function."""
+    bits = (natural.astype(np.uint64) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        bits ^= bits >> np.uint64(shift)
+        bits *= np.uint64(factor)
+    bits ^= bits >> np.uint64(31)
+    return ((bits >> np.uint64(11)).view(np.int64) + 1) * 2.0**-53
+
+
+class Sampler:
+    def __init__(self, grid: Grid, method: Method) -> None:
+        self._grid, self._method = grid, method
+        self._draws = np.empty(grid.local_points)
+        for at in range(0, grid.local_points, 8192):
+            part = self._draws[at : at + 8192]
+            part[:] = uniform_hash(grid.natural(np.arange(at, at + len(part))))
+        self._lucky = np.zeros(0, dtype=np.intp)  # the points with the smallest draws, in order
+
+    def choose(self, basis: Basis, mix: np.ndarray) -> Samples:
+        """Collective."""
+        method, everything = self._method, self._grid.mesh.points
+        if method.samples >= everything:
+            return Samples(np.arange(everything), np.ones(everything), np.ones(everything))
+        enough = max(64, 4 * method.rank)
+        if method.sampling == "leverage":
+            points, weights = self.leverage(basis, mix, method.samples)
+            if method.samples >= 4 * method.rank:
+                return Samples(points, weights, weights)
+        else:
+            points = qdeim(self._grid, basis, mix, method.samples)
+            weights = np.ones(len(points))
+        # A fit with few points to spare leaves no residual at them, so others watch the error.
+        watchers, gauge = self.leverage(basis, mix, enough + len(points))
+        return Samples(
+            np.concatenate([points, watchers]),
+            np.concatenate([weights, np.zeros(len(watchers))]),
+            np.concatenate([np.zeros(len(points)), gauge]),
+        )
+
+    def leverage(self, basis: Basis, mix: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """Priority sampling: the `count` largest l_i / u_i, and their weights. Collective.
+
+        l_i is the leverage score and u_i the point's draw. With τ the next largest priority,
+        the weights min(1, l_i / τ)^(-1/2) make a weighted sum of squares unbiased.
+        """
+        local, scores = self._candidates(basis, mix, count + 1)
+        table = np.array([scores / self._draws[local], self._grid.natural(local), scores])
+        best = self._grid.comm.allreduce(
+            _largest(table, count + 1), op=lambda a, b: _largest(np.hstack([a, b]), count + 1)
+        )
+        threshold = best[0, count] if best.shape[1] > count else 0.0
+        _, points, scores = best[:, np.argsort(best[1, :count])]
+        return points.astype(np.int64), np.sqrt(np.maximum(1, threshold / scores))
+
+    def _candidates(self, basis: Basis, mix: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """Points of this rank among which its `count` largest priorities are, and their scores.
+
+        No score exceeds the basis's peak, so only points with small draws can win: going
+        through those in order finds the exact answer after a few thousand rows, whatever N is.
+        """
+        mesh, size = self._grid.mesh, self._grid.local_points
+        floor = FLOOR / mesh.points
+        bound = mesh.fields * basis.peak + floor
+        scores, wanted = np.zeros(0), 16 * count
+        while wanted < size // 8:
+            local = self._smallest_draws(wanted)
+            rows = (local[len(scores) :, None] * mesh.fields + np.arange(mesh.fields)).ravel()
+            new = _scores(mix, np.take(basis.columns[: basis.width], rows, axis=1), mesh.fields)
+            scores = np.concatenate([scores, new + floor])
+            threshold = np.partition(scores / self._draws[local], -count)[-count]
+            if bound / self._draws[local[-1]] < threshold:
+                return local, scores
+            wanted = int(np.clip(1.05 * size * bound / threshold, 1.1 * wanted, 4 * wanted))
+        rows = np.concatenate([_scores(mix, basis.columns[: basis.width, b], 1) for b in basis.blocks()])
+        return np.arange(size), rows.reshape(size, mesh.fields).sum(axis=1) + floor
+
+    def _smallest_draws(self, count: int) -> np.ndarray:
+        cutoff = 8 * count / len(self._draws)
+        while len(self._lucky) < count:
+            lucky = np.flatnonzero(self._draws <= cutoff)
+            self._lucky, cutoff = lucky[np.argsort(self._draws[lucky])], 2 * cutoff
+        return self._lucky[:count]
+
+
+def _scores(mix: np.ndarray, columns: np.ndarray, fields: int) -> np.ndarray:
+    rows = mix.T @ columns
+    scores = np.einsum("ij,ij->j", rows, rows)
+    return scores if fields == 1 else scores.reshape(-1, fields).sum(axis=1)
+
+
+def _largest(table: np.ndarray, count: int) -> np.ndarray:
+    """The columns (priority, index, ...) with the largest priorities; ties go to low indices."""
+    if table.shape[1] > count:
+        table = table[:, table[0] >= np.partition(table[0], -count)[-count]]
+    return table[:, np.lexsort((table[1], -table[0]))[:count]]
+
+
+def qdeim(grid: Grid, basis: Basis, mix: np.ndarray, count: int) -> np.ndarray:
+    """The pivots of a column-pivoted QR of Φᵀ, by one reduction each. Collective.
+
+    Once the chosen rows span everything, pivoting starts afresh on the points that are left.
+    """
+    fields, rank = grid.mesh.fields, mix.shape[1]
+    columns = basis.columns[: basis.width]
+    whole = np.concatenate([_scores(mix, columns[:, rows], 1) for rows in basis.blocks()])
+    remaining, spanned = whole.copy(), np.zeros((0, rank))
+    chosen: list[int] = []
+    while len(chosen) < count:
+        if len(spanned) == rank:
+            remaining[:], spanned = whole, spanned[:0]
+        largest = remaining.max()
+        local = int(np.argmax(remaining >= largest - TIE * abs(largest))) // fields
+        rows = columns[:, local * fields : (local + 1) * fields].T @ mix
+        offer = (largest, int(grid.natural(np.array([local]))[0]), rows)
+        _, point, rows = grid.comm.allreduce(offer if largest > -1 else None, op=_better_pivot)
+        chosen.append(point)
+        for local in grid.owned(np.array([point]))[1]:
+            for scores in (whole, remaining):
+                scores[local * fields : (local + 1) * fields] = -2
+        size = np.linalg.norm(rows)
+        for _ in range(2):
+            rows = rows - rows @ spanned.T @ spanned
+        if rank:
+            _, values, directions = np.linalg.svd(rows, full_matrices=False)
+            strong = (values > 0.01 * values[0]) & (values > 1e-10 * size)
+            for direction in directions[strong][: rank - len(spanned)]:
+                remaining -= ((mix @ direction) @ columns) ** 2
+                spanned = np.vstack([spanned, direction])
+    return np.array(chosen)
+
+
+def _better_pivot(one: tuple | None, other: tuple | None) -> tuple | None:
+    if one is None or other is None:
+        return one or other
+    largest = max(one[0], other[0])
+    tied = [offer for offer in (one, other) if offer[0] >= largest - TIE * abs(largest)]
+    return (largest, *min(tied, key=lambda offer: offer[1])[1:])
