@@ -11,7 +11,7 @@ import numpy as np
 from spin_hpc.callbacks import as_fields, call, describe
 from spin_hpc.equation import Equation, Points
 from spin_hpc.errors import InputError, ProblemError, SpinError
-from spin_hpc.files.states import StateFile, array_states, open_states
+from spin_hpc.files.states import StateFile, array_states, open_states, split_source
 from spin_hpc.fom.residual import Halo
 from spin_hpc.grid import Grid
 from spin_hpc.limits import check_indices, check_precision
@@ -106,11 +106,11 @@ class Case:
                     for field, entries in enumerate(fields):
                         grid.block(values)[(*box, field)] = entries
             return
-        if isinstance(source, str) and not on_root(self.comm, lambda: os.path.exists(source)):
+        if isinstance(source, str) and not on_root(self.comm, lambda: _exists(source)):
             named = f" nor one of the profiles {', '.join(profiles)}" if profiles else ""
             raise InputError(f"the initial state {source!r} is not a file{named}")
         with self.open_states(source, many=False) as states:
-            grid.scatter(lambda box: states.read(0, box), values)
+            grid.scatter(states.reader(0), values)
 
     def _visit_blocks(self, visit: Callable[[Points], None], time: float) -> None:
         halo = Halo(self.grid)
@@ -159,3 +159,7 @@ class Case:
                     f"{describe(self.problem.rhs)} is not pointwise: its value at a point depends "
                     "on which other points it is given; reach neighbours through the stencil"
                 )
+
+
+def _exists(source: str) -> bool:
+    return os.path.exists(split_source(source)[0])

@@ -21,6 +21,8 @@ class FullModel:
         self.solver = Solver(case, theta * self._dt, keep_preconditioner=True)
         self._current, self._other = case.initial.copy(), case.initial.copy()
 
+    communicates = True
+
     @property
     def solves(self) -> int:
         return self.solver.solves

@@ -104,9 +104,19 @@ class Basis:
         self.width, self.changed = rank + 1, True
         return first[:rank] + second[:rank], rho, frame
 
-    def retract(self) -> None:
-        """Undo `extend`."""
-        self.width, self.peak = self.width - 1, self._settled_peak
+    def retract(self, rank: int) -> None:
+        """Undo `extend`, if it got that far."""
+        self.width, self.peak = rank, self._settled_peak
+
+    def narrowed(self, like: Vec, capacity: int) -> Basis:
+        """This basis in storage for `capacity` columns. It replaces the old one."""
+        if capacity >= len(self.columns):
+            return self
+        narrow = Basis(self.comm, like, capacity)
+        narrow.columns[: self.width], narrow.width = self.columns[: self.width], self.width
+        narrow.measure_peak(np.eye(self.width))
+        self.close()
+        return narrow
 
     def pod(self, rank: int) -> tuple[np.ndarray, np.ndarray]:
         """Replace the columns X by their leading left singular vectors Φ. Collective.
@@ -127,6 +137,8 @@ class Basis:
         coordinates = np.linalg.solve(correction, values[:, None] * right.T)
         left, values = self.comm.bcast(leading_modes(coordinates, rank))
         self.rotate(correction @ left)
+        if correction.size:
+            self.peak = self._settled_peak = self.peak * np.linalg.norm(correction, 2) ** 2
         return values, left.T @ coordinates
 
     def measure_peak(self, mix: np.ndarray) -> None:

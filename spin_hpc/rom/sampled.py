@@ -10,6 +10,7 @@ from spin_hpc.mesh import Reflection
 from spin_hpc.petsc import MPI
 from spin_hpc.rom.ansatz import Ansatz
 from spin_hpc.rom.basis import Basis
+from spin_hpc.rom.lspg import norm
 from spin_hpc.rom.sampling import Samples
 
 
@@ -51,6 +52,9 @@ class SampledResidual:
         scale = table[..., rank + 1].reshape(fields, slots, count)[:, mesh.centre]
         self._fit = (samples.fit / scale).ravel()
         self.gauge = np.tile(samples.gauge, fields)
+        self.unit = float(scale.max())
+        self._level = table[..., rank].reshape(fields, slots, count)[:, mesh.centre].ravel()
+        self._is_identity = ansatz.is_identity
         self._fitted = slice(None) if samples.fit.all() else np.flatnonzero(self._fit)
 
         self._values = np.empty((slots * fields, count))
@@ -70,7 +74,6 @@ class SampledResidual:
             offset = self._signed_reference + [r.offset(time) for r in self._reflections]
             fields, count = self._rates.shape
             self._offset = offset.reshape(fields, -1, count).transpose(1, 0, 2).ravel()
-            self.noise = 0.0
 
     def __call__(self, coordinates: np.ndarray) -> np.ndarray:
         """R in the fields' own units, unweighted."""
@@ -96,6 +99,12 @@ class SampledResidual:
     def weigh(self, rows: np.ndarray) -> np.ndarray:
         """The rows of R or ∂R/∂a that enter the fit, times their weights and D."""
         return (rows.T * self._fit).T[self._fitted]
+
+    def size(self, coordinates: np.ndarray) -> float:
+        """The norm of the state in its own units: exact if D = I and q_ref = 0, else sampled."""
+        if self._is_identity:
+            return norm(coordinates)
+        return norm((self._own @ coordinates + self._level) * self.gauge)
 
     def blame(self, coordinates: np.ndarray) -> str | None:
         self._fill(coordinates)

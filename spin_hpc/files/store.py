@@ -1,0 +1,103 @@
+"""What results and checkpoints share: an HDF5 file with a kind and a format version."""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import os
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import h5py
+import numpy as np
+
+from spin_hpc.errors import InputError, OutputError
+from spin_hpc.files.journal import JournalledFile
+
+FORMAT_VERSION = 1
+KINDS = ("result", "checkpoint")
+DAMAGE = (OSError, KeyError, ValueError, TypeError, IndexError, RuntimeError, AttributeError)
+
+
+class Store:
+    """`file` is the open h5py file. Nothing written counts until `commit`."""
+
+    def __init__(self, path: Any, kind: str, mode: str = "r") -> None:
+        self.path, self.kind = os.fspath(path), kind
+        with self.writing() if mode == "w" else self.reading():
+            if mode != "w" and os.path.exists(self.path) and not os.path.isfile(self.path):
+                raise InputError(f"{self.path} is not a file")
+            self.raw = JournalledFile(self.path, mode)
+        try:
+            if mode == "w":
+                self.file = h5py.File(self.raw, "w")
+                self.file.attrs.update(format=f"spin_hpc {kind}", format_version=FORMAT_VERSION)
+            else:
+                self._open(mode)
+        except BaseException:
+            self.close()
+            raise
+
+    def close(self) -> None:
+        if hasattr(self, "file"):
+            with contextlib.suppress(*DAMAGE):
+                self.file.close()
+        self.raw.close()
+
+    def commit(self) -> None:
+        with self.writing():
+            self.file.flush()
+            self.raw.commit()
+
+    @contextlib.contextmanager
+    def writing(self) -> Iterator[None]:
+        try:
+            yield
+            self.raw.check()
+        except OSError as error:
+            raise OutputError(f"cannot write {self.path}: {error.strerror or error}") from None
+
+    @contextlib.contextmanager
+    def reading(self) -> Iterator[None]:
+        try:
+            yield
+        except InputError:
+            raise
+        except (FileNotFoundError, PermissionError) as error:
+            raise InputError(f"cannot open {self.path}: {error.strerror}") from None
+        except DAMAGE as error:
+            cause = str(error).splitlines()[0] if str(error) else type(error).__name__
+            raise InputError(f"{self.path} is truncated or damaged ({cause})") from None
+
+    def _open(self, mode: str) -> None:
+        with self.reading():
+            if self.raw.read(8) != b"\x89HDF\r\n\x1a\n":
+                raise InputError(f"{self.path} is not a spin_hpc {self.kind}: it is not HDF5")
+            self.file = h5py.File(self.raw, mode)
+            found, version = (self.file.attrs.get(key) for key in ("format", "format_version"))
+            if not isinstance(found, str) or found != f"spin_hpc {self.kind}":
+                actual = [f"a {kind}, " for kind in KINDS if str(found) == f"spin_hpc {kind}"]
+                raise InputError(f"{self.path} is {''.join(actual)}not a spin_hpc {self.kind}")
+            if int(version) > FORMAT_VERSION:
+                raise InputError(
+                    f"{self.path} has format version {version}, newer than the {FORMAT_VERSION} "
+                    "that this spin_hpc reads: upgrade spin_hpc"
+                )
+
+
+def write_tree(group: Any, tree: Mapping[str, Any]) -> None:
+    """Dicts become groups, arrays datasets, and the rest attributes that hold JSON."""
+    for name, value in tree.items():
+        if isinstance(value, Mapping):
+            write_tree(group.create_group(name), value)
+        elif isinstance(value, np.ndarray):
+            group[name] = value
+        else:
+            group.attrs[name] = json.dumps(value.item() if isinstance(value, np.generic) else value)
+
+
+def read_tree(group: Any) -> dict[str, Any]:
+    tree = {name: json.loads(value) for name, value in group.attrs.items()}
+    for name, node in group.items():
+        tree[name] = read_tree(node) if isinstance(node, h5py.Group) else node[()]
+    return tree

@@ -1,0 +1,143 @@
+"""Fitting a table of numbers to the grid: which columns are coordinates, and which are fields."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from spin_hpc.errors import InputError
+from spin_hpc.files.text import Misread, Table, readings
+from spin_hpc.mesh import Box, Mesh
+from spin_hpc.problem import AXES
+
+Read = Callable[[Box], np.ndarray]  # a box of one state, as [z, y, x, field]
+
+
+def read_state(data: bytes, mesh: Mesh, fields: Sequence[str]) -> Read:
+    """The one reading of the text that fits the grid."""
+    return _only_fit(data, lambda table: _fit(table, mesh, fields))
+
+
+def read_matrix(data: bytes, size: int) -> np.ndarray:
+    """A table with `size` rows or `size` columns."""
+
+    def fit(table: Table) -> np.ndarray:
+        if size not in table.values.shape:
+            rows, columns = table.values.shape
+            raise InputError(f"it has {rows} rows of {columns} values, but a state has {size}")
+        return table.values
+
+    return _only_fit(data, fit)
+
+
+def _only_fit(data: bytes, fit: Callable) -> np.ndarray:
+    fits, misreads, misfits = [], [], []
+    for table in readings(data):
+        if isinstance(table, Misread):
+            misreads.append(table)
+        elif not any(np.array_equal(table.values, other.values) for other, _ in fits):
+            try:
+                fits.append((table, fit(table)))
+            except InputError as error:
+                misfits.append((table, error))
+    if len(fits) > 1:
+        raise InputError(
+            f"line {fits[0][0].lines[0]}: a comma may be a decimal mark or a separator here, and "
+            "both fit the grid; use decimal points, or semicolons between the columns"
+        )
+    # A dialect that takes most of the file for a title is no reading of it.
+    longest = max((len(table.lines) for table, _ in fits + misfits), default=0)
+    if fits:
+        return fits[0][1]
+    furthest = max(misreads, key=lambda misread: misread.line, default=None)
+    if furthest and (not misfits or longest < 2):
+        raise furthest
+    raise max(misfits, key=lambda misfit: (len(misfit[0].lines), -misfit[0].values.shape[1]))[1]
+
+
+def _fit(table: Table, mesh: Mesh, fields: Sequence[str]) -> Read:
+    values = _named_columns(table, [*AXES[: mesh.dim]], fields)
+    rows, columns = values.shape
+    is_counted = columns > 1 and values[0, 0] in (0, 1) and (np.diff(values[:, 0]) == 1).all()
+    is_position = columns == mesh.dim + mesh.fields and abs(mesh.lengths[0] - rows) <= 1
+    if is_counted and not is_position and columns - 1 in (mesh.fields, mesh.dim + mesh.fields):
+        values, columns = values[:, 1:], columns - 1  # row numbers, as pandas and R write them
+    is_matrix = mesh.fields == 1 and (rows == 1 or columns == mesh.shape[0])
+    if values.size == mesh.points * mesh.fields and (columns in (1, mesh.fields) or is_matrix):
+        return values.reshape(mesh.array_shape).__getitem__
+    if columns == mesh.dim + mesh.fields and rows > 1:
+        return _scattered(values, table.lines, mesh)
+    raise InputError(
+        f"it has {rows} row(s) of {columns} value(s), but the grid needs {mesh.points} rows of "
+        f"{mesh.fields}, or rows of {', '.join([*AXES[: mesh.dim], *fields])}"
+    )
+
+
+def _named_columns(table: Table, axes: list[str], fields: Sequence[str]) -> np.ndarray:
+    """The columns in the order axes, fields, as far as the header names them."""
+    names = [re.sub(r"\s*[(\[].*", "", name) for name in table.names]  # without units
+    if not {*fields} <= {*names}:
+        names, fields = [name.lower() for name in names], [name.lower() for name in fields]
+    placed = [names.index(axis) for axis in axes if names.count(axis) == 1]
+    placed = placed if len(placed) == len(axes) else []
+    rest = [at for at in range(len(names)) if at not in placed]
+    if all(names.count(name) == 1 for name in fields) and (placed or len(rest) == len(fields)):
+        return table.values[:, placed + [names.index(name) for name in fields]]
+    return table.values[:, placed + rest] if placed and len(rest) == len(fields) else table.values
+
+
+def _scattered(values: np.ndarray, lines: list[int], mesh: Mesh) -> Read:
+    """Rows of coordinates and fields, in any order, that form a tensor grid."""
+    axes, index = zip(*(np.unique(c, return_inverse=True) for c in values[:, : mesh.dim].T))
+    shape = [len(axis) for axis in axes[::-1]]
+    if np.prod(shape, dtype=float) > len(values):
+        raise InputError(f"its {len(values)} points do not form a full grid")
+    place = np.ravel_multi_index(index[::-1], shape)
+    order = np.argsort(place, kind="stable")
+    if (repeats := np.flatnonzero(np.diff(place[order]) == 0)).size:
+        first, second = (lines[order[repeats[0] + step]] for step in (0, 1))
+        raise InputError(f"line {second}: it repeats the position of line {first}")
+    return resampled(values[order, mesh.dim :].reshape(*shape, -1).__getitem__, axes, mesh)
+
+
+def resampled(read: Read, axes: Sequence[np.ndarray], mesh: Mesh) -> Read:
+    """A state on the points `axes`, interpolated linearly to the grid, which they must cover."""
+    for name, along, length in zip(AXES, axes, mesh.lengths):
+        gap = 1.01 * np.diff(along).max(initial=0)
+        if max(abs(along[0]), abs(along[-1] - length)) > gap and (along[0] > 0 or along[-1] < length or along[-1] - along[0] > 2 * length):
+            raise InputError(
+                f"its {name} runs from {along[0]:g} to {along[-1]:g}, "
+                f"but the domain from 0 to {length:g}"
+            )
+
+    def read_box(box: Box) -> np.ndarray:
+        pairs = [_neighbours(mesh, a, axes[a], part) for a, part in enumerate(box[::-1])][::-1]
+        source = tuple(slice(int(index.min()), int(index.max()) + 1) for index, _ in pairs)
+        values = read(source)
+        for axis, ((index, weight), part) in enumerate(zip(pairs, source)):
+            below, above = (values.take(side - part.start, axis) for side in index)
+            values = below + weight.reshape(-1, *[1] * (mesh.dim - axis)) * (above - below)
+        return values
+
+    return read_box
+
+
+def _neighbours(
+    mesh: Mesh, axis: int, along: np.ndarray, part: slice
+) -> tuple[np.ndarray, np.ndarray]:
+    """The source points below and above each grid point, and the weight of the upper one."""
+    own, length = np.arange(part.start, part.stop), mesh.lengths[axis]
+    if len(along) == mesh.shape[axis]:  # the grid's own points, printed with few digits
+        drift = abs(along - mesh.position(axis, np.arange(len(along)))).max()
+        if drift < 0.2 * mesh.spacing[axis]:
+            return np.array([own, own]), np.zeros(len(own))
+    number = np.arange(len(along), dtype=float)
+    if not mesh.bounded[axis] and along[-1] - along[0] < length:
+        along = np.concatenate([[along[-1] - length], along, [along[0] + length]])
+        number = np.arange(-1.0, len(along) - 1)
+    place = np.interp(mesh.position(axis, own), along, number)
+    below = np.floor(place).astype(int)
+    index = np.array([below, np.ceil(place).astype(int)])
+    return index % round(number[-1] + 1 + number[0]), place - below

@@ -1,0 +1,68 @@
+"""Choosing the length of each interval so that the whole run meets a tolerance. Pure Python."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+FULL_STEP = 1  # over one step a query costs what a full-order step does, and that has no error
+SHORTEST, LONGEST = 2, 100
+BUDGET = 1.0  # of the tolerance, for the sum of the intervals' estimates
+REJECT = 2.0  # an interval that takes this many times its share is done again
+SAFETY, ORDER = 0.85, 3
+SHRINK, GROW = 0.3, 1.5
+MOST_SOLVES = 1.1  # per time step
+LONGEST_WAIT = 32
+AHEAD = 3.0
+
+
+@dataclass
+class Controller:
+    """`spent` is the sum of the accepted intervals' estimates; `wait` counts full-order steps.
+
+    An interval's share of the budget is in proportion to its length. What earlier intervals
+    have left over is spread over the steps that remain.
+    """
+
+    tol: float
+    steps: int
+    length: int = SHORTEST
+    spent: float = 0.0
+    wait: int = 0
+    patience: int = 1
+    was_rejected: bool = False
+
+    def propose(self, index: int, solves: int) -> int:
+        """The length of the interval that starts at step `index`."""
+        left = self.steps - index
+        if left <= 0:  # a caller may go on past the horizon, at the same error per step
+            return FULL_STEP if self.wait else self.length
+        # Even if this attempt fails and the full model does all the rest, stay within the bound.
+        if self.wait or solves + 1 + left > MOST_SOLVES * self.steps:
+            return FULL_STEP
+        pieces = -(-left // self.length)
+        return max(-(-left // pieces), min(left, SHORTEST))
+
+    def share(self, index: int, length: int) -> float:
+        """The estimate that an interval may add."""
+        even = BUDGET * self.tol / self.steps
+        left = (BUDGET * self.tol - self.spent) / max(self.steps - index, length)
+        return length * min(max(left, 0.3 * even), AHEAD * even)
+
+    def judge(self, index: int, length: int, estimate: float) -> bool:
+        """Whether to keep an interval. A failed one has an infinite estimate."""
+        ratio = estimate / self.share(index, length)
+        factor = min(max(SAFETY * max(ratio, 1e-9) ** (-1 / ORDER), SHRINK), GROW)
+        is_kept = ratio <= REJECT
+        if is_kept:
+            self.spent += estimate
+            self.patience = max(1, self.patience // 2)
+            wanted = round(length * (min(factor, 1) if self.was_rejected else factor))
+        else:
+            wanted = min(round(length * factor), length - 1)
+            if length <= SHORTEST:
+                self.wait, self.patience = self.patience, min(2 * self.patience, LONGEST_WAIT)
+        self.length, self.was_rejected = min(max(wanted, SHORTEST), LONGEST), not is_kept
+        return is_kept
+
+    def note_full_step(self) -> None:
+        self.wait = max(0, self.wait - 1)
