@@ -6,13 +6,13 @@ from dataclasses import dataclass
 
 FULL_STEP = 1  # over one step a query costs what a full-order step does, and that has no error
 SHORTEST, LONGEST = 2, 100
-BUDGET = 1.0  # of the tolerance, for the sum of the intervals' estimates
+RESERVE, AHEAD = 0.25, 3.0  # bounds on a step's share, in units of an even share
 REJECT = 2.0  # an interval that takes this many times its share is done again
 SAFETY, ORDER = 0.85, 3
-SHRINK, GROW = 0.3, 1.5
+SHRINK, GROW, LEAP = 0.3, 1.5, 2.5
+TINY = 1e-3  # of its share; an interval that took less may leap
 MOST_SOLVES = 1.1  # per time step
 LONGEST_WAIT = 32
-AHEAD = 3.0
 
 
 @dataclass
@@ -44,15 +44,20 @@ class Controller:
 
     def share(self, index: int, length: int) -> float:
         """The estimate that an interval may add."""
-        even = BUDGET * self.tol / self.steps
-        left = (BUDGET * self.tol - self.spent) / max(self.steps - index, length)
-        return length * min(max(left, 0.3 * even), AHEAD * even)
+        even = self.tol / self.steps
+        if index >= self.steps:
+            return length * even
+        left = (self.tol - self.spent) / (self.steps - index)
+        return length * min(max(left, RESERVE * even), AHEAD * even)
 
     def judge(self, index: int, length: int, estimate: float) -> bool:
         """Whether to keep an interval. A failed one has an infinite estimate."""
         ratio = estimate / self.share(index, length)
         factor = min(max(SAFETY * max(ratio, 1e-9) ** (-1 / ORDER), SHRINK), GROW)
-        is_kept = ratio <= REJECT
+        factor = LEAP if ratio < TINY else factor
+        reserved = RESERVE * self.tol * (self.steps - index - length) / self.steps
+        is_affordable = self.spent + estimate + reserved <= self.tol
+        is_kept = ratio <= 1 or (ratio <= REJECT and is_affordable)
         if is_kept:
             self.spent += estimate
             self.patience = max(1, self.patience // 2)

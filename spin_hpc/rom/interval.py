@@ -12,6 +12,10 @@ from spin_hpc.rom.lspg import lspg, norm
 from spin_hpc.rom.sampled import SampledResidual
 from spin_hpc.rom.space import Anchor
 
+# Part of a residual decays, and an unstable equation amplifies the rest. So an interval's
+# residual counts DAMPED times, plus PER_FOLD for each e-fold of growth until the end of the run.
+DAMPED, PER_FOLD, MOST_FOLDS = 0.6, 0.45, 8.0
+
 
 class Interval:
     """Steps in one basis, and the estimate of the error that they add.
@@ -27,12 +31,13 @@ class Interval:
         self.spectrum = Spectrum(anchor.factor, gamma)
         self.residual, self.lost = residual, lost
         self.defect = np.zeros(len(residual.gauge) if residual else 0)  # Σ of the residuals
+        self.weight = 0.0  # of this interval's error; set at its first step
         self.size = 0.0  # the norm of the state in the fields' own units
 
     def anchor(self) -> Anchor:
         return Anchor(self.spectrum.factor(), self.state, self.older)
 
-    def advance(self, time: float, learn: bool) -> None:
+    def advance(self, time: float, learn: bool, steps_left: int) -> None:
         """One LSPG step, and with `learn` the in-span update."""
         residual = self.residual
         assert residual is not None
@@ -44,6 +49,9 @@ class Interval:
                 state, left = lspg(residual, self.state)
             except SolveError as error:
                 raise SolveError(residual.blame(self.state) or str(error)) from None
+        if not self.weight:
+            folds = min(residual.growth(state) * max(steps_left, 0), MOST_FOLDS)
+            self.weight = DAMPED + PER_FOLD * folds
         self.state, self.older = state, self.state
         self.defect += left
         self.size = residual.size(state)
@@ -55,10 +63,10 @@ class Interval:
         if self.residual is None:
             return 0.0
         error = norm(self.defect * self.residual.gauge) + self.lost * self.residual.unit
-        return error / max(self.size, error) if error else 0.0
+        return self.weight * error / max(self.size, error) if error else 0.0
 
     def restart_estimate(self) -> None:
-        self.defect[:], self.lost = 0, 0.0
+        self.defect[:], self.lost, self.weight = 0, 0.0, 0.0
 
     def save(self) -> dict[str, Any]:
         spectrum, residual = self.spectrum, self.residual
@@ -70,6 +78,7 @@ class Interval:
             "lost": self.lost,
             "defect": self.defect,
             "size": self.size,
+            "weight": self.weight,
             "samples": residual and vars(residual.samples),
             "noise": residual and residual.noise,
         }
@@ -80,6 +89,7 @@ class Interval:
         interval = cls(anchor, gamma, saved["lost"], residual)
         interval.spectrum.waiting = list(saved["waiting"])
         interval.defect, interval.size = saved["defect"], saved["size"]
+        interval.weight = saved["weight"]
         if residual:
             residual.noise = saved["noise"]
         return interval

@@ -172,7 +172,7 @@ class ReducedModel:
         with self.phases["reduced_steps"]:
             if not self._failure:
                 try:
-                    interval.advance(index * self._dt, learn)
+                    interval.advance(index * self._dt, learn, self.case.problem.steps - index)
                 except ProblemError as error:
                     self._failure = error
                 except SolveError as error:

@@ -13,6 +13,8 @@ from spin_hpc.rom.basis import Basis
 from spin_hpc.rom.lspg import norm
 from spin_hpc.rom.sampling import Samples
 
+LEADING = 3
+
 
 class SampledResidual:
     """Sᵀ D R(q_ref + D⁻¹ Φ a), with rows ordered by field and then by point.
@@ -52,6 +54,7 @@ class SampledResidual:
         scale = table[..., rank + 1].reshape(fields, slots, count)[:, mesh.centre]
         self._fit = (samples.fit / scale).ravel()
         self.gauge = np.tile(samples.gauge, fields)
+        self._watch = self.gauge / scale.ravel()
         self.unit = float(scale.max())
         self._level = table[..., rank].reshape(fields, slots, count)[:, mesh.centre].ravel()
         self._is_identity = ansatz.is_identity
@@ -99,6 +102,22 @@ class SampledResidual:
     def weigh(self, rows: np.ndarray) -> np.ndarray:
         """The rows of R or ∂R/∂a that enter the fit, times their weights and D."""
         return (rows.T * self._fit).T[self._fitted]
+
+    def growth(self, coordinates: np.ndarray) -> float:
+        """The fastest growth per step of a disturbance in the leading modes; zero if all decay.
+
+        The weak modes are left out: they give the projected operator spurious eigenvalues.
+        """
+        if coordinates.size == 0:
+            return 0.0
+        weights = self._watch[:, None]
+        own = self._own[:, :LEADING] * weights
+        jacobian = self.linearise(coordinates)[1][:, :LEADING] * weights
+        try:
+            rates = np.linalg.eigvals(np.linalg.solve(own.T @ own, own.T @ (own - jacobian)))
+        except np.linalg.LinAlgError:
+            return 0.0
+        return max(0.0, float(rates.real.max()))
 
     def size(self, coordinates: np.ndarray) -> float:
         """The norm of the state in its own units: exact if D = I and q_ref = 0, else sampled."""

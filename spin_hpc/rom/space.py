@@ -89,11 +89,10 @@ class Space:
     def query(self, time: float, dt: float, guess: np.ndarray, converge: bool) -> None:
         """One backward-Euler solve that ends at `time`, by full or by one Newton iteration."""
         with self._phases["query"]:
+            self.state(guess, self._snapshot.array)
             if converge:
-                self.state(guess, self._snapshot.array)
                 self.solver.solve(self._start, self._snapshot, time, dt)
             else:
-                self._start.copy(self._snapshot)
                 self.solver.iterate_once(self._start, self._snapshot, time, dt, self._update)
 
     def absorb(self, anchor: Anchor, gamma: float) -> tuple[Update, np.ndarray]:
