@@ -14,35 +14,32 @@ from spin_hpc.errors import InputError, ProblemError, SpinError
 from spin_hpc.files.states import StateFile, array_states, open_states, split_source
 from spin_hpc.fom.residual import Halo
 from spin_hpc.grid import Grid
-from spin_hpc.limits import check_indices, check_precision
+from spin_hpc.limits import check_precision
 from spin_hpc.mesh import Mesh
 from spin_hpc.parallel import Comm, on_root, together
 from spin_hpc.petsc import MPI
 from spin_hpc.problem import Problem
-
-Fill = Callable[[Grid, np.ndarray], None]
 
 
 class Case:
     """What all models of a run share. Creating and closing it are collective.
 
     `stiffness` is, per axis, the largest coupling |∂f/∂neighbour| in the initial state.
-    `fill` supplies the state at `time` in place of the problem's initial one.
+    A restart gives it instead, and leaves `initial` zero.
     """
 
-    def __init__(
-        self, problem: Problem, comm: Comm, fill: Fill | None = None, time: float = 0.0
-    ) -> None:
+    def __init__(self, problem: Problem, comm: Comm, stiffness: np.ndarray | None = None) -> None:
         self.problem, self.comm = problem, comm
         self.mesh = Mesh(problem)
-        check_indices(self.mesh)
         self.equation = Equation(problem, self.mesh)
         self.grid = Grid(self.mesh, comm)
         self.initial = self.grid.vector()
         try:
-            (fill or self._fill_initial)(self.grid, self.initial.array)
-            self.stiffness = self._probe(time + problem.dt)
-            check_precision(self.stiffness.sum() * problem.dt)
+            if stiffness is None:
+                self._fill_initial(self.grid, self.initial.array)
+                stiffness = self._probe(problem.dt)
+                check_precision(stiffness.sum() * problem.dt)
+            self.stiffness = stiffness
         except SpinError:
             self.close()
             raise
@@ -83,14 +80,18 @@ class Case:
             for row, index in np.ndindex(fields, entries):
                 right = derived[row].get(index, 0.0)
                 gap = np.nan_to_num(abs(supplied[row].get(index, 0.0) - right), nan=np.inf)
-                gaps[row, index] = max(gaps[row, index], np.max(gap, where=right == right, initial=0))
+                gaps[row, index] = max(
+                    gaps[row, index], np.max(gap, where=right == right, initial=0)
+                )
                 sizes[row, index] = max(sizes[row, index], np.max(abs(np.nan_to_num(right))))
 
         self._visit_blocks(compare, time)
         for table in (gaps, sizes):
             self.comm.Allreduce(MPI.IN_PLACE, table, op=MPI.MAX)
         with np.errstate(all="ignore"):
-            relative = gaps / np.maximum(np.maximum(sizes, 1e-4 * sizes.max(axis=1)[:, None]), 1e-300)
+            relative = gaps / np.maximum(
+                np.maximum(sizes, 1e-4 * sizes.max(axis=1)[:, None]), 1e-300
+            )
         row, index = np.unravel_index(relative.argmax(), relative.shape)
         return float(relative.max()), equation.label(int(row), int(index))
 
@@ -102,7 +103,9 @@ class Case:
             with together(self.comm), np.errstate(all="ignore"):
                 for box in grid.blocks():
                     x = grid.positions(box)
-                    fields = as_fields(source, call(source, x), self.problem.fields, x[0].shape, True)
+                    fields = as_fields(
+                        source, call(source, x), self.problem.fields, x[0].shape, True
+                    )
                     for field, entries in enumerate(fields):
                         grid.block(values)[(*box, field)] = entries
             return
@@ -154,7 +157,9 @@ class Case:
             return  # a Dual allows nothing but pointwise operations
         for whole, part, partials in zip(rates, *slopes):
             noise = 1e-12 * sum(abs(partials[k] * values) for k, values in enumerate(few.values))
-            if (abs(np.broadcast_to(whole, points.shape)[some] - part) > noise + 1e-9 * abs(part)).any():
+            if (
+                abs(np.broadcast_to(whole, points.shape)[some] - part) > noise + 1e-9 * abs(part)
+            ).any():
                 raise ProblemError(
                     f"{describe(self.problem.rhs)} is not pointwise: its value at a point depends "
                     "on which other points it is given; reach neighbours through the stencil"

@@ -101,6 +101,7 @@ class Comparison:
         self.check()
         problem, mesh, comm = self.case.problem, self.case.mesh, self.case.comm
         return {
+            "format_version": 1,
             "problem": problem.name,
             "dim": mesh.dim,
             "nx": mesh.shape[0] if len(set(mesh.shape)) == 1 else list(mesh.shape),
@@ -118,6 +119,7 @@ class Comparison:
         parts = {name: model.save() for name, model in self.models.items()}
         small = {
             "index": self.index,
+            "stiffness": self.case.stiffness,
             "tallies": {name: vars(tally) for name, tally in self.tallies.items()},
             "models": {name: part[0] for name, part in parts.items()},
             "diagnostics": {name: entry.save() for name, entry in self.diagnostics.items()},

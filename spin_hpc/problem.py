@@ -166,13 +166,22 @@ class Problem:
 
     def replace(self, **changes: Any) -> Problem:
         """A copy with other arguments or parameter values: ``replace(nx=4096, nu=1e-3)``."""
-        parameters = dict(changes.pop("parameters", self.parameters))
-        for name in set(changes) & set(parameters):
-            old, value = parameters[name], changes.pop(name)
-            is_described = isinstance(old, Parameter)
-            parameters[name] = dataclasses.replace(old, value=value) if is_described else value  # type: ignore[type-var]
-        for name in set(changes) - {entry.name for entry in dataclasses.fields(self)}:
-            raise InputError(f"{self.name} has no argument or parameter called {name!r}")
-        if "nx" in changes and not (np.iterable(changes["nx"]) or changes.get("dim")):
-            changes["dim"] = len(self.shape)
-        return dataclasses.replace(self, parameters=parameters, **changes)
+        arguments = {entry.name for entry in dataclasses.fields(self)}
+        values = {name: changes.pop(name) for name in set(changes) - arguments}
+        if "nx" in changes and not np.iterable(changes["nx"]):
+            changes.setdefault("dim", len(self.shape))
+        elif "nx" in changes and not isinstance(changes["nx"], Mapping):
+            changes.setdefault("dim", None)
+        return with_parameters(dataclasses.replace(self, **changes), values)
+
+
+def with_parameters(problem: Problem, values: Mapping[str, float]) -> Problem:
+    parameters = dict(problem.parameters)
+    for name, value in values.items():
+        if name not in parameters:
+            raise InputError(f"{problem.name} has no argument or parameter called {name!r}")
+        old = parameters[name]
+        parameters[name] = (
+            dataclasses.replace(old, value=value) if isinstance(old, Parameter) else value
+        )
+    return dataclasses.replace(problem, parameters=parameters)

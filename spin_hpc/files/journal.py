@@ -9,6 +9,8 @@ Whoever finds a journal applies it again.
 from __future__ import annotations
 
 import contextlib
+import errno
+import fcntl
 import io
 import os
 import struct
@@ -34,6 +36,16 @@ def sync_folder(path: str) -> None:
             os.close(folder)
 
 
+def _lock(descriptor: int) -> None:
+    """Keep a second writer out, on the file systems that have locks."""
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        raise PermissionError(errno.EACCES, "another run is writing it") from None
+    except OSError:
+        pass
+
+
 class JournalledFile(io.RawIOBase):
     """A file object for h5py, which cannot recover from an exception in one.
 
@@ -41,12 +53,14 @@ class JournalledFile(io.RawIOBase):
     """
 
     def __init__(self, path: str, mode: str) -> None:
-        self._path, self._descriptor = path, -1
+        self.path, self._descriptor = path, -1
         flags = {"r": os.O_RDONLY, "r+": os.O_RDWR, "w": os.O_RDWR | os.O_CREAT | os.O_TRUNC}
         if mode == "w":
             with contextlib.suppress(FileNotFoundError):
                 os.remove(journal_path(path))
         self._descriptor = os.open(path, flags[mode], 0o666)
+        if mode != "r":
+            _lock(self._descriptor)
         self._length = self._committed = os.fstat(self._descriptor).st_size
         self._position = 0
         self._pages: dict[int, bytearray] = {}
@@ -78,7 +92,9 @@ class JournalledFile(io.RawIOBase):
     def readinto(self, buffer: Any) -> int:
         view, start = memoryview(buffer).cast("B"), self._position
         done = 0
-        while done < len(view) and (count := os.preadv(self._descriptor, [view[done:]], start + done)):
+        while done < len(view) and (
+            count := os.preadv(self._descriptor, [view[done:]], start + done)
+        ):
             done += count
         view[done:] = bytes(len(view) - done)
         for number, inside, outside in self._spans(start, len(view) if self._pages else 0):
@@ -103,6 +119,10 @@ class JournalledFile(io.RawIOBase):
         self._length = max(self._length, self._position)
         return len(view)
 
+    @property
+    def has_failed(self) -> bool:
+        return self._error is not None
+
     def check(self) -> None:
         if self._error:
             raise self._error
@@ -116,11 +136,11 @@ class JournalledFile(io.RawIOBase):
             body = _HEAD.pack(_MARK, self._length) + b"".join(
                 number.to_bytes(8, "little") + page for number, page in self._pages.items()
             )
-            with open(journal_path(self._path), "wb") as journal:
+            with open(journal_path(self.path), "wb") as journal:
                 journal.write(body + zlib.crc32(body).to_bytes(4, "little"))
                 journal.flush()
                 os.fsync(journal.fileno())
-            sync_folder(self._path)
+            sync_folder(self.path)
         self._apply()
 
     def _boundary(self) -> int:
@@ -147,12 +167,12 @@ class JournalledFile(io.RawIOBase):
         os.fsync(self._descriptor)
         self._pages, self._committed = {}, self._length
         with contextlib.suppress(FileNotFoundError):
-            os.remove(journal_path(self._path))
+            os.remove(journal_path(self.path))
 
     def _read_journal(self) -> bool:
         """Take up a whole journal. A torn one was never applied, and counts for nothing."""
         try:
-            with open(journal_path(self._path), "rb") as journal:
+            with open(journal_path(self.path), "rb") as journal:
                 data = journal.read()
         except FileNotFoundError:
             return False

@@ -127,7 +127,9 @@ def _from_result(
     model, _, step = part.partition(":")
     if not model:  # the furthest state, or the most states, of the best model that has them
         best = [name for name in ("fom", "spin", "baseline", "static") if name in result.models]
-        reach = (lambda steps: min(len(steps), 3)) if many else (lambda steps: max(steps, default=-1))
+        reach = (
+            (lambda steps: min(len(steps), 3)) if many else (lambda steps: max(steps, default=-1))
+        )
         model = max(best, key=lambda name: reach(result.steps(name)))
     if step and not step.isdecimal():
         raise InputError(f"{step!r} is not a step number")
@@ -135,7 +137,9 @@ def _from_result(
     if not steps:
         raise InputError(f"it holds no state of {model}")
     chosen = np.unique(np.linspace(0, len(steps) - 1, FROM_A_TRAJECTORY).round().astype(int))
-    return [tables.resampled(state_reader(result, model, steps[at]), result.axes, mesh) for at in chosen]
+    return [
+        tables.resampled(state_reader(result, model, steps[at]), result.axes, mesh) for at in chosen
+    ]
 
 
 def _from_hdf5(file: Any, part: str, mesh: Mesh, fields: Sequence[str], many: bool) -> list[Read]:
@@ -152,7 +156,9 @@ def _from_hdf5(file: Any, part: str, mesh: Mesh, fields: Sequence[str], many: bo
             raise InputError("its fields have different numbers of snapshots")
         return [_joined(parts) for parts in zip(*each)]
     found: list[str] = []
-    node.visititems(lambda name, item: found.append(name) if isinstance(item, h5py.Dataset) else None)
+    node.visititems(
+        lambda name, item: found.append(name) if isinstance(item, h5py.Dataset) else None
+    )
     found = [name for name in found if name not in ("x", "y", "z", "t")] or found
     if len(found) != 1:
         raise InputError(f"it has the datasets {found[:10]}: name one, as in FILE:DATASET")

@@ -49,11 +49,15 @@ class Store:
             self.file.flush()
             self.raw.commit()
 
+    def check(self) -> None:
+        """Raise if the disk has refused a write."""
+        with self.writing():
+            self.raw.check()
+
     @contextlib.contextmanager
     def writing(self) -> Iterator[None]:
         try:
             yield
-            self.raw.check()
         except OSError as error:
             raise OutputError(f"cannot write {self.path}: {error.strerror or error}") from None
 

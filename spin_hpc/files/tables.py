@@ -106,7 +106,9 @@ def resampled(read: Read, axes: Sequence[np.ndarray], mesh: Mesh) -> Read:
     """A state on the points `axes`, interpolated linearly to the grid, which they must cover."""
     for name, along, length in zip(AXES, axes, mesh.lengths):
         gap = 1.01 * np.diff(along).max(initial=0)
-        if max(abs(along[0]), abs(along[-1] - length)) > gap and (along[0] > 0 or along[-1] < length or along[-1] - along[0] > 2 * length):
+        if max(abs(along[0]), abs(along[-1] - length)) > gap and (
+            along[0] > 0 or along[-1] < length or along[-1] - along[0] > 2 * length
+        ):
             raise InputError(
                 f"its {name} runs from {along[0]:g} to {along[-1]:g}, "
                 f"but the domain from 0 to {length:g}"

@@ -29,7 +29,9 @@ _PLAIN = str.maketrans(
 )
 _COMMENT = re.compile(r"(?:#(?![A-Z/]+[0!?]|N/A)|!|//|(?<![\d.])%).*")  # "#DIV/0!" is a bad cell
 _CELL = re.compile(r"""=?"([^"]*)"|'([^']*)'|(.*)""", re.DOTALL)
-_NUMBER = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+))(?:[eEdDqQ]([+-]?\d+)|(?<=\.\d)([+-]\d{3}))?", re.A)
+_NUMBER = re.compile(
+    r"([+-]?(?:\d+\.?\d*|\.\d+))(?:[eEdDqQ]([+-]?\d+)|(?<=\.\d)([+-]\d{3}))?", re.A
+)
 _FORTRAN = re.compile(r"([+-]?\d*\.\d+)([+-]\d{3})", re.A)  # 1.0-100 has lost its D
 _NOT_FINITE = re.compile(r"[+-]?(nan|inf|infinity|na|n/a|null|none)|#.*", re.IGNORECASE)
 
@@ -150,7 +152,9 @@ def _nothing(number: int, content: str) -> Misread:
     return misread
 
 
-def _header(preamble: list[tuple[int, list[str]]], margin: int, width: int, decimal: str) -> list[str]:
+def _header(
+    preamble: list[tuple[int, list[str]]], margin: int, width: int, decimal: str
+) -> list[str]:
     """The column names. A damaged first row of data must not pass for a header."""
     for number, cells in preamble[-1:]:
         is_numeric = [bool(re.fullmatch(r"[+-]?[.,]?\d\S*", cell)) for cell in cells[margin:]]

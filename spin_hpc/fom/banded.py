@@ -131,7 +131,9 @@ class BandedJacobian:
         size = 2 * reach * ranks
         unknowns = np.arange(size).reshape(ranks, 2 * reach)
         seen = np.hstack([unknowns[:, :reach] - reach, unknowns[:, reach:] + reach]) % size
-        where = tuple(index.ravel() for index in np.broadcast_arrays(unknowns[..., None], seen[:, None]))
+        where = tuple(
+            index.ravel() for index in np.broadcast_arrays(unknowns[..., None], seen[:, None])
+        )
         entries, rhs = gathered[..., 1:].ravel(), gathered[..., 0].ravel()
         if not np.isfinite(gathered).all():
             solution = np.full(size, np.nan)

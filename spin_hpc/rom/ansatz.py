@@ -60,6 +60,10 @@ class Ansatz:
             table *= self.scale
             table += self.reference
 
+    def unscaled(self, values: np.ndarray) -> np.ndarray:
+        """D⁻¹ values"""
+        return values if self.is_identity else (self._table(values) * self.scale).ravel()
+
     def rescale(self, columns: np.ndarray, ratios: np.ndarray) -> None:
         for column in columns:
             self._table(column)[:] *= ratios
@@ -67,7 +71,9 @@ class Ansatz:
     def at(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """q_ref and 1 / D at these local points."""
         shape = (self._case.grid.local_points, self._case.mesh.fields)
-        return tuple(np.broadcast_to(table, shape)[points] for table in (self.reference, self.scale))
+        return tuple(
+            np.broadcast_to(table, shape)[points] for table in (self.reference, self.scale)
+        )
 
     def observe(self, state: np.ndarray) -> None:
         """Note how far each field has come from its reference. Collective."""

@@ -86,7 +86,9 @@ class Diagnostics:
             before = np.vstack([before, np.zeros(before.shape[1])])
             self._frame, self._values = np.eye(embed.shape[1]), update.singular_values
             row = absorption(embed, update.snapshot) | {"eta": eta(update)}
-            for name, value in (row | {"correction_steps": len(self._rows["reorientation"])}).items():
+            for name, value in (
+                row | {"correction_steps": len(self._rows["reorientation"])}
+            ).items():
                 self._rows[name].append(value)
         if learned is not None:
             change = (learned @ self._frame) ** 2 - (1 - self._gamma**2) * self._values**2

@@ -84,7 +84,9 @@ class Interval:
         }
 
     @classmethod
-    def load(cls, saved: dict[str, Any], gamma: float, residual: SampledResidual | None) -> Interval:
+    def load(
+        cls, saved: dict[str, Any], gamma: float, residual: SampledResidual | None
+    ) -> Interval:
         anchor = Anchor(saved["factor"], saved["state"], saved["older"])
         interval = cls(anchor, gamma, saved["lost"], residual)
         interval.spectrum.waiting = list(saved["waiting"])

@@ -77,6 +77,11 @@ class ReducedModel:
         return self.space.solver.solves
 
     @property
+    def has_failed(self) -> bool:
+        """Whether this rank is holding a failure back."""
+        return self._failure is not None
+
+    @property
     def communicates(self) -> bool:
         """Whether the next step is collective."""
         if self._controller:
@@ -182,7 +187,9 @@ class ReducedModel:
                 self._trusted = max(self._trusted, size)
             elif not self._failure and not size <= BLOW_UP * self._trusted:
                 self._failure = self._diverged(index, "the state has blown up")
-            return Step(self.space.mix @ interval.state, estimate, interval.state if learn else None)
+            return Step(
+                self.space.mix @ interval.state, estimate, interval.state if learn else None
+            )
 
     def _open(self) -> Anchor:
         """End the interval: agree on its outcome, and make its basis explicit."""
@@ -291,7 +298,9 @@ class ReducedModel:
         residual = space.sample(Samples(**samples)) if samples else None
         self._interval = Interval.load(saved["interval"], self.method.gamma_in, residual)
         if saved["controller"]:
-            self._controller = Controller(**saved["controller"] | {"steps": self.case.problem.steps})
+            self._controller = Controller(
+                **saved["controller"] | {"steps": self.case.problem.steps}
+            )
         self.last, *ahead = map(Step, saved["weights"], saved["estimates"].tolist())
         for step, learned in zip(ahead, saved["learned"]):
             step.learned = learned

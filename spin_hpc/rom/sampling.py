@@ -81,7 +81,9 @@ class Sampler:
         _, points, scores = best[:, np.argsort(best[1, :count])]
         return points.astype(np.int64), np.sqrt(np.maximum(1, threshold / scores))
 
-    def _candidates(self, basis: Basis, mix: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    def _candidates(
+        self, basis: Basis, mix: np.ndarray, count: int
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Points of this rank among which its `count` largest priorities are, and their scores.
 
         No score exceeds the basis's peak, so only points with small draws can win: going
@@ -100,7 +102,9 @@ class Sampler:
             if bound / self._draws[local[-1]] < threshold:
                 return local, scores
             wanted = int(np.clip(1.05 * size * bound / threshold, 1.1 * wanted, 4 * wanted))
-        rows = np.concatenate([_scores(mix, basis.columns[: basis.width, b], 1) for b in basis.blocks()])
+        rows = np.concatenate(
+            [_scores(mix, basis.columns[: basis.width, b], 1) for b in basis.blocks()]
+        )
         return np.arange(size), rows.reshape(size, mesh.fields).sum(axis=1) + floor
 
     def _smallest_draws(self, count: int) -> np.ndarray:

@@ -1,0 +1,114 @@
+"""A reduced model for your own time loop."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from spin_hpc.case import Case
+from spin_hpc.errors import InputError, SolveError, whole_number
+from spin_hpc.limits import check_size
+from spin_hpc.mesh import Mesh
+from spin_hpc.method import choose_method
+from spin_hpc.petsc import MPI
+from spin_hpc.problem import Problem
+from spin_hpc.rom.model import ReducedModel
+
+
+class Rom:
+    """A static, baseline or SPIN model of a problem, trained and at step 0.
+
+    `options` are the command line's: preset, rank, samples, sampling, query, interval, gamma_in,
+    gamma_out, train, tol and snapshots. All ranks of `comm` make every call together.
+    Use it in a ``with`` block, or `close` it.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        model: str = "spin",
+        *,
+        comm: Any = None,
+        diagnostics: bool = False,
+        **options: Any,
+    ) -> None:
+        comm = MPI.COMM_WORLD if comm is None else comm
+        method = choose_method(problem, model, **options)
+        check_size(Mesh(problem), {model: method}, comm)
+        self._case = Case(problem, comm)
+        try:
+            self._model = ReducedModel(self._case, method)
+        except BaseException:
+            self._case.close()
+            raise
+        self._diagnostics = self._model.new_diagnostics() if diagnostics else None
+        self._is_open, self._failure = True, ""
+
+    def __enter__(self) -> Rom:
+        return self
+
+    def __exit__(self, *exception: Any) -> None:
+        self.close()
+
+    def close(self) -> None:
+        if self._is_open:
+            self._is_open = False
+            self._model.close()
+            self._case.close()
+
+    @property
+    def index(self) -> int:
+        """The number of steps taken."""
+        return self._model.index
+
+    @property
+    def time(self) -> float:
+        return self.index * self._case.problem.dt
+
+    @property
+    def estimated_error(self) -> float:
+        """Of the relative error against the full model, so far."""
+        return self._model.last.estimate
+
+    @property
+    def fom_solves(self) -> int:
+        return self._model.solves
+
+    @property
+    def x(self) -> tuple[np.ndarray, ...]:
+        """The coordinates x, y, z of this rank's points, each shaped like a field of `state`."""
+        return self._case.grid.positions()
+
+    def step(self, count: int = 1) -> None:
+        """Advance. A failure between corrections is raised at the next one, or by `state`."""
+        self._require_usable()
+        for _ in range(whole_number("count", count, minimum=0)):
+            try:
+                self._model.step()
+            except SolveError as error:
+                self._failure = str(error)
+                raise
+            if self._diagnostics:
+                self._diagnostics.record(self._model.last.learned, self._model.last.update)
+
+    def state(self) -> dict[str, np.ndarray]:
+        """This rank's block of each field, indexed [z, y, x]. It is built now, at a cost of N r."""
+        self._require_usable()
+        self._model.check()
+        block = self._case.grid.block(
+            self._model.state(np.empty(self._case.initial.getLocalSize()))
+        )
+        return {name: block[..., field] for field, name in enumerate(self._case.problem.fields)}
+
+    def diagnostics(self) -> dict[str, np.ndarray]:
+        """The tables of ``--diagnostics``, up to the current step."""
+        if self._diagnostics is None:
+            raise InputError("create the Rom with diagnostics=True to take them")
+        return self._diagnostics.tables()
+
+    def _require_usable(self) -> None:
+        if not self._is_open:
+            raise InputError("this Rom is closed")
+        if self._failure:
+            raise SolveError(self._failure)

@@ -1,0 +1,155 @@
+"""The flags that the programs share, and their translation into a problem and its methods."""
+
+from __future__ import annotations
+
+import argparse
+import difflib
+import re
+from collections.abc import Callable, Mapping
+from typing import Any, NoReturn
+
+from spin_hpc.cli.launch import Finished, split_options
+from spin_hpc.errors import InputError
+from spin_hpc.method import MODELS, OPTIONS, PRESETS, QUERIES, SAMPLINGS, Method, choose_method
+from spin_hpc.problem import Parameter, Problem, with_parameters
+from spin_hpc.version import __version__
+
+GRID = ("nx", "dim", "steps", "dt", "initial")
+LISTS = ("nx", "initial", "rank", "interval", "gamma_in", "gamma_out")  # in a sweep
+
+
+class Parser(argparse.ArgumentParser):
+    """It neither prints nor exits, so that many ranks give one message."""
+
+    def __init__(self, command: str, description: str) -> None:
+        super().__init__(f"spin-hpc {command}", description=description, allow_abbrev=False)
+        self.add_argument("--version", action="store_true", help="print the version")
+
+    def error(self, message: str) -> NoReturn:
+        raise InputError(message)
+
+    def print_help(self, file: Any = None) -> NoReturn:
+        raise Finished(self.format_help().rstrip())
+
+    def read(self, words: list[str]) -> argparse.Namespace:
+        own, petsc = split_options(words)
+        known = list(self._option_string_actions)
+        for word in petsc:
+            if (meant := "-" + word.partition("=")[0].replace("_", "-")) in known:
+                raise InputError(f"{word} would go to PETSc: write {meant}, with two dashes")
+        if "--version" in own:
+            raise Finished(f"spin_hpc {__version__}")
+        flags, unknown = self.parse_known_args(own)
+        for word in unknown:
+            close = difflib.get_close_matches(word.partition("=")[0], known, 1, 0.7)
+            hint = f"did you mean {close[0]}?" if close else "--help lists the flags"
+            raise InputError(f"unknown argument {word}: {hint}")
+        return flags
+
+
+def count(word: str) -> int:
+    """``1048576``, ``2**20`` or ``1e6``."""
+    if match := re.fullmatch(r"(\d{1,9})(?:\*\*|\^)(\d{1,2})", word):
+        return int(match[1]) ** int(match[2])
+    if match := re.fullmatch(r"([+-]?\d{1,30})(?:[eE]\+?(\d{1,2}))?", word):
+        return int(match[1]) * 10 ** int(match[2] or 0)
+    raise argparse.ArgumentTypeError(f"{word!r} is not a whole number")
+
+
+def points(word: str) -> int | tuple[int, ...]:
+    """``128`` for every axis, or ``128x64``."""
+    parts = word.split("x")
+    return count(word) if len(parts) == 1 or not all(parts) else tuple(map(count, parts))
+
+
+def number(word: str) -> float:
+    try:
+        return float(word)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{word!r} is not a number") from None
+
+
+def comma_list(convert: Callable[[str], Any]) -> Callable[[str], list]:
+    return lambda word: list(dict.fromkeys(convert(part.strip()) for part in word.split(",")))
+
+
+def model(word: str) -> str:
+    if word not in MODELS:
+        raise argparse.ArgumentTypeError(f"{word!r} is not one of {', '.join(MODELS)}")
+    return word
+
+
+def flag_of(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def add_case_flags(parser: Parser, problem: Problem, lists: bool = False) -> None:
+    """Every default is None, so that a restart can tell what the user has asked for."""
+
+    def add(group: Any, name: str, kind: Any, text: str, metavar: str | None = None) -> None:
+        if lists and name in LISTS:
+            kind, metavar = comma_list(kind), "A,B,..."
+        how = {"choices": kind} if isinstance(kind, tuple) else {"type": kind}
+        metavar = metavar or {count: "N", number: "X", points: "N"}.get(kind)
+        group.add_argument(flag_of(name), help=text.replace("%", "%%"), metavar=metavar, **how)
+
+    grid = parser.add_argument_group("problem")
+    shape = "x".join(map(str, problem.shape))
+    profiles = f"one of {', '.join(problem.profiles)}; or " if problem.profiles else ""
+    add(grid, "nx", points, f"points per axis, as 4096, 2**20 or 128x64 (default {shape})")
+    add(grid, "dim", count, f"1, 2 or 3 dimensions (default {len(problem.shape)})")
+    add(grid, "steps", count, f"time steps (default {problem.steps})")
+    add(grid, "dt", number, f"step size (default {problem.dt:g})")
+    add(grid, "initial", str, f"{profiles}a .npy, HDF5, result or text file", "NAME|FILE")
+    how = parser.add_argument_group("method")
+    add(how, "models", comma_list(model), f"any of {','.join(MODELS)} (default all)", "A,B,...")
+    add(how, "tol", number, "the relative error wanted; the interval then adapts")
+    add(how, "preset", tuple(PRESETS), "defaults for the next four (default robust)")
+    robust, paper = PRESETS["robust"], PRESETS["paper"]
+    for name, kind, text in (
+        ("rank", count, "modes of the basis"),
+        ("samples", count, "sampled grid points"),
+        ("sampling", SAMPLINGS, "how they are chosen"),
+        ("query", QUERIES, "the full-order solve of a correction"),
+    ):
+        add(how, name, kind, f"{text} (robust {robust[name]}, paper {paper[name]})")
+    add(how, "interval", count, f"steps between corrections (default {problem.interval})")
+    add(how, "gamma_in", number, f"in-span forgetting factor (default {problem.gamma_in:g})")
+    add(how, "gamma_out", number, f"out-of-span forgetting factor (default {problem.gamma_out:g})")
+    add(how, "train", count, "training snapshots, the initial state included (default 4)")
+    add(how, "snapshots", str, "train on the snapshots in this file instead", "FILE")
+    out = parser.add_argument_group("reports")
+    add(out, "json", str, "write the summary; - is standard output", "FILE")
+    add(out, "plot", str, "draw figures", "FOLDER")
+    out.add_argument("--diagnostics", action="store_true", help="track the spectrum and the basis")
+
+
+def add_parameter_flags(parser: Parser, problem: Problem) -> None:
+    """Call it last, so that a clash with any other flag shows here."""
+    group = parser.add_argument_group("parameters")
+    for name, entry in problem.parameters.items():
+        text = f"{entry.help} " if isinstance(entry, Parameter) else ""
+        text = f"{text}(default {problem.values[name]:g})".replace("%", "%%")
+        try:
+            group.add_argument(flag_of(name), type=number, dest=f"={name}", metavar="X", help=text)
+        except argparse.ArgumentError:
+            raise InputError(
+                f"the parameter {name} clashes with {flag_of(name)}: rename it"
+            ) from None
+
+
+def given_parameters(flags: Mapping[str, Any]) -> dict[str, float]:
+    return {key[1:]: value for key, value in flags.items() if key[0] == "=" and value is not None}
+
+
+def configure(
+    problem: Problem, flags: Mapping[str, Any]
+) -> tuple[Problem, dict[str, Method | None]]:
+    """The problem and the models' methods that these flags ask for."""
+    changes = {name: flags[name] for name in GRID if flags.get(name) is not None}
+    problem = with_parameters(problem, given_parameters(flags)).replace(**changes)
+    options = {name: flags.get(name) for name in OPTIONS}
+    methods = {name: choose_method(problem, name, **options) for name in MODELS[1:]}
+    return problem, {
+        name: methods.get(name) for name in MODELS if name in (flags["models"] or MODELS)
+    }

@@ -1,0 +1,59 @@
+"""Finding a problem: in a built-in driver, or in the user's own file."""
+
+from __future__ import annotations
+
+import os
+import runpy
+import sys
+import traceback
+from pathlib import Path
+
+from spin_hpc.cli import commands
+from spin_hpc.errors import InputError
+from spin_hpc.parallel import Comm, together
+from spin_hpc.problem import Problem
+
+
+def driver_path(name: str) -> Path:
+    """Drivers lie inside the installed package, and beside it in a checkout."""
+    package = Path(__file__).resolve().parents[1]
+    installed = package / "drivers" / f"{name}.py"
+    return installed if installed.exists() else package.parent / "drivers" / f"{name}.py"
+
+
+def problem_path(source: str) -> str:
+    return str(driver_path(source)) if source in commands.PROBLEMS else source
+
+
+def load_problem(source: str, comm: Comm) -> Problem:
+    """`source` is a built-in problem's name or a Python file. Collective."""
+    path, folders = problem_path(source), list(sys.path)
+    with together(comm):
+        if not os.path.isfile(path):
+            raise InputError(f"{source} is not a file, nor one of {', '.join(commands.PROBLEMS)}")
+        if path == source:  # as when Python runs it, the file can import its neighbours
+            folders.insert(0, os.path.dirname(os.path.abspath(path)))
+        sys.path[:] = folders
+        try:
+            problem = _execute(path)
+        finally:
+            sys.path[:] = folders
+    return problem
+
+
+def _execute(path: str) -> Problem:
+    commands.is_loading = True
+    try:
+        names = runpy.run_path(path, run_name="spin_hpc_problem")
+    except commands.ProblemFound as found:
+        return found.args[0]
+    except (Exception, SystemExit) as error:
+        lines = [f.lineno for f in traceback.extract_tb(error.__traceback__) if f.filename == path]
+        where = f"{path}, line {lines[-1]}" if lines else path
+        raise InputError(f"{where}: {type(error).__name__}: {error}") from error
+    finally:
+        commands.is_loading = False
+    problems = {name: value for name, value in names.items() if isinstance(value, Problem)}
+    if "problem" not in problems and len(problems) != 1:
+        raise InputError(f"{path} must define `problem = spin_hpc.Problem(...)`")
+    return problems.get("problem") or problems.popitem()[1]

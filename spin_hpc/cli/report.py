@@ -1,0 +1,106 @@
+"""A summary in words: the table, the warnings and the failures."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from spin_hpc.files.paths import write_json
+
+WARN_ABOVE = 1e-2
+
+
+def deliver(text: str, content: Mapping[str, Any], json_path: str | None) -> None:
+    """Print the text and write the JSON. If that is on standard output, nothing else is."""
+    print(text, file=sys.stderr if json_path == "-" else sys.stdout, flush=True)
+    if json_path:
+        write_json(json_path, content)
+
+
+def columns(rows: Sequence[Sequence[Any]], left: int = 1) -> str:
+    """A table whose first `left` columns are flush left, and the others flush right."""
+    cells = [[str(cell) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells)]
+    return "\n".join(
+        "  ".join(
+            cell.ljust(width) if at < left else cell.rjust(width)
+            for at, (cell, width) in enumerate(zip(row, widths))
+        ).rstrip()
+        for row in cells
+    )
+
+
+def figure(value: float | None, style: str = ".2e") -> str:
+    return "-" if value is None else format(value, style)
+
+
+def headline(summary: Mapping[str, Any]) -> str:
+    shape = "x".join(map(str, np.broadcast_to(summary["nx"], summary["dim"])))
+    settings, ranks = summary["settings"], summary["ranks"]
+    text = f"{summary['problem']}: {shape} points, {summary['steps']} steps, "
+    text += f"{ranks} rank{'s' * (ranks > 1)}"
+    if "preset" in settings:
+        how = f"tol {settings['tol']:g}" if settings["tol"] else f"interval {settings['interval']}"
+        text += f", preset {settings['preset']}, {how}"
+    return text
+
+
+def table(summary: Mapping[str, Any]) -> str:
+    fom = summary["models"].get("fom", {})
+    rows: list[list[Any]] = [["model", "error", "estimate", "seconds", "speed-up", "FOM solves"]]
+    for name, report in summary["models"].items():
+        is_ok = report["status"] == "ok"
+        speed_up = (
+            fom["seconds"] / report["seconds"] if is_ok and fom.get("status") == "ok" else None
+        )
+        error = figure(report.get("mean_error")) if is_ok else report["status"]
+        rows.append(
+            [name, error, figure(report.get("estimated_error")), f"{report['seconds']:.2f}"]
+            + [figure(speed_up, ".1f"), report["fom_solves"]]
+        )
+    lines = [headline(summary), columns(rows)]
+    lines += [
+        _spectral(name, r["diagnostics"])
+        for name, r in summary["models"].items()
+        if "diagnostics" in r and r["diagnostics"]["capture"]
+    ]
+    return "\n".join(lines)
+
+
+def complaints(summary: Mapping[str, Any]) -> list[str]:
+    """A line for each failure, and for each estimate that the user should not overlook."""
+    failures: dict[str, list[str]] = {}
+    lines, tol = [], summary["settings"].get("tol")
+    for name, report in summary["models"].items():
+        estimate = report.get("estimated_error") or 0
+        if "message" in report:
+            failures.setdefault(report["message"], []).append(name)
+        elif estimate > min(WARN_ABOVE, tol or WARN_ABOVE):
+            if name == "static":
+                advice = "it never adapts; use the spin model"
+            elif tol:
+                advice = "ask for a smaller --tol" if estimate <= tol else "try a higher --rank"
+            else:
+                advice = "give --tol, or a shorter --interval"
+            limit = f"--tol {tol:g}" if tol and estimate > tol else f"{WARN_ABOVE:g}"
+            lines.append(
+                f"warning: {name}: estimated error {estimate:.1e} is above {limit}: {advice}"
+            )
+    return lines + [f"error: {', '.join(names)}: {text}" for text, names in failures.items()]
+
+
+def _spectral(name: str, tables: Mapping[str, Any]) -> str:
+    def median(key: str) -> float:
+        return float(np.median([value for value in tables[key] if value is not None] or [0]))
+
+    change = np.array(tables["energy_change"], dtype=float)
+    text = f"{name}: median capture {median('capture'):.3f}, plane angle "
+    text += f"{median('plane_angle'):.1f} degrees, eta {median('eta'):.2g}"
+    if change.any():
+        text += (
+            f"; in-span updates reinforced {np.sum(change > 0) / np.sum(change != 0):.0%} of modes"
+        )
+    return text

@@ -1,0 +1,77 @@
+"""``spin-hpc info``, ``plot`` and ``export``. They need neither PETSc nor MPI."""
+
+from __future__ import annotations
+
+import json
+from contextlib import closing
+
+from spin_hpc.cli import report
+from spin_hpc.cli.flags import Parser, count, model
+from spin_hpc.cli.launch import OK
+from spin_hpc.errors import InputError
+from spin_hpc.files import paths
+from spin_hpc.files.export import export
+from spin_hpc.files.result import Result
+from spin_hpc.files.store import Store, read_tree
+from spin_hpc.plots.view import view_of
+
+
+def info(words: list[str]) -> int:
+    parser = Parser("info", "Describe a result file or a checkpoint.")
+    parser.add_argument("file", metavar="FILE")
+    path = parser.read(words).file
+    try:
+        store = Store(path, "checkpoint")
+    except InputError:
+        with Result(path) as result:
+            print(_describe_result(path, result))
+        return OK
+    with closing(store), store.reading():
+        setup, index = read_tree(store.file["state/setup"]), store.file["state/run"].attrs["index"]
+        print(
+            f"{path}: a checkpoint of {setup['equation']['name']} at step {index} of {setup['steps']}"
+        )
+        rows = [[name, json.dumps(value)] for name, value in sorted(setup.items())]
+        print(report.columns(rows, left=2))
+    return OK
+
+
+def plot(words: list[str]) -> int:
+    from spin_hpc.plots.run import draw_run
+
+    parser = Parser("plot", "Draw the figures of a result file.")
+    parser.add_argument("file", metavar="FILE")
+    parser.add_argument("--to", "--plot", metavar="FOLDER", help="default: FILE's name + _plots")
+    flags = parser.read(words)
+    folder = flags.to or flags.file.removesuffix(".h5") + "_plots"
+    with Result(flags.file) as result:
+        paths.check_folder("--to", folder)
+        draw_run(view_of(result), folder)
+    print(f"figures are in {folder}")
+    return OK
+
+
+def export_state(words: list[str]) -> int:
+    parser = Parser("export", "Write one state of a result file for other programs.")
+    parser.add_argument("file", metavar="FILE")
+    parser.add_argument("--model", type=model, help="default: spin, or else the last one run")
+    parser.add_argument("--step", type=count, metavar="K", help="default: the last")
+    parser.add_argument("--to", required=True, metavar="OUT", help="a .npy, .csv or .vtk file")
+    parser.add_argument("--overwrite", action="store_true", help="replace OUT if it exists")
+    flags = parser.read(words)
+    with Result(flags.file) as result:
+        paths.check_distinct({"--to": flags.to}, {"FILE": flags.file})
+        paths.check_file("--to", flags.to, flags.overwrite)
+        export(result, flags.model or result.models[-1], flags.step, flags.to)
+    return OK
+
+
+def _describe_result(path: str, result: Result) -> str:
+    rows = [[name, json.dumps(value)] for name, value in result.settings.items()]
+    for name in result.models:
+        steps = result.steps(name)
+        stored = f"{len(steps)}, from step {steps[0]} to {steps[-1]}" if steps else "none"
+        rows.append([f"states of {name}", stored])
+    rows.append(["written by", ", ".join(f"{k} {v}" for k, v in result.versions.items())])
+    title = f"{path}: a result of format version {result.summary['format_version']}"
+    return "\n".join([title, report.table(result.summary), "", report.columns(rows, left=2)])

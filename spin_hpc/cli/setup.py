@@ -1,0 +1,209 @@
+"""What defines a run: from the flags, or from a checkpoint that the flags must not contradict."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from spin_hpc.cli.flags import configure, flag_of, given_parameters
+from spin_hpc.errors import InputError, whole_number
+from spin_hpc.files import paths
+from spin_hpc.files.states import split_source
+from spin_hpc.method import MODELS, OPTIONS, Method
+from spin_hpc.problem import Problem, with_parameters
+
+
+@dataclass
+class Setup:
+    problem: Problem
+    methods: dict[str, Method | None]
+    diagnostics: bool
+    output: str | None
+    fom_every: int  # 0: the first and the last state
+    checkpoint: str | None
+    checkpoint_every: int  # 0: at the start, at a stop and at the end
+    continues_output: bool = False
+
+    def save(self, checkpoint: str) -> dict[str, Any]:
+        """The result's path is relative to the checkpoint, so the two can move together."""
+        problem, folder = self.problem, os.path.dirname(os.path.realpath(checkpoint))
+        return {
+            "equation": _identity(problem),
+            "nx": list(problem.shape),
+            "dt": problem.dt,
+            "steps": problem.steps,
+            "initial": problem.initial if isinstance(problem.initial, str) else "default",
+            "parameters": problem.values,
+            "methods": {
+                name: method and method.settings() for name, method in self.methods.items()
+            },
+            "diagnostics": self.diagnostics,
+            "output": self.output and os.path.relpath(os.path.realpath(self.output), folder),
+            "fom_every": self.fom_every,
+            "checkpoint_every": self.checkpoint_every,
+        }
+
+
+def fresh_setup(problem: Problem, flags: Mapping[str, Any]) -> Setup:
+    problem, methods = configure(problem, flags)
+    for name, needs in (
+        ("checkpoint_every", "checkpoint"),
+        ("walltime", "checkpoint"),
+        ("fom_every", "output"),
+    ):
+        if flags[name] is not None and flags[needs] is None:
+            raise InputError(f"{flag_of(name)} needs {flag_of(needs)} FILE")
+    strides = [_stride(flags, name, 0) for name in ("fom_every", "checkpoint_every")]
+    return Setup(
+        problem,
+        methods,
+        flags["diagnostics"],
+        flags["output"],
+        strides[0],
+        flags["checkpoint"],
+        strides[1],
+    )
+
+
+def restored_setup(problem: Problem, flags: Mapping[str, Any], small: Mapping[str, Any]) -> Setup:
+    """All but the result file, which `find_output` looks for."""
+    saved, index, path = small["setup"], small["run"]["index"], flags["restart"]
+    if saved["equation"]["name"] != problem.name:
+        raise InputError(
+            f"{path} is a checkpoint of {saved['equation']['name']}, not of {problem.name}"
+        )
+    for name, (asked, stored) in _comparisons(flags, saved).items():
+        if asked is not None and asked != stored:
+            raise InputError(
+                f"{flag_of(name)} {_show(asked)} contradicts {path}, which has {_show(stored)}"
+            )
+    steps = saved["steps"] if flags["steps"] is None else flags["steps"]
+    if steps < index:
+        raise InputError(f"--steps {steps} is before step {index}, at which {path} stands")
+    if set(saved["parameters"]) != set(problem.parameters):
+        raise InputError(
+            f"{path} has the parameters {sorted(saved['parameters'])}, unlike {problem.name}"
+        )
+    problem = with_parameters(problem, saved["parameters"]).replace(
+        nx=tuple(saved["nx"]),
+        dim=len(saved["nx"]),
+        dt=saved["dt"],
+        steps=steps,
+        initial=saved["initial"],
+    )
+    for key, value in _identity(problem).items():
+        if saved["equation"][key] != value:
+            raise InputError(f"{problem.name} has changed its {key} since {path} was written")
+    methods = {
+        n: saved["methods"][n] and Method(**saved["methods"][n])
+        for n in MODELS
+        if n in saved["methods"]
+    }
+    fom_every = _stride(flags, "fom_every", saved["fom_every"])
+    every = _stride(
+        flags, "checkpoint_every", saved["checkpoint_every"] if flags["checkpoint"] else 0
+    )
+    checkpoint = flags["checkpoint"] or (path if every else None)
+    return Setup(
+        problem, methods, saved["diagnostics"], flags["output"], fom_every, checkpoint, every
+    )
+
+
+def find_output(flags: Mapping[str, Any], saved: Mapping[str, Any]) -> tuple[str | None, bool]:
+    """A restarted run's result file, and whether it is continued rather than begun."""
+    if not saved["output"]:
+        return flags["output"], False
+    if flags["output"]:
+        return flags["output"], os.path.exists(flags["output"])
+    path = os.path.join(os.path.dirname(os.path.realpath(flags["restart"])), saved["output"])
+    if not os.path.exists(path):
+        raise InputError(
+            f"the checkpoint's result file {path} is missing: give --output with its new place, "
+            "or with a new name for the remaining steps"
+        )
+    return path, True
+
+
+def check_outputs(setup: Setup, flags: Mapping[str, Any]) -> None:
+    restart, json = flags["restart"], flags["json"] if flags["json"] != "-" else None
+    renews = (
+        restart
+        and setup.checkpoint
+        and os.path.realpath(restart) == os.path.realpath(setup.checkpoint)
+    )
+    inputs = {
+        flag_of(name): flags[name] and split_source(flags[name])[0]
+        for name in ("initial", "snapshots")
+        if flags[name] not in setup.problem.profiles
+    }
+    outputs = {
+        "--output": setup.output,
+        "--checkpoint": setup.checkpoint,
+        "--json": json,
+        "--plot": flags["plot"],
+    }
+    paths.check_distinct(outputs, inputs | {"--restart": None if renews else restart})
+    if flags["plot"] is not None:
+        paths.check_folder("--plot", flags["plot"])
+    if setup.output is not None:
+        paths.check_file("--output", setup.output, flags["overwrite"] or setup.continues_output)
+    if setup.checkpoint is not None:
+        paths.check_file("--checkpoint", setup.checkpoint, bool(flags["overwrite"] or renews))
+    if json is not None:
+        paths.check_file("--json", json, may_exist=True, may_be_device=True)
+
+
+def _stride(flags: Mapping[str, Any], name: str, default: int) -> int:
+    return default if flags[name] is None else whole_number(flag_of(name), flags[name])
+
+
+def _identity(problem: Problem) -> dict[str, Any]:
+    """What of an equation can be told without running it."""
+    kinds = [
+        [[type(end).__name__ if end else "periodic" for end in ends] for ends in axes]
+        for axes in problem.conditions
+    ]
+    return {
+        "name": problem.name,
+        "fields": list(problem.fields),
+        "length": list(problem.lengths),
+        "boundaries": kinds,
+    }
+
+
+def _comparisons(flags: Mapping[str, Any], saved: Mapping[str, Any]) -> dict[str, tuple[Any, Any]]:
+    """Per flag, what was asked for and what the checkpoint has."""
+    nx, models = flags["nx"], flags["models"]
+    pairs = {
+        "dim": (flags["dim"], len(saved["nx"])),
+        "nx": (
+            nx if nx is None else [*nx] if np.ndim(nx) else [nx] * len(saved["nx"]),
+            saved["nx"],
+        ),
+        "models": (models and sorted(models), sorted(saved["methods"])),
+        "diagnostics": (flags["diagnostics"] or None, saved["diagnostics"]),
+    }
+    pairs |= {name: (flags[name], saved[name]) for name in ("dt", "initial")}
+    pairs |= {
+        name: (value, saved["parameters"].get(name))
+        for name, value in given_parameters(flags).items()
+    }
+    for settings in filter(None, saved["methods"].values()):
+        pairs |= {
+            name: (flags[name], settings[name]) for name in OPTIONS if flags[name] != settings[name]
+        }
+    return pairs
+
+
+def _show(value: Any) -> str:
+    if isinstance(value, list):
+        return ("," if isinstance(value[0], str) else "x").join(map(str, value))
+    return (
+        {None: "none", True: "on", False: "off"}[value]
+        if value is None or isinstance(value, bool)
+        else str(value)
+    )

@@ -1,0 +1,196 @@
+"""The program of every PDE driver: compare the models, with files, figures and clean stops."""
+
+from __future__ import annotations
+
+from contextlib import ExitStack, closing
+from functools import partial
+from time import monotonic
+from typing import Any
+
+from spin_hpc.case import Case
+from spin_hpc.cli import flags as shared
+from spin_hpc.cli import report
+from spin_hpc.cli.launch import FAILED, OK, STOPPED, say
+from spin_hpc.cli.loading import load_problem
+from spin_hpc.cli.progress import Progress
+from spin_hpc.cli.setup import Setup, check_outputs, find_output, fresh_setup, restored_setup
+from spin_hpc.cli.stopping import Stopper, duration
+from spin_hpc.comparison import Comparison
+from spin_hpc.errors import InputError, ProblemError
+from spin_hpc.files.checkpoint import Checkpoint, write_checkpoint
+from spin_hpc.files.writer import ResultWriter
+from spin_hpc.limits import check_size
+from spin_hpc.mesh import Mesh
+from spin_hpc.parallel import Comm, on_root
+from spin_hpc.plots.recorder import Recorder
+from spin_hpc.problem import Problem
+
+QUIET_STEPS = 100  # at most so many steps pass without a look at signals and failures
+COMMIT_EVERY = 60.0  # seconds
+JACOBIAN_GAP = 1e-6
+
+
+def run_file(words: list[str], comm: Comm) -> int:
+    if not words or words[0].startswith("-"):
+        parser = shared.Parser("run", "Run your own problem. FILE.py --help lists the flags.")
+        parser.add_argument("file", metavar="FILE.py", help="it defines `problem`")
+        parser.read([word for word in words if word in ("-h", "--help", "--version")])
+    return simulate(load_problem(words[0], comm), words[1:], comm)
+
+
+def simulate(problem: Problem, words: list[str], comm: Comm) -> int:
+    if not isinstance(problem, Problem):
+        raise InputError(f"spin_hpc.main takes a Problem, not {type(problem).__name__}")
+    flags = vars(_parser(problem).read(words))
+    if flags["check_jacobian"]:
+        return _check_jacobian(fresh_setup(problem, flags).problem, comm)
+    with Stopper(flags["walltime"]) as stopper, ExitStack() as stack:
+        job = Job(problem, flags, comm, stack)
+        reason = job.advance(stopper)
+        summary = job.run.summary() | {"stopped": reason or None}
+        try:
+            job.save(job.setup.checkpoint or (flags["restart"] if reason else None))
+        finally:
+            on_root(comm, partial(_tell, summary, flags["json"]))
+        if flags["plot"] is not None and job.recorder and not reason:
+            on_root(comm, partial(_draw, job.recorder.view(), flags["plot"]))
+    if reason:
+        saved = job.setup.checkpoint or flags["restart"]
+        advice = (
+            f"continue with --restart {saved}" if saved else "--checkpoint would keep the state"
+        )
+        on_root(comm, lambda: say(f"stopped by {reason} at step {summary['steps']}: {advice}"))
+        return STOPPED
+    return FAILED if any(entry["status"] != "ok" for entry in summary["models"].values()) else OK
+
+
+class Job:
+    """A run with its files. `stack` closes what this opens. All methods are collective."""
+
+    def __init__(
+        self, problem: Problem, flags: dict[str, Any], comm: Comm, stack: ExitStack
+    ) -> None:
+        self._comm, self._saving_time = comm, 0.0
+        self._saved_at: int | None = None
+        saved: dict[str, Any] = {"result": None, "recorder": None}
+        with ExitStack() as loading:
+            if flags["restart"] is None:
+                self.setup = setup = fresh_setup(problem, flags)
+                checkpoint = None
+            else:
+                checkpoint = loading.enter_context(closing(Checkpoint(flags["restart"], comm)))
+                saved = checkpoint.small
+                self.setup = setup = restored_setup(problem, flags, saved)
+                found = on_root(comm, lambda: find_output(flags, saved["setup"]))
+                setup.output, setup.continues_output = found
+            check_size(Mesh(setup.problem), setup.methods, comm)
+            on_root(comm, lambda: check_outputs(setup, flags))
+            self.run = _start(setup, checkpoint, comm, stack)
+        self.writer = self.recorder = None
+        if setup.output:
+            continued = saved["result"] if setup.continues_output else None
+            self.writer = ResultWriter(setup.output, self.run, setup.fom_every, continued)
+            stack.callback(self.writer.close)
+        if flags["plot"] is not None or saved["recorder"]:
+            self.recorder = Recorder(self.run, saved["recorder"])
+        if checkpoint is None:
+            self.save(setup.checkpoint)
+
+    def advance(self, stopper: Stopper) -> str:
+        """Step to the end, or return the reason for a stop before it."""
+        run, setup, steps = self.run, self.setup, self.setup.problem.steps
+        committed = monotonic()
+        with closing(Progress("step", run.index, steps, self._comm.rank == 0)) as progress:
+            while run.index < steps and run.models:
+                if run.communicates or run.index % QUIET_STEPS == 0:
+                    stopper.reserve = 2 * self._saving_time
+                    if reason := stopper.reason(self._comm):
+                        return reason
+                    if self.writer and self._comm.bcast(monotonic() > committed + COMMIT_EVERY):
+                        self.writer.commit()
+                        committed = monotonic()
+                if run.index % QUIET_STEPS == 0:
+                    run.check()
+                run.step()
+                for observer in filter(None, (self.writer, self.recorder)):
+                    observer.record()  # type: ignore[attr-defined]
+                if setup.checkpoint_every and run.index % setup.checkpoint_every == 0:
+                    self.save(setup.checkpoint)
+                progress.update(run.index)
+        return ""
+
+    def save(self, checkpoint: str | None) -> None:
+        """The result first: a checkpoint must never be ahead of it."""
+        start, run = monotonic(), self.run
+        if self._saved_at == run.index:
+            return
+        result = self.writer and self.writer.commit()
+        if checkpoint:
+            small, tall = run.save()
+            if not tall:
+                return  # every model has failed: the last checkpoint is worth more than this one
+            parts = {"setup": self.setup.save(checkpoint), "run": small, "result": result}
+            parts["recorder"] = self.recorder and self.recorder.save()
+            write_checkpoint(checkpoint, run.case.grid, parts, tall)
+            self._saved_at = run.index
+        self._saving_time = max(self._saving_time, monotonic() - start)
+
+
+def _start(setup: Setup, checkpoint: Checkpoint | None, comm: Comm, stack: ExitStack) -> Comparison:
+    if checkpoint is None:
+        case = stack.enter_context(closing(Case(setup.problem, comm)))
+        return stack.enter_context(closing(Comparison(case, setup.methods, setup.diagnostics)))
+    small = checkpoint.small["run"]
+    case = Case(setup.problem, comm, small["stiffness"])
+    stack.callback(case.close)
+    saved = (small, partial(checkpoint.read, case.grid))
+    return stack.enter_context(closing(Comparison(case, setup.methods, saved=saved)))
+
+
+def _parser(problem: Problem) -> shared.Parser:
+    parser = shared.Parser(
+        problem.name,
+        f"Compare the full model of {problem.name} with its static, baseline and SPIN reduced "
+        "models. Single-dash options go to PETSc, whose solver has the prefix -fom_.",
+    )
+    shared.add_case_flags(parser, problem)
+    add = parser.add_argument_group("files").add_argument
+    add("--output", metavar="FILE", help="write the trajectories as HDF5")
+    add("--fom-every", type=shared.count, metavar="K", help="store every K-th FOM state there")
+    add("--checkpoint", metavar="FILE", help="save the run at its start, at a stop and at its end")
+    add("--checkpoint-every", type=shared.count, metavar="K", help="and every K steps")
+    add("--restart", metavar="FILE", help="continue a checkpoint, up to its own or a new --steps")
+    add(
+        "--walltime",
+        type=duration,
+        metavar="TIME",
+        help="save and stop within 90s, 30m or 12:00:00",
+    )
+    add("--overwrite", action="store_true", help="replace an existing result or checkpoint")
+    parser.add_argument("--check-jacobian", action="store_true", help="test a supplied Jacobian")
+    shared.add_parameter_flags(parser, problem)
+    return parser
+
+
+def _check_jacobian(problem: Problem, comm: Comm) -> int:
+    check_size(Mesh(problem), {}, comm)
+    with closing(Case(problem, comm)) as case:
+        gap, key = case.jacobian_mismatch()
+    if not gap <= JACOBIAN_GAP:
+        raise ProblemError(f"the Jacobian's entry {key} is off by {gap:.1e} of its size")
+    on_root(comm, lambda: print(f"the Jacobian agrees with the derived one to {gap:.1e}"))
+    return OK
+
+
+def _tell(summary: dict[str, Any], json_path: str | None) -> None:
+    try:
+        report.deliver(report.table(summary), summary, json_path)
+    finally:
+        for line in report.complaints(summary):
+            say(line)
+
+
+def _draw(view: Any, folder: str) -> None:
+    from spin_hpc.plots.run import draw_run  # Matplotlib takes half a second to import
+
+    draw_run(view, folder)

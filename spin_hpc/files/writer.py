@@ -1,0 +1,239 @@
+"""Writing a result file as the run goes. Rank 0 writes, and sees tall vectors in bounded pieces."""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import os
+import platform
+import uuid
+from typing import Any
+
+import h5py
+import numpy as np
+import scipy
+
+from spin_hpc.comparison import Comparison
+from spin_hpc.errors import InputError
+from spin_hpc.files.journal import journal_path
+from spin_hpc.files.paths import partial_path, publish
+from spin_hpc.files.store import Store
+from spin_hpc.grid import Grid
+from spin_hpc.mesh import boxes
+from spin_hpc.parallel import on_root, together
+from spin_hpc.petsc import versions
+from spin_hpc.rom.model import ReducedModel
+from spin_hpc.rom.training import capacity
+from spin_hpc.version import __version__
+
+CHUNK = 2**17  # values
+HELD_ROWS = 256
+
+
+def stream_into(
+    store: Store | None, grid: Grid, values: np.ndarray, dataset: Any, *row: int
+) -> None:
+    """Write a distributed vector to `dataset[row]`, in the natural order. Collective."""
+    for box, piece in grid.stream(values):
+        if store and not store.raw.has_failed:
+            dataset[(*row, *box)] = piece
+    with together(grid.comm):
+        if store:
+            store.check()
+
+
+def stamp(store: Store) -> None:
+    libraries = {"numpy": np, "scipy": scipy, "h5py": h5py}
+    found = {"spin_hpc": __version__, "python": platform.python_version(), **versions()}
+    found |= {name: module.__version__ for name, module in libraries.items()}
+    store.file.attrs["versions"] = json.dumps(found)
+
+
+class ResultWriter:
+    """All methods are collective, but `record` only when a basis has changed or the FOM is stored.
+
+    `saved` is what `commit` returned: the file is then cut back to that point and continued.
+    """
+
+    def __init__(
+        self, path: str, run: Comparison, fom_every: int, saved: dict[str, Any] | None = None
+    ) -> None:
+        self._path, self._run, self._fom_every = path, run, fom_every
+        self._grid, self._comm = run.case.grid, run.case.comm
+        self._store: Store | None = None
+        self._rows: dict[tuple[str, str], list] = {}
+        self._bases = dict.fromkeys(run.methods, 0)
+        self._is_published = saved is not None
+        if saved:
+            self._bases = on_root(self._comm, lambda: self._reopen(saved))
+            for model in run.models.values():
+                if isinstance(model, ReducedModel):
+                    model.space.basis.mark()
+            return
+        try:
+            on_root(self._comm, self._create)
+            self._write_references()
+            self.record()
+            self.commit()
+        except BaseException:
+            self.close()
+            raise
+
+    def close(self) -> None:
+        if self._store:
+            self._store.close()
+            if not self._is_published:
+                with contextlib.suppress(OSError):
+                    os.remove(partial_path(self._path))
+
+    def record(self) -> None:
+        """Add the current step."""
+        run = self._run
+        for name, model in run.models.items():
+            if isinstance(model, ReducedModel):
+                self._record_reduced(name, model)
+            elif run.index in (0, run.case.problem.steps) or (
+                self._fom_every and run.index % self._fom_every == 0
+            ):
+                self._append_vector(name, run.state(name))
+                self._hold(name, steps=run.index)
+        if run.index % HELD_ROWS == 0:
+            self._write_rows()
+
+    def commit(self) -> dict[str, Any]:
+        """Make all that was recorded durable."""
+        summary = self._run.summary()
+        for report in summary["models"].values():
+            report.pop("diagnostics", None)
+        return on_root(self._comm, lambda: self._commit(summary))
+
+    def _record_reduced(self, name: str, model: ReducedModel) -> None:
+        basis, step = model.space.basis, model.last
+        columns = capacity(self._run.case, model.method)
+        if basis.changed:
+            kept = basis.lineage.shape[1]
+            for column in basis.columns[kept : basis.width]:
+                self._append_vector(name, model.space.ansatz.unscaled(column))
+            rotation = np.zeros((columns, columns))
+            rotation[: len(basis.lineage), :kept] = basis.lineage
+            self._hold(name, counts=(kept, basis.width - kept), rotations=rotation)
+            self._bases[name] += 1
+            basis.mark()
+        if not model.has_failed:
+            self._hold(
+                name,
+                steps=self._run.index,
+                basis=self._bases[name] - 1,
+                coordinates=np.pad(step.weights, (0, columns - len(step.weights))),
+                error=self._run.tallies[name].error,
+                estimate=step.estimate,
+                interval=step.length,
+            )
+
+    def _hold(self, name: str, **entries: Any) -> None:
+        if self._store:
+            for table, value in entries.items():
+                self._rows.setdefault((name, table), []).append(value)
+
+    def _write_rows(self) -> None:
+        while self._store and self._rows:
+            (name, table), rows = self._rows.popitem()
+            dataset = self._store.file["models"][name][table]
+            dataset.resize(len(dataset) + len(rows), axis=0)
+            dataset[-len(rows) :] = rows
+
+    def _append_vector(self, name: str, values: np.ndarray) -> None:
+        dataset, row = None, 0
+        if self._store:
+            dataset = self._store.file["models"][name]["vectors"]
+            row = len(dataset)
+            dataset.resize(row + 1, axis=0)
+        stream_into(self._store, self._grid, values, dataset, row)
+
+    def _write_references(self) -> None:
+        for name, model in self._run.models.items():
+            if isinstance(model, ReducedModel):
+                reference = model.space.ansatz.reference
+                group = self._store and self._store.file["models"][name]
+                if reference.ndim > 1:
+                    shape = self._grid.mesh.array_shape
+                    dataset = group and group.create_dataset("reference", shape, float)
+                    stream_into(self._store, self._grid, reference, dataset)
+                elif group:
+                    group["reference"] = reference
+
+    def _create(self) -> None:
+        mesh = self._grid.mesh
+        self._store = store = Store(partial_path(self._path), "result", "w")
+        stamp(store)
+        store.file.attrs["run"] = uuid.uuid4().hex
+        store.file.create_group("grid").attrs.update(
+            points=mesh.shape, lengths=mesh.lengths, shifts=0.5 * np.array(mesh.bounded)
+        )
+        pieces = boxes(mesh.shape[::-1], CHUNK // mesh.fields)
+        chunk = np.max([[part.stop - part.start for part in box] for box in pieces], axis=0)
+        for name, method in self._run.methods.items():
+            group = store.file.create_group(f"models/{name}")
+            _table(group, "vectors", mesh.array_shape, float, (1, *chunk, mesh.fields))
+            tables: dict[str, tuple] = {"steps": ((), np.int64)}
+            if method:
+                columns = capacity(self._run.case, method)
+                tables |= dict.fromkeys(("basis", "interval"), ((), np.int64))
+                tables |= dict.fromkeys(("error", "estimate"), ((), float))
+                tables |= {"coordinates": ((columns,), float), "counts": ((2,), np.int64)}
+                tables |= {"rotations": ((columns, columns), float)}
+            for table, (shape, dtype) in tables.items():
+                _table(group, table, shape, dtype, (8 if len(shape) > 1 else 64, *shape))
+
+    def _commit(self, summary: dict[str, Any]) -> dict[str, Any]:
+        store = self._store
+        assert store is not None
+        with store.writing():
+            self._write_rows()
+            store.file.attrs["summary"] = json.dumps(summary)
+            for name, diagnostics in self._run.diagnostics.items():
+                group = store.file["models"][name].require_group("diagnostics")
+                for table, values in diagnostics.tables().items():
+                    if table not in group:
+                        _table(
+                            group, table, values.shape[1:], values.dtype, (64, *values.shape[1:])
+                        )
+                    done = min(len(group[table]), len(values))
+                    group[table].resize(len(values), axis=0)
+                    group[table][done:] = values[done:]
+            store.commit()
+            if not self._is_published:
+                with contextlib.suppress(FileNotFoundError):
+                    os.remove(journal_path(self._path))
+                publish(store.path, self._path)
+                store.path = store.raw.path = self._path
+                self._is_published = True
+        return {"run": store.file.attrs["run"], "rows": _row_counts(store.file["models"])}
+
+    def _reopen(self, saved: dict[str, Any]) -> dict[str, int]:
+        with contextlib.closing(Store(self._path, "result", "r+")) as store:
+            with store.reading():
+                models = store.file["models"]
+                if store.file.attrs["run"] != saved["run"]:
+                    raise InputError(
+                        f"{self._path} is the result of another run than the checkpoint"
+                    )
+                if any(len(models[table]) < rows for table, rows in saved["rows"]):
+                    raise InputError(f"{self._path} ends before the checkpoint's step")
+                for table, rows in saved["rows"]:
+                    models[table].resize(rows, axis=0)
+            store.commit()
+        # Opened afresh, HDF5 forgets the space just freed, and so writes only past the end.
+        self._store = Store(self._path, "result", "r+")
+        return {name: dict(saved["rows"]).get(f"{name}/counts", 0) for name in self._bases}
+
+
+def _table(group: Any, name: str, shape: tuple, dtype: Any, chunks: tuple) -> None:
+    group.create_dataset(name, (0, *shape), dtype, maxshape=(None, *shape), chunks=chunks)
+
+
+def _row_counts(models: Any) -> list[tuple[str, int]]:
+    names: list[str] = []
+    models.visit(names.append)
+    growing = [name for name in names if None in getattr(models[name], "maxshape", ())]
+    return [(name, len(models[name])) for name in growing]

@@ -1,0 +1,138 @@
+"""All figures of one run; those of its histories and diagnostics are drawn here."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+
+from spin_hpc.plots.fields import state_figures
+from spin_hpc.plots.style import LABELS, legend, line, log_axis, marked, panels, positive, save
+from spin_hpc.plots.view import View
+
+MOST_MARKS = 150
+
+
+def draw_run(view: View, folder: str, prefix: str = "") -> None:
+    figures = dict(state_figures(view))
+    if view.histories:
+        figures["error"] = error_history(view)
+    if any(history["interval"].any() for history in view.histories.values()):
+        figures["interval"] = intervals(view)
+    if adaptive := [model for model in ("baseline", "spin") if model in view.diagnostics]:
+        figures["diagnostics"] = diagnostics(view, adaptive)
+        figures["corrections"] = corrections(view, adaptive)
+    for name, figure in figures.items():
+        save(figure, folder, prefix + name)
+
+
+def error_history(view: View) -> Any:
+    figure, ((axes,),) = panels(1, 1, f"{view.name}: error against the FOM", (8, 3.8))
+    for model, history in view.histories.items():
+        times = history["steps"][1:] * view.dt
+        if np.isfinite(history["error"]).any():
+            axes.plot(times, positive(history["error"][1:]), **line(model, linewidth=2))
+        thin = line(model, linestyle="-", linewidth=0.7, label=f"{LABELS[model]}, estimate")
+        axes.plot(times, positive(history["estimate"][1:]), **thin)
+    log_axis(axes)
+    if axes.get_yscale() == "log":  # the first steps are exact, and would flatten the rest
+        finals = [np.nanmax(c.get_ydata()) for c in axes.lines if np.isfinite(c.get_ydata()).any()]
+        axes.set_ylim(max(axes.get_ylim()[0], 1e-4 * min(finals)), 3 * max(*finals, view.tol or 0))
+    marks = history["steps"][history["interval"] > 0] * view.dt
+    if 0 < len(marks) <= MOST_MARKS:
+        label = f"corrections of {LABELS[model]}"
+        axes.vlines(
+            marks,
+            0,
+            1,
+            "0.88",
+            linewidth=0.6,
+            zorder=0,
+            transform=axes.get_xaxis_transform(),
+            label=label,
+        )
+    if view.tol:
+        axes.axhline(view.tol, color="0.3", linewidth=1, label="tolerance")
+    axes.set(xlabel="t", ylabel="relative $L_2$ error")
+    legend(axes, loc="center left", bbox_to_anchor=(1, 0.5))
+    return figure
+
+
+def intervals(view: View) -> Any:
+    figure, ((axes,),) = panels(1, 1, f"{view.name}: steps between corrections", (7, 3.2))
+    for model, history in view.histories.items():
+        if (at := history["interval"] > 0).any():
+            times, lengths = (history["steps"][at] - 1) * view.dt, history["interval"][at]
+            times = np.append(times, history["steps"][-1] * view.dt)
+            axes.step(times, np.append(lengths, lengths[-1]), where="post", **line(model))
+    axes.set(xlabel="t", ylabel="interval (1: a full-order step)", ylim=(0, None))
+    legend(axes)
+    return figure
+
+
+def diagnostics(view: View, models: list[str]) -> Any:
+    """The paper's six panels: four singular values, reorientation and subspace motion."""
+    figure, grid = panels(2, 3, f"{view.name}: spectrum and basis")
+    for model in models:
+        tables = view.diagnostics[model]
+        times = np.arange(len(tables["reorientation"])) * view.dt
+        for mode, (axes, values) in enumerate(
+            zip(grid[:, :2].flat, tables["singular_values"].T), 1
+        ):
+            axes.plot(times, positive(values), **line(model, linestyle="-", linewidth=1))
+            axes.set(ylabel=rf"$\sigma_{mode}$")
+        dots = marked(model, linestyle="none", markersize=2.5)
+        grid[0, 2].plot(times, positive(tables["reorientation"]), **dots)
+        grid[1, 2].plot(times, positive(tables["subspace_motion"]), **dots)
+    grid[0, 2].set(ylabel=r"reorientation $\|I - \Phi_{n+1}^T \Phi_n\|_F$")
+    grid[1, 2].set(ylabel=r"subspace motion $\max_i \sin\theta_i$")
+    for axes in grid.flat:
+        axes.set(xlabel="t")
+        log_axis(axes)
+    grid[0, 2].set_title("zeros are not drawn", fontsize="small")
+    legend(grid[0, 0])
+    return figure
+
+
+def corrections(view: View, models: list[str]) -> Any:
+    """How each correction was absorbed, and which modes the in-span updates reinforce."""
+    figure, grid = panels(2, 3, f"{view.name}: corrections and in-span updates")
+    titles = {
+        "capture": "residual capture",
+        "plane_angle": "plane angle (degrees)",
+        "correction_error": "correction error",
+        "eta": r"$\eta = \rho^2 / \lambda_r$",
+    }
+    for axes, (key, title) in zip(grid[:, :2].flat, titles.items()):
+        is_log = key in ("correction_error", "eta")
+        for model in models:
+            tables = view.diagnostics[model]
+            values = positive(tables[key]) if is_log else tables[key]
+            axes.plot(tables["correction_steps"] * view.dt, values, **marked(model, linewidth=0.8))
+        axes.set(xlabel="t", ylabel=title)
+        if is_log:
+            log_axis(axes)
+    legend(grid[0, 0])
+    grid[1, 2].set_axis_off()
+    change = np.sign(view.diagnostics[models[-1]]["energy_change"]).T
+    extent = (0, change.shape[1] * view.dt, 0.5, len(change) + 0.5)
+    colours = colormaps["PuOr"].resampled(3)
+    image = grid[0, 2].imshow(
+        change,
+        colours,
+        aspect="auto",
+        interpolation="nearest",
+        vmin=-1.5,
+        vmax=1.5,
+        origin="lower",
+        extent=extent,
+    )
+    grid[0, 2].set(
+        xlabel="t",
+        ylabel=f"mode of {LABELS[models[-1]]}",
+        yticks=range(1, len(change) + 1, 1 + len(change) // 10),
+    )
+    bar = figure.colorbar(image, ax=grid[0, 2], ticks=[-1, 0, 1])
+    bar.set_ticklabels(["suppressed", "no update", "reinforced"])
+    return figure

@@ -1,0 +1,58 @@
+"""One look for all figures. Colours are Okabe and Ito's, and each model also has its own dashes."""
+
+from __future__ import annotations
+
+import os
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from spin_hpc.files.paths import whole_file
+
+LABELS = {"fom": "FOM", "static": "static", "baseline": "baseline", "spin": "SPIN"}
+COLOURS = {"fom": "#000000", "static": "#009E73", "baseline": "#E69F00", "spin": "#0072B2"}
+DASHES = {"fom": "-", "static": ":", "baseline": "-.", "spin": "--"}
+MARKERS = {"fom": "s", "static": "v", "baseline": "^", "spin": "o"}
+OTHERS = ("#D55E00", "#CC79A7", "#56B4E9", "#777777")  # for what is not a model
+ERROR = "mean relative error"
+
+
+def line(model: str, **changes: Any) -> dict[str, Any]:
+    return {"color": COLOURS[model], "linestyle": DASHES[model], "label": LABELS[model]} | changes
+
+
+def marked(model: str, **changes: Any) -> dict[str, Any]:
+    return line(model, marker=MARKERS[model], markersize=4) | changes
+
+
+def panels(
+    rows: int, columns: int, title: str, size: tuple[float, float] = (3.6, 2.9), **options: Any
+) -> tuple[Any, np.ndarray]:
+    """A figure without pyplot, so that no display is needed."""
+    figure = Figure(
+        figsize=(max(size[0] * columns, 5.5), size[1] * rows + 0.4), layout="constrained"
+    )
+    figure.suptitle(title)
+    return figure, figure.subplots(rows, columns, squeeze=False, **options)
+
+
+def positive(values: Any) -> np.ndarray:
+    """For a logarithmic axis: gaps where there is nothing to show."""
+    values = np.array(values, dtype=float)
+    return np.where(np.isfinite(values) & (values > 0), values, np.nan)
+
+
+def log_axis(axes: Any) -> None:
+    if any(np.isfinite(curve.get_ydata()).any() for curve in axes.lines):
+        axes.set_yscale("log")
+
+
+def legend(axes: Any, **options: Any) -> None:
+    if axes.get_legend_handles_labels()[0]:
+        axes.legend(fontsize="small", **options)
+
+
+def save(figure: Any, folder: str, name: str) -> None:
+    with whole_file(os.path.join(folder, f"{name}.png")) as path:
+        figure.savefig(path, format="png", dpi=110)

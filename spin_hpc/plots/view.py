@@ -1,0 +1,67 @@
+"""What the figures of a run need: thinned states at some steps, and the histories."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from spin_hpc.files.result import Result, state_reader
+from spin_hpc.mesh import Box
+
+LINE_POINTS, PLANE_POINTS, SPACE_TIME_FRAMES = 1024, 256, 100
+HISTORY = ("steps", "error", "estimate", "interval")
+
+
+@dataclass
+class View:
+    """`frames[model][step]` has one array for each of the grid's `cuts`."""
+
+    name: str
+    fields: Sequence[str]
+    axes: Sequence[np.ndarray]
+    dt: float
+    tol: float | None
+    frames: dict[str, dict[int, list[np.ndarray]]] = field(default_factory=dict)
+    histories: dict[str, dict[str, np.ndarray]] = field(default_factory=dict)
+    diagnostics: dict[str, dict[str, np.ndarray]] = field(default_factory=dict)
+
+
+def cuts(shape: Sequence[int]) -> list[Box]:
+    """The thinned grid, or in 3-D its middle planes across z, y and x. `shape` runs x, y, z."""
+    most = LINE_POINTS if len(shape) == 1 else PLANE_POINTS
+    thinned = [slice(0, n, -(-n // most)) for n in shape[::-1]]
+    if len(shape) < 3:
+        return [tuple(thinned)]
+    middles = [slice(n // 2, n // 2 + 1, 1) for n in shape[::-1]]
+    return [(*thinned[:axis], middles[axis], *thinned[axis + 1 :]) for axis in range(3)]
+
+
+def spread(steps: Sequence[int], count: int) -> list[int]:
+    """The first of the steps, and `count` more, evenly spaced up to the last."""
+    chosen = np.linspace(0, len(steps) - 1, count + 1).round().astype(int)
+    return sorted({steps[at] for at in chosen}) if len(steps) else []
+
+
+def frame_steps(steps: Sequence[int], dim: int) -> list[int]:
+    return spread(steps, SPACE_TIME_FRAMES if dim == 1 else 4)
+
+
+def view_of(result: Result) -> View:
+    settings, shape = result.settings, [len(axis) for axis in result.axes]
+    view = View(
+        result.summary["problem"], result.fields, result.axes, settings["dt"], settings.get("tol")
+    )
+    stored = {name: result.steps(name) for name in result.models}
+    wanted = frame_steps(max(stored.values(), key=len), len(shape))
+    if len(shape) > 1 and len(stored.get("fom", ())) > 4:
+        wanted = frame_steps(stored["fom"], len(shape))
+    for name, steps in stored.items():
+        readers = {step: state_reader(result, name, step) for step in sorted({*wanted} & {*steps})}
+        view.frames[name] = {step: [*map(read, cuts(shape))] for step, read in readers.items()}
+        if name != "fom":
+            view.histories[name] = result.history(name)
+        if tables := result.diagnostics(name):
+            view.diagnostics[name] = tables
+    return view
