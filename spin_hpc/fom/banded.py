@@ -17,7 +17,7 @@ from scipy.linalg import lapack
 from spin_hpc.fom.residual import Residual
 from spin_hpc.petsc import PETSc, Vec
 
-NEGLIGIBLE = 1e-13  # the columns of A⁻¹ B decay away from their end, and are cut off here
+NEGLIGIBLE = 1e-8  # the columns of A⁻¹ B decay away from their end, and are cut off here
 SHORT = 2048  # points; up to here one solve gives A⁻¹ b and A⁻¹ B together
 DENSE_INTERFACE = 200  # unknowns
 
@@ -106,7 +106,10 @@ class BandedJacobian:
 
     def _spike(self, end: int) -> np.ndarray:
         """A⁻¹ B for one end, over as many points as it takes to decay."""
-        points = SHORT // 4
+        # Under diffusion alone it falls by a factor e over sqrt(dt ν / h²) points.
+        outward = self._residual.coefficients[self._width + 2 * end - 1, ..., -end].diagonal()
+        length = np.sqrt(np.nan_to_num(abs(outward) / self._residual.weights).max())
+        points = int(min(self._points, SHORT // 4 - 1.15 * np.log(NEGLIGIBLE) * length))
         while True:
             part = slice(self._points - points, self._points) if end else slice(0, points)
             spike = self._solve(part, self._coupling(end, points))

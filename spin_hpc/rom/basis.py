@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import scipy.linalg
@@ -10,6 +10,7 @@ import scipy.linalg
 from spin_hpc.errors import SolveError
 from spin_hpc.parallel import Comm
 from spin_hpc.petsc import MPI, SLEPc, Vec, columns_of
+from spin_hpc.rom import kernels
 from spin_hpc.rom.isvd import NEGLIGIBLE, leading_modes
 
 BLOCK_VALUES = 36000  # of a block of rows, so that it stays in the second-level cache
@@ -23,7 +24,7 @@ class Basis:
     `rotate` makes the new one explicit. That is what lets a rejected interval start again.
 
     `lineage` tells a file writer what happened since `mark`: W[:, :k] = W_marked lineage, and
-    the other columns are new. `peak` bounds the squared norm of this rank's rows of Φ.
+    the other columns are new. `peaks` bounds the squared norm of Φ's rows in each block.
     """
 
     def __init__(self, comm: Comm, like: Vec, capacity: int) -> None:
@@ -33,16 +34,14 @@ class Basis:
         self.bv.setType("svec")
         self.columns = columns_of(self.bv)  # Wᵀ
         self.width = self.rotations = 0
-        self.peak = self._settled_peak = 0.0
         self.lineage, self.changed = np.zeros((0, 0)), True
-        self._block = max(256, BLOCK_VALUES // capacity)
+        size, fields = self.columns.shape[1], like.getBlockSize()
+        block = fields * max(256, BLOCK_VALUES // (capacity * fields))  # whole points
+        self.blocks = [slice(at, min(at + block, size)) for at in range(0, size, block)]
+        self.peaks = self._settled_peaks = np.zeros(len(self.blocks))
 
     def close(self) -> None:
         self.bv.destroy()
-
-    def blocks(self) -> Iterator[slice]:
-        size = self.columns.shape[1]
-        return (slice(at, min(at + self._block, size)) for at in range(0, size, self._block))
 
     def mark(self) -> None:
         self.lineage, self.changed = np.eye(self.width), False
@@ -61,17 +60,12 @@ class Basis:
         if self.rotations % REFRESH == 0:
             mix = mix @ _inverse_root(self._gram(mix))
         rank = mix.shape[1]
-        small = np.ascontiguousarray(np.vstack([mix.T, *(c for c, _ in wanted)]))
-        work = np.empty((len(small), self._block))
-        for rows in self.blocks():
-            product = work[:, : rows.stop - rows.start]
-            np.matmul(small, self.columns[: self.width, rows], out=product)
-            self.columns[:rank, rows] = product[:rank]
-            for values, (_, out) in zip(product[rank:], wanted):
-                out[rows] = values
+        small = np.vstack([mix.T, *(c for c, _ in wanted)])
+        targets = [*self.columns[:rank], *(out for _, out in wanted)]
+        kernels.multiply(self.columns[: self.width], small, targets, self.blocks)
         is_known = self.lineage.shape[1] == self.width
         self.lineage = self.lineage @ mix if is_known else self.lineage[:, :0]
-        self.width, self.changed, self._settled_peak = rank, True, self.peak
+        self.width, self.changed, self._settled_peaks = rank, True, self.peaks
 
     def extend(self) -> tuple[np.ndarray, float, np.ndarray]:
         """Split the snapshot y in the first free column as y = Φ w + ρ r̂. Collective.
@@ -80,25 +74,19 @@ class Basis:
         Gram-Schmidt passes, the second subtraction is left to A. ρ is 0 for round-off.
         """
         rank = self.width
-        both, snapshot = self.columns[: rank + 1], self.columns[rank]
-        first, second, largest = np.zeros(rank + 1), np.zeros(rank + 1), 0.0
-        for rows in self.blocks():
-            first += both[:, rows] @ snapshot[rows]
+        both = self.columns[: rank + 1]
+        first = kernels.products(both, self.blocks)
         self.comm.Allreduce(MPI.IN_PLACE, first)
         if not np.isfinite(first).all():
             raise SolveError("the full-order query gave NaN or infinity")
-        for rows in self.blocks():
-            rest = snapshot[rows]
-            rest -= first[:rank] @ both[:rank, rows]
-            second += both[:, rows] @ rest
-            largest = max(largest, rest.max(), -rest.min())
+        second, largest = kernels.deflate(both, first[:rank], self.blocks)
         self.comm.Allreduce(MPI.IN_PLACE, second)
         leftover = np.linalg.norm(second[:rank])
         rho = float(np.sqrt(max(second[rank] - leftover**2, 0.0)))
         frame = np.eye(rank + 1)
         if rho > max(NEGLIGIBLE * np.sqrt(first[rank]), leftover):
             frame[:, rank] = np.append(-second[:rank], 1.0) / rho
-            self.peak += ((largest + leftover * np.sqrt(self.peak)) / rho) ** 2
+            self.peaks = self.peaks + ((largest + leftover * np.sqrt(self.peaks)) / rho) ** 2
         else:
             frame[rank, rank] = rho = 0.0
         self.width, self.changed = rank + 1, True
@@ -106,7 +94,7 @@ class Basis:
 
     def retract(self, rank: int) -> None:
         """Undo `extend`, if it got that far."""
-        self.width, self.peak = rank, self._settled_peak
+        self.width, self.peaks = rank, self._settled_peaks
 
     def narrowed(self, like: Vec, capacity: int) -> Basis:
         """This basis in storage for `capacity` columns. It replaces the old one."""
@@ -126,7 +114,7 @@ class Basis:
         ε σ_1 / σ_r, which is close enough for one Cholesky step to finish.
         """
         triangle = np.zeros((0, self.width))
-        stack = [_triangle(self.columns[: self.width, rows].T) for rows in self.blocks()]
+        stack = [_triangle(self.columns[: self.width, rows].T) for rows in self.blocks]
         triangle = self.comm.allreduce(
             _triangle(np.vstack([triangle, *stack])), op=lambda a, b: _triangle(np.vstack([a, b]))
         )
@@ -138,21 +126,21 @@ class Basis:
         left, values = self.comm.bcast(leading_modes(coordinates, rank))
         self.rotate(correction @ left)
         if correction.size:
-            self.peak = self._settled_peak = self.peak * np.linalg.norm(correction, 2) ** 2
+            self.peaks = self._settled_peaks = self.peaks * np.linalg.norm(correction, 2) ** 2
         return values, left.T @ coordinates
 
     def measure_peak(self, mix: np.ndarray) -> None:
         self._gram(mix, reduce=False)
-        self._settled_peak = self.peak
+        self._settled_peaks = self.peaks
 
     def _gram(self, mix: np.ndarray, reduce: bool = True) -> np.ndarray:
-        """Φᵀ Φ; it also makes `peak` exact."""
-        gram, self.peak = np.zeros((mix.shape[1],) * 2), 0.0
-        for rows in self.blocks():
+        """Φᵀ Φ; it also makes `peaks` exact."""
+        gram, peaks = np.zeros((mix.shape[1],) * 2), []
+        for rows in self.blocks:
             block = mix.T @ self.columns[: self.width, rows]
             gram += block @ block.T
-            self.peak = max(self.peak, np.einsum("ij,ij->j", block, block).max())
-        self.peak *= 1.1  # room for the remedy that the caller folds in
+            peaks.append(np.einsum("ij,ij->j", block, block).max())
+        self.peaks = 1.1 * np.array(peaks)  # room for the remedy that the caller folds in
         if reduce:
             self.comm.Allreduce(MPI.IN_PLACE, gram)
         return gram

@@ -25,7 +25,7 @@ class Controller:
 
     tol: float
     steps: int
-    length: int = SHORTEST
+    length: float = SHORTEST  # with its fraction, so that slow growth adds up
     spent: float = 0.0
     wait: int = 0
     patience: int = 1
@@ -35,11 +35,11 @@ class Controller:
         """The length of the interval that starts at step `index`."""
         left = self.steps - index
         if left <= 0:  # a caller may go on past the horizon, at the same error per step
-            return FULL_STEP if self.wait else self.length
+            return FULL_STEP if self.wait else round(self.length)
         # Even if this attempt fails and the full model does all the rest, stay within the bound.
         if self.wait or solves + 1 + left > MOST_SOLVES * self.steps:
             return FULL_STEP
-        pieces = -(-left // self.length)
+        pieces = -(-left // round(self.length))
         return max(-(-left // pieces), min(left, SHORTEST))
 
     def share(self, index: int, length: int) -> float:
@@ -61,9 +61,10 @@ class Controller:
         if is_kept:
             self.spent += estimate
             self.patience = max(1, self.patience // 2)
-            wanted = round(length * (min(factor, 1) if self.was_rejected else factor))
+            exact = self.length if round(self.length) == length else length
+            wanted = exact * (min(factor, 1) if self.was_rejected else factor)
         else:
-            wanted = min(round(length * factor), length - 1)
+            wanted = min(length * factor, length - 1)
             if length <= SHORTEST:
                 self.wait, self.patience = self.patience, min(2 * self.patience, LONGEST_WAIT)
         self.length, self.was_rejected = min(max(wanted, SHORTEST), LONGEST), not is_kept

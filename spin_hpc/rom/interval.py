@@ -13,8 +13,8 @@ from spin_hpc.rom.sampled import SampledResidual
 from spin_hpc.rom.space import Anchor
 
 # Part of a residual decays, and an unstable equation amplifies the rest. So an interval's
-# residual counts DAMPED times, plus PER_FOLD for each e-fold of growth until the end of the run.
-DAMPED, PER_FOLD, MOST_FOLDS = 0.6, 0.45, 8.0
+# residual counts DAMPED times, and PER_FOLD times more for each e-fold of growth that is left.
+DAMPED, PER_FOLD, MOST_FOLDS = 0.6, 1.5, 9.0
 
 
 class Interval:
@@ -51,7 +51,7 @@ class Interval:
                 raise SolveError(residual.blame(self.state) or str(error)) from None
         if not self.weight:
             folds = min(residual.growth(state) * max(steps_left, 0), MOST_FOLDS)
-            self.weight = DAMPED + PER_FOLD * folds
+            self.weight = DAMPED * PER_FOLD**folds
         self.state, self.older = state, self.state
         self.defect += left
         self.size = residual.size(state)

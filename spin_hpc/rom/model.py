@@ -136,14 +136,14 @@ class ReducedModel:
         """One step at a fixed interval."""
         method, update, corrects = self.method, None, self.communicates
         if corrects and method.query == "lookahead":
-            update = self._correct(self._open(), method.interval)
+            update = self._correct(self._open(self._reach(method.interval)), method.interval)
         elif not method.corrects and self.index % method.interval == 0:
             self._spent += self._interval.estimate()
             self._interval.restart_estimate()
         is_replaced = corrects and method.query == "step"
         step = self._advance(self.index + 1, learn=method.learns_in_span and not is_replaced)
         if is_replaced:
-            anchor = self._open()
+            anchor = self._open(0)
             update = self._correct(anchor, method.interval, self.index + 1)
             step.weights = np.append(anchor.state, 0.0)
         step.update, step.length = update, method.interval * corrects
@@ -153,7 +153,7 @@ class ReducedModel:
 
     def _plan(self, controller: Controller) -> None:
         """Take the next interval, again and shorter until the controller keeps it."""
-        anchor = self._open()
+        anchor = self._open(self._reach(controller.propose(self.index, self.solves)))
         while (length := controller.propose(self.index, self.solves)) > FULL_STEP:
             steps = []
             try:
@@ -191,7 +191,11 @@ class ReducedModel:
                 self.space.mix @ interval.state, estimate, interval.state if learn else None
             )
 
-    def _open(self) -> Anchor:
+    def _reach(self, length: int) -> float:
+        """The query's size in steps. Half an interval ahead, it holds the slope at the middle."""
+        return max(1, length / 2) if self.method.query == "lookahead" else 1
+
+    def _open(self, reach: float) -> Anchor:
         """End the interval: agree on its outcome, and make its basis explicit."""
         interval = self._interval
         anchor, self._spent, self._lost = self._agree(
@@ -203,7 +207,7 @@ class ReducedModel:
             start = self.space.mix @ anchor.older
         else:
             start = self.space.mix @ anchor.state
-        self.space.open(start)
+        self.space.open(start, anchor.ahead(reach))
         return anchor
 
     def _correct(self, anchor: Anchor, length: int, arrival: int | None = None) -> Update:
@@ -213,15 +217,15 @@ class ReducedModel:
             if arrival is not None:
                 space.query(arrival * self._dt, self._dt, anchor.state, converge=True)
             else:
-                reach = max(1, length / 2) if method.query == "lookahead" else 1
-                guess = anchor.state + reach * (anchor.state - anchor.older)
-                time = (self.index + reach) * self._dt
+                reach = self._reach(length)
+                time, guess = (self.index + reach) * self._dt, anchor.ahead(reach)
                 space.query(time, reach * self._dt, guess, converge=method.query == "step")
             update, _ = space.absorb(anchor, method.gamma_out)
         except SolveError as error:
             raise self._diverged(self.index + 1, f"its query failed: {error}") from error
         state, lost = update.transfer(anchor.state)
-        moved = Anchor(np.diag(update.singular_values), state, update.transfer(anchor.older)[0])
+        older = update.transfer(anchor.older)[0]
+        moved = Anchor(np.diag(update.singular_values), state, older)
         self._interval = Interval(moved, method.gamma_in, self._lost + lost, space.sample())
         return update
 
@@ -229,7 +233,7 @@ class ReducedModel:
         """A step of the full model, which the basis learns from."""
         method, space, time = self.method, self.space, (self.index + 1) * self._dt
         try:
-            space.query(time, self._dt, 2 * anchor.state - anchor.older, converge=True)
+            space.query(time, self._dt, anchor.ahead(1), converge=True)
         except SolveError as error:
             raise SolveError(
                 f"a full-order step failed at step {self.index + 1}: {error}; try a smaller --dt"
@@ -238,7 +242,8 @@ class ReducedModel:
         update, frame = space.absorb(anchor, 1.0 if is_training else method.gamma_out)
         state = update.snapshot @ update.rotation
         lost = norm(update.snapshot - update.rotation @ state)
-        moved = Anchor(np.diag(update.singular_values), state, update.transfer(anchor.state)[0])
+        older = update.transfer(anchor.state)[0]
+        moved = Anchor(np.diag(update.singular_values), state, older)
         self._interval = Interval(moved, method.gamma_in, lost, None)
         self._trusted = max(self._trusted, norm(state))
         return Step(frame @ update.snapshot, self._spent, None, update, FULL_STEP)

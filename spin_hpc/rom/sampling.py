@@ -43,7 +43,6 @@ class Sampler:
         for at in range(0, grid.local_points, 8192):
             part = self._draws[at : at + 8192]
             part[:] = uniform_hash(grid.natural(np.arange(at, at + len(part))))
-        self._lucky = np.zeros(0, dtype=np.intp)  # the points with the smallest draws, in order
 
     def choose(self, basis: Basis, mix: np.ndarray) -> Samples:
         """Collective."""
@@ -86,33 +85,32 @@ class Sampler:
     ) -> tuple[np.ndarray, np.ndarray]:
         """Points of this rank among which its `count` largest priorities are, and their scores.
 
-        No score exceeds the basis's peak, so only points with small draws can win: going
-        through those in order finds the exact answer after a few thousand rows, whatever N is.
+        No score exceeds its block's peak, so only points with small draws can beat a threshold.
+        Scoring those gives the exact answer from a few thousand rows, whatever N is.
         """
         mesh, size = self._grid.mesh, self._grid.local_points
-        floor = FLOOR / mesh.points
-        bound = mesh.fields * basis.peak + floor
-        scores, wanted = np.zeros(0), 16 * count
-        while wanted < size // 8:
-            local = self._smallest_draws(wanted)
-            rows = (local[len(scores) :, None] * mesh.fields + np.arange(mesh.fields)).ravel()
-            new = _scores(mix, np.take(basis.columns[: basis.width], rows, axis=1), mesh.fields)
-            scores = np.concatenate([scores, new + floor])
-            threshold = np.partition(scores / self._draws[local], -count)[-count]
-            if bound / self._draws[local[-1]] < threshold:
+        fields, floor = mesh.fields, FLOOR / mesh.points
+        parts = [slice(rows.start // fields, rows.stop // fields) for rows in basis.blocks]
+        bounds = fields * basis.peaks + floor
+        threshold = bounds.mean() * size / (16 * count)
+        while size > 32 * count and threshold > 0:
+            local = np.concatenate(
+                [
+                    part.start + np.flatnonzero(self._draws[part] <= bound / threshold)
+                    for part, bound in zip(parts, bounds)
+                ]
+            )
+            if len(local) > size // 4:
+                break
+            rows = (local[:, None] * fields + np.arange(fields)).ravel()
+            scores = _scores(mix, basis.columns[: basis.width].take(rows, axis=1), fields) + floor
+            found = np.sort(scores / self._draws[local])[-count] if len(local) >= count else 0
+            if found >= threshold * (1 + 1e-12):
                 return local, scores
-            wanted = int(np.clip(1.05 * size * bound / threshold, 1.1 * wanted, 4 * wanted))
-        rows = np.concatenate(
-            [_scores(mix, basis.columns[: basis.width, b], 1) for b in basis.blocks()]
-        )
-        return np.arange(size), rows.reshape(size, mesh.fields).sum(axis=1) + floor
-
-    def _smallest_draws(self, count: int) -> np.ndarray:
-        cutoff = 8 * count / len(self._draws)
-        while len(self._lucky) < count:
-            lucky = np.flatnonzero(self._draws <= cutoff)
-            self._lucky, cutoff = lucky[np.argsort(self._draws[lucky])], 2 * cutoff
-        return self._lucky[:count]
+            threshold = max(0.999 * found, threshold / 8)
+        columns = basis.columns[: basis.width]
+        scores = np.concatenate([_scores(mix, columns[:, rows], fields) for rows in basis.blocks])
+        return np.arange(size), scores + floor
 
 
 def _scores(mix: np.ndarray, columns: np.ndarray, fields: int) -> np.ndarray:
@@ -135,7 +133,7 @@ def qdeim(grid: Grid, basis: Basis, mix: np.ndarray, count: int) -> np.ndarray:
     """
     fields, rank = grid.mesh.fields, mix.shape[1]
     columns = basis.columns[: basis.width]
-    whole = np.concatenate([_scores(mix, columns[:, rows], 1) for rows in basis.blocks()])
+    whole = np.concatenate([_scores(mix, columns[:, rows], 1) for rows in basis.blocks])
     remaining, spanned = whole.copy(), np.zeros((0, rank))
     chosen: list[int] = []
     while len(chosen) < count:

@@ -26,6 +26,9 @@ class Anchor:
     state: np.ndarray
     older: np.ndarray  # the state one step before
 
+    def ahead(self, steps: float) -> np.ndarray:
+        return self.state + steps * (self.state - self.older)
+
     def transform(self, matrix: np.ndarray) -> None:
         self.factor, self.state, self.older = (
             matrix @ entry for entry in (self.factor, self.state, self.older)
@@ -51,7 +54,7 @@ class Space:
         ahead = 1 if method.query == "step" or not method.corrects else method.interval / 2
         self.solver = Solver(case, max(1, ahead) * case.problem.dt)
         self._owned.append(self.solver.close)
-        self.mix = np.zeros((0, 0))
+        self.mix, self._has_guess = np.zeros((0, 0)), False
 
     def close(self) -> None:
         self.stop_querying()
@@ -63,7 +66,7 @@ class Space:
             self._owned.pop()()
 
     def train(self, count: int) -> Trained:
-        work = (self._start, self._snapshot)
+        work = (self._start, self._snapshot, self._update)
         trained = train(self.case, self._method, self.ansatz, self.solver, work, count)
         self.basis, self.mix = trained.basis, np.eye(trained.basis.width)
         return trained
@@ -79,17 +82,22 @@ class Space:
         self.basis.combine(weights, out)
         self.ansatz.to_state(out)
 
-    def open(self, weights: np.ndarray) -> None:
-        """Rotate W into Φ, and in the same pass build the state that the query starts from."""
+    def open(self, weights: np.ndarray, guess: np.ndarray) -> None:
+        """Rotate W into Φ. The same pass builds the query's old state, and its first guess."""
         with self._phases["basis_update"]:
-            self.basis.rotate(self.mix, [(weights, self._start.array)])
-            self.ansatz.to_state(self._start.array)
+            wanted = [(weights, self._start.array), (self.mix @ guess, self._snapshot.array)]
+            self.basis.rotate(self.mix, wanted)
+            for _, values in wanted:
+                self.ansatz.to_state(values)
+            self._has_guess = True
             self.mix = np.eye(self.basis.width)
 
     def query(self, time: float, dt: float, guess: np.ndarray, converge: bool) -> None:
         """One backward-Euler solve that ends at `time`, by full or by one Newton iteration."""
         with self._phases["query"]:
-            self.state(guess, self._snapshot.array)
+            if not self._has_guess:
+                self.state(guess, self._snapshot.array)
+            self._has_guess = False
             if converge:
                 self.solver.solve(self._start, self._snapshot, time, dt)
             else:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -32,7 +33,7 @@ def capacity(case: Case, method: Method) -> int:
 
 
 def train(
-    case: Case, method: Method, ansatz: Ansatz, solver: Solver, work: tuple[Vec, Vec], count: int
+    case: Case, method: Method, ansatz: Ansatz, solver: Solver, work: Sequence[Vec], count: int
 ) -> Trained:
     """POD of the states 0 .. `count` - 1, or of the user's snapshots and state 0. Collective."""
     if method.snapshots is None:
@@ -41,7 +42,8 @@ def train(
         basis = _read_snapshots(case, method)
     try:
         if method.snapshots is None:
-            _solve_snapshots(case, solver, work, basis, count)
+            converge = method.query == "step" or not method.corrects
+            _solve_snapshots(case, solver, work, basis, count, converge)
         for snapshot in basis.columns[: basis.width]:
             ansatz.observe(snapshot)
         ansatz.renew(slack=1)
@@ -60,9 +62,10 @@ def train(
 
 
 def _solve_snapshots(
-    case: Case, solver: Solver, work: tuple[Vec, Vec], basis: Basis, count: int
+    case: Case, solver: Solver, work: Sequence[Vec], basis: Basis, count: int, converge: bool
 ) -> None:
-    previous, state = work
+    """Snapshots only span a basis, so they need be no more exact than the queries that follow."""
+    previous, state, update = work
     columns, dt = basis.columns, case.problem.dt
     columns[0] = case.initial.array_r
     for step in range(1, count):
@@ -70,7 +73,10 @@ def _solve_snapshots(
         state.array[:] = columns[max(0, step - 2)]
         state.axpby(2, -1, previous)
         try:
-            solver.solve(previous, state, step * dt, dt)
+            if converge:
+                solver.solve(previous, state, step * dt, dt)
+            else:
+                solver.iterate_once(previous, state, step * dt, dt, update)
         except SolveError as error:
             raise SolveError(f"training failed at step {step}: {error}") from error
         columns[step] = state.array_r
