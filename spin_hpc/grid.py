@@ -11,7 +11,7 @@ import numpy as np
 from spin_hpc.errors import InputError
 from spin_hpc.mesh import Box, Mesh, boxes
 from spin_hpc.parallel import Comm, together
-from spin_hpc.petsc import PETSc, Vec
+from spin_hpc.petsc import PETSc, Vec, handle
 
 BLOCK = 16000  # points of a block: its temporaries stay in cache, and below malloc's mmap limit
 TRANSFER = 2**19  # values that pass through rank 0 at a time
@@ -48,7 +48,7 @@ class Grid:
             boundary_type=[kinds.PERIODIC if wraps else kinds.GHOSTED for wraps in mesh.periodic],
             stencil_type=stencils.STAR if is_star else stencils.BOX,
             stencil_width=mesh.width,
-            comm=comm,
+            comm=handle(comm),
         )
         self.start, self.stop = np.array(self.dm.getRanges(), dtype=np.int64).T
         self.cuts = [np.cumsum([0, *counts]) for counts in self.dm.getOwnershipRanges()]

@@ -80,7 +80,7 @@ def check_memory(needed: float, comm: Comm) -> None:
             if wanted > free:
                 raise InputError(
                     f"this run needs at least {wanted / GIB:.1f} GiB of memory on a node that has "
-                    f"{free / GIB:.1f} GiB to give: use more nodes, fewer --models or a smaller --nx"
+                    f"{free / GIB:.1f} GiB free: use more nodes, fewer models or a smaller grid"
                 )
 
 

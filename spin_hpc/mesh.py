@@ -8,13 +8,14 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
 from spin_hpc.callbacks import as_values, call
 from spin_hpc.problem import Dirichlet, Neumann, Problem
 
-Box = tuple[slice, ...]  # in array order
+Box = tuple[Any, ...]  # slices, in array order
 
 
 class Mesh:
@@ -116,5 +117,5 @@ def boxes(shape: Sequence[int], limit: int) -> Iterator[Box]:
         return
     pieces = -(-shape[0] // (limit // inner))
     for piece in range(pieces):
-        first = slice(piece * shape[0] // pieces, (piece + 1) * shape[0] // pieces)
-        yield (first, *(slice(0, n) for n in shape[1:]))
+        part = slice(piece * shape[0] // pieces, (piece + 1) * shape[0] // pieces)
+        yield (part, *(slice(0, n) for n in shape[1:]))

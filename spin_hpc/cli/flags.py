@@ -10,12 +10,13 @@ from typing import Any, NoReturn
 
 from spin_hpc.cli.launch import Finished, split_options
 from spin_hpc.errors import InputError
+from spin_hpc.files import paths
 from spin_hpc.method import MODELS, OPTIONS, PRESETS, QUERIES, SAMPLINGS, Method, choose_method
 from spin_hpc.problem import Parameter, Problem, with_parameters
+from spin_hpc.summaries import SWEPT
 from spin_hpc.version import __version__
 
 GRID = ("nx", "dim", "steps", "dt", "initial")
-LISTS = ("nx", "initial", "rank", "interval", "gamma_in", "gamma_out")  # in a sweep
 
 
 class Parser(argparse.ArgumentParser):
@@ -87,7 +88,7 @@ def add_case_flags(parser: Parser, problem: Problem, lists: bool = False) -> Non
     """Every default is None, so that a restart can tell what the user has asked for."""
 
     def add(group: Any, name: str, kind: Any, text: str, metavar: str | None = None) -> None:
-        if lists and name in LISTS:
+        if lists and name in SWEPT:
             kind, metavar = comma_list(kind), "A,B,..."
         how = {"choices": kind} if isinstance(kind, tuple) else {"type": kind}
         metavar = metavar or {count: "N", number: "X", points: "N"}.get(kind)
@@ -118,10 +119,21 @@ def add_case_flags(parser: Parser, problem: Problem, lists: bool = False) -> Non
     add(how, "gamma_out", number, f"out-of-span forgetting factor (default {problem.gamma_out:g})")
     add(how, "train", count, "training snapshots, the initial state included (default 4)")
     add(how, "snapshots", str, "train on the snapshots in this file instead", "FILE")
-    out = parser.add_argument_group("reports")
-    add(out, "json", str, "write the summary; - is standard output", "FILE")
-    add(out, "plot", str, "draw figures", "FOLDER")
-    out.add_argument("--diagnostics", action="store_true", help="track the spectrum and the basis")
+    how.add_argument("--diagnostics", action="store_true", help="track the spectrum and the basis")
+    add_report_flags(parser)
+
+
+def add_report_flags(parser: Parser) -> None:
+    add = parser.add_argument_group("reports").add_argument
+    add("--json", metavar="FILE", help="write the summary; - is standard output")
+    add("--plot", metavar="FOLDER", help="draw figures")
+
+
+def check_reports(flags: Mapping[str, Any]) -> None:
+    if flags["plot"] is not None:
+        paths.check_folder("--plot", flags["plot"])
+    if flags["json"] not in (None, "-"):
+        paths.check_file("--json", flags["json"], may_exist=True, may_be_device=True)
 
 
 def add_parameter_flags(parser: Parser, problem: Problem) -> None:

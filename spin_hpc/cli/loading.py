@@ -9,6 +9,7 @@ import traceback
 from pathlib import Path
 
 from spin_hpc.cli import commands
+from spin_hpc.cli.flags import Parser
 from spin_hpc.errors import InputError
 from spin_hpc.parallel import Comm, together
 from spin_hpc.problem import Problem
@@ -23,6 +24,17 @@ def driver_path(name: str) -> Path:
 
 def problem_path(source: str) -> str:
     return str(driver_path(source)) if source in commands.PROBLEMS else source
+
+
+def take_problem(command: str, words: list[str], comm: Comm) -> Problem:
+    """The problem that the first word names. Its parameters decide which flags may follow."""
+    if not words or words[0].startswith("-"):
+        parser = Parser(command, f"`{command} PROBLEM --help` lists the flags that follow PROBLEM.")
+        parser.add_argument(
+            "problem", metavar="PROBLEM", help=f"FILE.py, or one of {', '.join(commands.PROBLEMS)}"
+        )
+        parser.read([word for word in words if word in ("-h", "--help", "--version")])
+    return load_problem(words[0], comm)
 
 
 def load_problem(source: str, comm: Comm) -> Problem:

@@ -28,9 +28,9 @@ def info(words: list[str]) -> int:
         return OK
     with closing(store), store.reading():
         setup, index = read_tree(store.file["state/setup"]), store.file["state/run"].attrs["index"]
-        print(
-            f"{path}: a checkpoint of {setup['equation']['name']} at step {index} of {setup['steps']}"
-        )
+        print(f"{path}: a checkpoint of {setup['equation']['name']} at step {index}")
+        methods = setup.pop("methods")
+        setup |= {"models": list(methods)} | (methods.get("spin") or {})
         rows = [[name, json.dumps(value)] for name, value in sorted(setup.items())]
         print(report.columns(rows, left=2))
     return OK

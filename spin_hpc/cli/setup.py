@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from spin_hpc.cli.flags import configure, flag_of, given_parameters
+from spin_hpc.cli.flags import check_reports, configure, flag_of, given_parameters
 from spin_hpc.errors import InputError, whole_number
 from spin_hpc.files import paths
 from spin_hpc.files.states import split_source
@@ -147,14 +147,11 @@ def check_outputs(setup: Setup, flags: Mapping[str, Any]) -> None:
         "--plot": flags["plot"],
     }
     paths.check_distinct(outputs, inputs | {"--restart": None if renews else restart})
-    if flags["plot"] is not None:
-        paths.check_folder("--plot", flags["plot"])
+    check_reports(flags)
     if setup.output is not None:
         paths.check_file("--output", setup.output, flags["overwrite"] or setup.continues_output)
     if setup.checkpoint is not None:
         paths.check_file("--checkpoint", setup.checkpoint, bool(flags["overwrite"] or renews))
-    if json is not None:
-        paths.check_file("--json", json, may_exist=True, may_be_device=True)
 
 
 def _stride(flags: Mapping[str, Any], name: str, default: int) -> int:

@@ -11,7 +11,7 @@ from spin_hpc.case import Case
 from spin_hpc.cli import flags as shared
 from spin_hpc.cli import report
 from spin_hpc.cli.launch import FAILED, OK, STOPPED, say
-from spin_hpc.cli.loading import load_problem
+from spin_hpc.cli.loading import take_problem
 from spin_hpc.cli.progress import Progress
 from spin_hpc.cli.setup import Setup, check_outputs, find_output, fresh_setup, restored_setup
 from spin_hpc.cli.stopping import Stopper, duration
@@ -31,11 +31,7 @@ JACOBIAN_GAP = 1e-6
 
 
 def run_file(words: list[str], comm: Comm) -> int:
-    if not words or words[0].startswith("-"):
-        parser = shared.Parser("run", "Run your own problem. FILE.py --help lists the flags.")
-        parser.add_argument("file", metavar="FILE.py", help="it defines `problem`")
-        parser.read([word for word in words if word in ("-h", "--help", "--version")])
-    return simulate(load_problem(words[0], comm), words[1:], comm)
+    return simulate(take_problem("run", words, comm), words[1:], comm)
 
 
 def simulate(problem: Problem, words: list[str], comm: Comm) -> int:
@@ -129,7 +125,11 @@ class Job:
             small, tall = run.save()
             if not tall:
                 return  # every model has failed: the last checkpoint is worth more than this one
-            parts = {"setup": self.setup.save(checkpoint), "run": small, "result": result}
+            parts: dict[str, Any] = {
+                "setup": self.setup.save(checkpoint),
+                "run": small,
+                "result": result,
+            }
             parts["recorder"] = self.recorder and self.recorder.save()
             write_checkpoint(checkpoint, run.case.grid, parts, tall)
             self._saved_at = run.index

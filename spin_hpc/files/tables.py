@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from spin_hpc.files.text import Misread, Table, readings
 from spin_hpc.mesh import Box, Mesh
 from spin_hpc.problem import AXES
 
+T = TypeVar("T")
 Read = Callable[[Box], np.ndarray]  # a box of one state, as [z, y, x, field]
 
 
@@ -32,8 +34,9 @@ def read_matrix(data: bytes, size: int) -> np.ndarray:
     return _only_fit(data, fit)
 
 
-def _only_fit(data: bytes, fit: Callable) -> np.ndarray:
-    fits, misreads, misfits = [], [], []
+def _only_fit(data: bytes, fit: Callable[[Table], T]) -> T:
+    fits: list[tuple[Table, T]] = []
+    misreads, misfits = [], []
     for table in readings(data):
         if isinstance(table, Misread):
             misreads.append(table)

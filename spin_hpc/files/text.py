@@ -79,7 +79,7 @@ def readings(data: bytes) -> Iterator[Table | Misread]:
         raise InputError("it holds no numbers")
     sample = "\n".join(content for _, content in lines[len(lines) // 2 :][:200] + lines[-200:])
     sample = "\n".join(line for line in sample.split("\n") if re.search(r"\d", line))
-    delimiters: list[str | None] = [mark for mark in ";|\t" if mark in sample][:1]
+    delimiters = [mark for mark in ";|\t" if mark in sample][:1]
     has_comma = any("," in content for _, content in lines)
     dialects = [(mark, ".") for mark in [*delimiters, *[","] * has_comma, None]]
     dialects += [(mark, ",") for mark in [*delimiters, None] if has_comma]

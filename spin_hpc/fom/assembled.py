@@ -24,7 +24,10 @@ class AssembledJacobian:
         arrays = [(starts, columns, np.zeros(len(columns))) for starts, columns, _ in parts]
         self._values = [values for _, _, values in arrays]
         self.matrix = PETSc.Mat().createAIJWithArrays(
-            (sizes, sizes), tuple(arrays) if len(arrays) > 1 else arrays[0], fields, grid.comm
+            (sizes, sizes),
+            tuple(arrays) if len(arrays) > 1 else arrays[0],
+            fields,
+            grid.dm.getComm(),
         )
 
     def update(self) -> None:

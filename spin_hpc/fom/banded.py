@@ -34,7 +34,7 @@ class BandedJacobian:
         size = self._points * self._fields
         self._work = np.empty((3, size) if self._band == 1 else (size, 3 * self._band + 1))
         sizes = (size, grid.mesh.points * self._fields)
-        self.matrix = PETSc.Mat().createPython((sizes, sizes), self, comm=self._comm)
+        self.matrix = PETSc.Mat().createPython((sizes, sizes), self, comm=grid.dm.getComm())
         self.matrix.setUp()
 
     def update(self) -> None:

@@ -75,7 +75,7 @@ def _interpolation(grid: Grid, fine: list[np.ndarray], coarse: list[np.ndarray])
     owned = int(np.prod([np.diff(cut)[part] for cut, part in zip(coarse, place)]))
     sizes = ((points * mesh.fields, None), (owned * mesh.fields, None))
     csr = (matrix.indptr.astype(PETSc.IntType), matrix.indices.astype(PETSc.IntType), matrix.data)
-    return PETSc.Mat().createAIJ(sizes, mesh.fields, csr=csr, comm=grid.comm)
+    return PETSc.Mat().createAIJ(sizes, mesh.fields, csr=csr, comm=grid.dm.getComm())
 
 
 def _numbers(cuts: list[np.ndarray], index: list[np.ndarray]) -> np.ndarray:

@@ -116,7 +116,8 @@ class Residual:
             else:
                 rates = self.equation.rates(points, time)
             for field, rate in enumerate(rates):
-                rows, part = out[(*box, field)], (*box, field)
+                part: Box = (*box, field)
+                rows = out[part]
                 np.subtract(points.values[mesh.centre * mesh.fields + field], previous[part], rows)
                 rows -= dt * rate
                 if mesh.fields > 1:
@@ -148,13 +149,13 @@ class Residual:
         for row, weight in enumerate(self.weights):
             for index in range(len(mesh.offsets) * mesh.fields):
                 slot, field = divmod(index, mesh.fields)
-                entries = self.coefficients[(slot, row, field, *box)]
+                entries = self.coefficients[slot, row, field][box]
                 slope = partials[row].get(index, 0.0)
                 if np.ndim(slope):
                     np.multiply(slope, -dt * weight, out=entries)
                 else:
                     entries.fill(-dt * weight * slope)
-            self.coefficients[(mesh.centre, row, row, *box)] += weight
+            self.coefficients[mesh.centre, row, row][box] += weight
 
     def _fold(self, field: int, slot: int) -> tuple | None:
         grid, mesh = self.grid, self.grid.mesh

@@ -42,7 +42,7 @@ class Solver:
         self._updates: list[np.ndarray] = []  # per iteration and field, relative to the state
         self._evaluations, self._linearised, self._settled = 0, False, False
 
-        self.snes = snes = PETSc.SNES().create(self._comm)
+        self.snes = snes = PETSc.SNES().create(self._grid.dm.getComm())
         snes.setOptionsPrefix(PREFIX)
         snes.setFunction(self._function, self._rows)
         snes.setJacobian(self._linearise, self._jacobian.matrix)

@@ -136,7 +136,7 @@ def planes(view: View, field: int, columns: list[tuple[int, int]]) -> Any:
 
 
 def _four_times(view: View) -> list[int]:
-    steps = spread(list(max(view.frames.values(), key=len)), 4)
+    steps = spread(max((list(frames) for frames in view.frames.values()), key=len), 4)
     return steps[1:] if len(steps) > 4 else steps
 
 

@@ -29,7 +29,7 @@ class Basis:
 
     def __init__(self, comm: Comm, like: Vec, capacity: int) -> None:
         self.comm = comm
-        self.bv = SLEPc.BV().create(comm)
+        self.bv = SLEPc.BV().create(like.getComm())
         self.bv.setSizesFromVec(like, capacity)
         self.bv.setType("svec")
         self.columns = columns_of(self.bv)  # Wᵀ

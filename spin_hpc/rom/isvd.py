@@ -39,7 +39,7 @@ class Spectrum:
         self.waiting.append(coordinates)
         if len(self.waiting) == self.LONGEST:
             if coordinates.size:
-                self.merged = np.linalg.qr(self.factor().T, mode="r").T
+                self.merged = np.linalg.qr(self.factor().T)[1].T
             self.waiting = []
 
     def factor(self) -> np.ndarray:

@@ -58,7 +58,7 @@ class ReducedModel:
         self._controller = None
         if method.tol is not None and method.corrects:
             self._controller = Controller(method.tol, case.problem.steps)
-        self.space = Space(case, method, self.phases, saved and saved["reference"])
+        self.space = Space(case, method, self.phases, saved["reference"] if saved else None)
         try:
             if saved and read:
                 self._load(saved, read)
@@ -129,7 +129,7 @@ class ReducedModel:
         is_needed = not self._controller and (method.query == "step" or not method.corrects)
         residual = self.space.sample() if is_needed else None
         self._interval = Interval(anchor, method.gamma_in, trained.lost, residual)
-        self._trusted = np.linalg.norm(trained.factor)
+        self._trusted = norm(trained.factor.ravel())
         self.last = Step(trained.initial, 0.0)
 
     def _scheduled_step(self) -> Step:

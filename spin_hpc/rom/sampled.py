@@ -67,13 +67,13 @@ class SampledResidual:
         self._slopes = np.empty((fields, slots * fields, count))
         self._rates = np.empty((fields, count))
         self._is_steady = all(reflection.is_steady for reflection in self._reflections)
-        self._offset: np.ndarray | None = None
+        self._offset = np.zeros(0)
         self._time, self._previous = 0.0, np.zeros(rank)
         self.noise = 0.0  # relative round-off of the residual, which grows with the stiffness
 
     def begin_step(self, previous: np.ndarray, time: float) -> None:
         self._previous, self._time = previous, time
-        if self._offset is None or not self._is_steady:
+        if self._offset.size == 0 or not self._is_steady:
             offset = self._signed_reference + [r.offset(time) for r in self._reflections]
             fields, count = self._rates.shape
             self._offset = offset.reshape(fields, -1, count).transpose(1, 0, 2).ravel()

@@ -1,0 +1,49 @@
+"""The suite on which the error estimate and the tolerance are checked against the true error."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from contextlib import closing
+from typing import Any
+
+from spin_hpc.case import Case
+from spin_hpc.method import choose_method
+from spin_hpc.parallel import Comm
+from spin_hpc.problem import Problem
+from spin_hpc.study import Study
+
+TOLERANCES = (1e-2, 1e-3, 1e-4, 1e-5)
+SUITE: list[tuple[str, dict[str, Any]]] = [
+    ("burgers", {"nx": 4096}),
+    ("fisher_kpp", {"nx": 4096}),
+    ("burgers", {"nu": 1e-3}),
+    ("burgers", {"initial": "box"}),
+    ("burgers", {"initial": "step", "nx": 700}),
+    ("burgers", {"initial": "sine"}),
+    ("burgers", {"initial": "two_bumps", "nx": 2000}),
+    ("burgers", {"dim": 2, "nx": 48, "initial": "sine"}),
+    ("fisher_kpp", {"diffusivity": 1e-2}),
+    ("fisher_kpp", {"initial": "box"}),
+    ("fisher_kpp", {"initial": "two_bumps", "nx": 1000}),
+    ("fisher_kpp", {"dim": 2, "nx": 64, "initial": "box"}),
+    ("heat", {}),
+    ("heat", {"initial": "box", "nx": 2048}),
+    ("sod", {}),
+    ("gray_scott", {"nx": 64}),
+]
+
+
+def label(name: str, changes: Mapping[str, Any]) -> str:
+    return " ".join([name, *(f"--{key} {value}" for key, value in changes.items())])
+
+
+def check_case(
+    problem: Problem, comm: Comm, tolerances: Sequence[float] = TOLERANCES
+) -> list[dict]:
+    """SPIN's report at the fixed interval, and then at each tolerance."""
+    with closing(Case(problem, comm)) as case, closing(Study(case)) as study:
+        return [
+            {"tol": tol, "steps": problem.steps} | study.summary(methods)["models"]["spin"]
+            for tol in (None, *tolerances)
+            for methods in [{"fom": None, "spin": choose_method(problem, "spin", tol=tol)}]
+        ]

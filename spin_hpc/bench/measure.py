@@ -1,0 +1,91 @@
+"""Timing whole runs: medians over repeats, on a chosen number of the ranks."""
+
+from __future__ import annotations
+
+import contextlib
+import time
+from collections.abc import Callable, Sequence
+from contextlib import closing
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+
+from spin_hpc.case import Case
+from spin_hpc.comparison import Comparison
+from spin_hpc.errors import SolveError
+from spin_hpc.limits import check_size
+from spin_hpc.mesh import Mesh
+from spin_hpc.method import choose_method
+from spin_hpc.parallel import Comm, together
+from spin_hpc.problem import Problem
+
+T = TypeVar("T")
+
+
+def on_ranks(comm: Comm, ranks: int, work: Callable[[Comm], T]) -> T:
+    """Run `work` on the first ranks, while the others sleep. All get its result."""
+    group, result = comm.Split(int(comm.rank < ranks)), None
+    with together(comm):
+        try:
+            if comm.rank < ranks:
+                result = work(group)
+        finally:
+            group.Free()
+            waiting = comm.Ibarrier()  # a plain barrier would spin on a core
+            while not waiting.Test():
+                time.sleep(0.01)
+    return comm.bcast(result)
+
+
+def rank_counts(size: int) -> list[int]:
+    return sorted({2**power for power in range(size.bit_length())} | {size})
+
+
+def measure(problem: Problem, models: Sequence[str], repeats: int, comm: Comm) -> dict[str, Any]:
+    """The run's summary, with each time the median over the repeats."""
+    runs = [_once(problem, models, comm) for _ in range(repeats)]
+    summary = runs[0]
+    for name, report in summary["models"].items():
+        reports = [run["models"][name] for run in runs]
+        report["all_seconds"] = [entry["seconds"] for entry in reports]
+        report["seconds"] = float(np.median(report["all_seconds"]))
+        for phase in report["phases"]:
+            report["phases"][phase] = float(
+                np.median([entry["phases"][phase] for entry in reports])
+            )
+    if "fom" in models:
+        for name, report in summary["models"].items():
+            pairs = [[run["models"][m]["seconds"] for m in ("fom", name)] for run in runs[1:]]
+            pairs.append([summary["models"][m]["all_seconds"][0] for m in ("fom", name)])
+            report["speed_up"] = float(np.median([full / own for full, own in pairs]))
+    summary["bytes_per_unknown"] = summary["peak_memory_mib"] * 2**20 / summary["unknowns"]
+    return summary
+
+
+def _once(problem: Problem, models: Sequence[str], comm: Comm) -> dict[str, Any]:
+    with contextlib.suppress(OSError):  # Linux can forget the peak memory of earlier runs
+        Path("/proc/self/clear_refs").write_text("5")
+    methods = {name: None if name == "fom" else choose_method(problem, name) for name in models}
+    check_size(Mesh(problem), methods, comm)
+    with closing(Case(problem, comm)) as case, closing(Comparison(case, methods)) as run:
+        for _ in range(problem.steps):
+            run.step()
+        summary = run.summary()
+        for name, report in summary["models"].items():
+            if name not in run.models:
+                raise SolveError(f"{name}: {report['message']}")
+            timed = run.models[name].phases.items()
+            report["phases"] = {key: comm.allreduce(p.seconds) / comm.size for key, p in timed}
+        return summary
+
+
+def median_seconds(work: Callable[[], Any], repeats: int, comm: Comm) -> float:
+    """Of the slowest rank, with all ranks at work together."""
+    times = []
+    for _ in range(repeats):
+        comm.Barrier()
+        start = time.perf_counter()
+        work()
+        times.append(comm.allreduce(time.perf_counter() - start, op=max))
+    return float(np.median(times))

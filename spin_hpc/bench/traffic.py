@@ -1,0 +1,91 @@
+"""Counting the MPI calls and bytes of a reduced step and of a correction."""
+
+from __future__ import annotations
+
+import pickle
+from collections import Counter, defaultdict
+from contextlib import closing
+from typing import Any
+
+import numpy as np
+
+from spin_hpc.case import Case
+from spin_hpc.method import choose_method
+from spin_hpc.parallel import Comm
+from spin_hpc.petsc import MPI, PETSc
+from spin_hpc.problem import Problem
+from spin_hpc.rom.model import ReducedModel
+from spin_hpc.timing import Phase
+
+CALLS = (
+    "Allreduce allreduce Allgather allgather Alltoall alltoall Bcast bcast Barrier barrier Reduce "
+    "reduce Gather gather Scatter scatter scan Send send Recv recv Sendrecv sendrecv Isend Irecv"
+)
+PETSC_COUNTS = {
+    "numReductions": "petsc_reductions",
+    "numMessages": "messages",
+    "messageLength": "message_bytes",
+}
+WARM_UP = 8  # corrections, after which the basis has its full rank
+
+
+class CountingComm(MPI.Intracomm):
+    """A communicator that counts our own calls by phase. PETSc's log counts PETSc's."""
+
+    phase = "agreement"
+    counts: dict[str, Counter]
+
+
+def _counted(name: str) -> Any:
+    def call(comm: CountingComm, *arguments: Any, **keywords: Any) -> Any:
+        result = getattr(MPI.Intracomm, name)(comm, *arguments, **keywords)
+        arrays = [entry for entry in arguments if isinstance(entry, np.ndarray)]
+        size = arrays[-1].nbytes if arrays and name[0].isupper() else len(pickle.dumps(result))
+        comm.counts[comm.phase].update(collectives=1, collective_bytes=size)
+        return result
+
+    return call
+
+
+for _name in CALLS.split():
+    setattr(CountingComm, _name, _counted(_name))
+
+
+class CountedPhase(Phase):
+    def __init__(self, name: str, comm: CountingComm) -> None:
+        super().__init__(name)
+        self._name, self._comm = name, comm
+
+    def __enter__(self) -> None:
+        self._comm.phase, self._before = self._name, self.event.getPerfInfo()
+        super().__enter__()
+
+    def __exit__(self, *exception: Any) -> None:
+        super().__exit__()
+        after = self.event.getPerfInfo()
+        change = {ours: after[key] - self._before[key] for key, ours in PETSC_COUNTS.items()}
+        self._comm.counts[self._name].update(change)
+        self._comm.phase = CountingComm.phase
+
+
+def traffic(problem: Problem, comm: Comm) -> dict[str, Any]:
+    """Rank 0's counts, by phase, for one step with a correction and for the steps after it."""
+    PETSc.Log.begin()
+    counting = CountingComm(comm)
+    counting.counts = defaultdict(Counter)
+    method = choose_method(problem, "spin")
+    report: dict[str, Any] = {"ranks": comm.size}
+    with closing(Case(problem, counting)) as case, closing(ReducedModel(case, method)) as model:
+        model.phases.update({name: CountedPhase(name, counting) for name in model.phases})
+        for title, steps in (
+            ("", WARM_UP * method.interval),
+            ("correction", 1),
+            ("steps", method.interval - 1),
+        ):
+            counting.counts = defaultdict(Counter)
+            for _ in range(steps):
+                model.step()
+            if title:
+                report[title] = {phase: dict(+counts) for phase, counts in counting.counts.items()}
+        report["unknowns"] = case.initial.getSize()
+    return report

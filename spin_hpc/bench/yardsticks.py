@@ -1,0 +1,70 @@
+"""What the speeds are measured against: PETSc's plain LU, and the machine's memory bandwidth."""
+
+from __future__ import annotations
+
+from contextlib import closing
+from typing import Any
+
+import numpy as np
+
+from spin_hpc.bench.measure import median_seconds
+from spin_hpc.case import Case
+from spin_hpc.fom.model import FullModel
+from spin_hpc.parallel import Comm
+from spin_hpc.petsc import default_options
+from spin_hpc.problem import Problem
+from spin_hpc.rom import kernels
+from spin_hpc.rom.basis import Basis
+
+RANK, PASSES = 8, 15
+STREAM_VALUES = 2**24  # per rank, far beyond any cache
+
+
+def against_lu(problem: Problem, repeats: int, comm: Comm) -> dict[str, float]:
+    """Seconds per FOM step on one rank. Only the matrix and its solver differ."""
+    with closing(Case(problem, comm)) as case, closing(FullModel(case)) as tuned:
+        with default_options("fom_", {"pc_type": "lu"}):
+            plain = FullModel(case)
+        with closing(plain):
+            times = [
+                [median_seconds(model.step, 1, comm) for model in (tuned, plain)]
+                for _ in range(2 + 3 * repeats)
+            ]
+    ours, theirs = np.median(times[2:], axis=0).tolist()  # the first steps set things up
+    return {"tuned_step_seconds": ours, "aij_lu_step_seconds": theirs, "ratio": ours / theirs}
+
+
+def tall_kernels(problem: Problem, comm: Comm) -> dict[str, Any]:
+    """GB/s over all ranks, counting each value read or written once."""
+    stream = np.ones((2, STREAM_VALUES))
+    seconds = median_seconds(lambda: np.add(stream[0], stream[1], out=stream[0]), PASSES, comm)
+    bandwidth = 24 * STREAM_VALUES * comm.size / seconds / 1e9
+    with (
+        closing(Case(problem, comm)) as case,
+        closing(Basis(comm, case.initial, RANK + 1)) as basis,
+    ):
+        columns, blocks = basis.columns, basis.blocks
+        random = np.random.default_rng(comm.rank)
+        for column in columns:
+            column[:] = random.random(len(column))
+        targets, small = (
+            [*columns[:RANK], *np.ones((2, columns.shape[1]))],
+            np.full((RANK + 2, RANK + 1), 0.11),
+        )
+        passes = {  # the work, and the columns that it moves
+            "rotate": (lambda: kernels.multiply(columns, small, targets, blocks), 2 * RANK + 3),
+            "project": (lambda: kernels.products(columns, blocks), RANK + 1),
+            "deflate": (lambda: kernels.deflate(columns, small[0, 1:], blocks), RANK + 2),
+        }
+        rates = {
+            name: 8 * moved * case.initial.getSize() / median_seconds(work, PASSES, comm) / 1e9
+            for name, (work, moved) in passes.items()
+        }
+    return {
+        "bandwidth_gb_per_s": bandwidth,
+        "compiled": kernels.compiled is not None,
+        "kernels": {
+            name: {"gb_per_s": rate, "of_bandwidth": rate / bandwidth}
+            for name, rate in rates.items()
+        },
+    }

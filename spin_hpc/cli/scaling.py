@@ -1,0 +1,208 @@
+"""``spin-hpc scaling``: the benchmark. Run it when the machine is otherwise idle."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from spin_hpc.bench import accuracy, yardsticks
+from spin_hpc.bench.measure import measure, on_ranks, rank_counts
+from spin_hpc.bench.precision import work_precision
+from spin_hpc.bench.traffic import traffic
+from spin_hpc.cli import flags as shared
+from spin_hpc.cli import report
+from spin_hpc.cli.launch import OK, say
+from spin_hpc.cli.loading import load_problem
+from spin_hpc.cli.report import figure
+from spin_hpc.errors import one_of, whole_number
+from spin_hpc.parallel import Comm, on_root
+from spin_hpc.petsc import versions
+
+DEFAULT_NX = {1: 2**16, 2: 128, 3: 32}
+DEFAULT_STUDIES = "strong,weak,growth,yardsticks"
+PHASES = ("training", "query", "basis_update", "sampling", "reduced_steps")
+Rows = list[list[Any]]
+
+
+class Benchmark:
+    """A method for each study. It returns the results, and the rows of their table."""
+
+    def __init__(self, flags: dict[str, Any], comm: Comm) -> None:
+        problem = load_problem(flags["problem"], comm)
+        dim = len(problem.replace(dim=flags["dim"], nx=8).shape if flags["dim"] else problem.shape)
+        self._nx = DEFAULT_NX[dim] if flags["nx"] is None else flags["nx"]
+        steps = problem.steps if flags["steps"] is None else flags["steps"]
+        self.problem = problem.replace(dim=dim, nx=self._nx, steps=steps)
+        self._sizes = flags["sizes"] or [
+            max(5, round(self._nx * f ** (1 / dim))) for f in (1 / 16, 1 / 4, 1)
+        ]
+        self._models, self._repeats = flags["models"], whole_number("--repeats", flags["repeats"])
+        self._comm, self._dim, self._runs = comm, dim, dict[tuple[int, int], dict]()
+        for nx in self._sizes:
+            self.problem.replace(nx=nx)
+
+    def speed(self) -> tuple[Any, Rows]:
+        return self._timed([(self._nx, self._comm.size)])
+
+    def strong(self) -> tuple[Any, Rows]:
+        return self._timed([(self._nx, ranks) for ranks in rank_counts(self._comm.size)])
+
+    def weak(self) -> tuple[Any, Rows]:
+        size = self._comm.size
+        shares = [(ranks / size) ** (1 / self._dim) for ranks in rank_counts(size)]
+        return self._timed(
+            [(round(self._nx * s), ranks) for s, ranks in zip(shares, rank_counts(size))]
+        )
+
+    def growth(self) -> tuple[Any, Rows]:
+        return self._timed([(nx, self._comm.size) for nx in sorted(self._sizes)])
+
+    def yardsticks(self) -> tuple[Any, Rows]:
+        found = yardsticks.tall_kernels(self.problem, self._comm)
+        found |= on_ranks(
+            self._comm, 1, partial(yardsticks.against_lu, self.problem, self._repeats)
+        )
+        rows = [["", "ours", "yardstick", "ratio"]]
+        steps = (found[key] for key in ("tuned_step_seconds", "aij_lu_step_seconds", "ratio"))
+        rows.append(["FOM step against AIJ with LU (s)", *(f"{value:.3g}" for value in steps)])
+        for name, kernel in found["kernels"].items():
+            rates = (kernel["gb_per_s"], found["bandwidth_gb_per_s"], kernel["of_bandwidth"])
+            rows.append([f"{name} against memory (GB/s)", *(f"{value:.3g}" for value in rates)])
+        return found, rows
+
+    def collectives(self) -> tuple[Any, Rows]:
+        counts = rank_counts(self._comm.size)
+        found = [on_ranks(self._comm, ranks, partial(traffic, self.problem)) for ranks in counts]
+        keys = ("collectives", "collective_bytes", "petsc_reductions", "messages", "message_bytes")
+        rows: Rows = [["part", "ranks", *keys]]
+        for entry in found:
+            parts = {name: part for name, part in entry["correction"].items() if name != PHASES[-1]}
+            parts["reduced steps"] = sum(map(Counter, entry["steps"].values()), Counter())
+            rows += [
+                [name, entry["ranks"], *(round(part.get(key, 0)) for key in keys)]
+                for name, part in parts.items()
+            ]
+        return found, rows
+
+    def precision(self) -> tuple[Any, Rows]:
+        found = work_precision(self.problem, self._comm)
+        rows: Rows = [["series", "setting", "error", "seconds", "speed-up", "FOM solves"]]
+        for name, points in found["series"].items():
+            for point in points:
+                choice, seconds = "{} {:g}".format(*next(iter(point.items()))), point["seconds"]
+                times = [f"{seconds:.2f}", f"{found['fom_seconds'] / seconds:.1f}"]
+                rows.append(
+                    [name, choice, figure(point["mean_error"]), *times, point["fom_solves"]]
+                )
+        return found, rows
+
+    def accuracy(self) -> tuple[Any, Rows]:
+        found = {}
+        rows: Rows = [
+            [
+                "case",
+                "error",
+                "estimate / error",
+                *(f"error / {tol:g} (solves)" for tol in accuracy.TOLERANCES),
+            ]
+        ]
+        for name, changes in accuracy.SUITE:
+            problem = load_problem(name, self._comm).replace(**changes)
+            fixed, *adaptive = found[accuracy.label(name, changes)] = accuracy.check_case(
+                problem, self._comm
+            )
+            error = fixed["mean_error"]
+            rows.append(
+                [
+                    accuracy.label(name, changes),
+                    figure(error, ".1e"),
+                    figure(error and fixed["estimated_error"] / error, ".1f"),
+                ]
+            )
+            rows[-1] += [
+                f"{run['mean_error'] / run['tol']:.2f} ({run['fom_solves']})" for run in adaptive
+            ]
+        return found, rows
+
+    def _timed(self, plans: list[tuple[int, int]]) -> tuple[Any, Rows]:
+        rows: Rows = [
+            ["model", "unknowns", "ranks", "seconds", "speed-up", "error", *PHASES, "bytes/unknown"]
+        ]
+        for nx, ranks in plans:
+            if (nx, ranks) not in self._runs:
+                work = partial(measure, self.problem.replace(nx=nx), self._models, self._repeats)
+                self._runs[nx, ranks] = on_ranks(self._comm, ranks, work)
+            run = self._runs[nx, ranks]
+            for name, entry in run["models"].items():
+                rows.append([name, run["unknowns"], ranks, f"{entry['seconds']:.2f}"])
+                rows[-1] += [
+                    figure(entry.get("speed_up"), ".1f"),
+                    figure(entry.get("mean_error"), ".1e"),
+                ]
+                rows[-1] += [figure(entry["phases"][phase] or None, ".3f") for phase in PHASES]
+                rows[-1].append(round(run["bytes_per_unknown"]))
+        return [self._runs[plan] for plan in plans], rows
+
+
+STUDIES = [name for name in vars(Benchmark) if not name.startswith("_")]
+
+
+def scaling(words: list[str], comm: Comm) -> int:
+    flags = vars(_parser().read(words))
+    studies = [one_of("--studies", name, STUDIES) for name in flags["studies"]]
+    benchmark = Benchmark(flags, comm)
+    on_root(comm, lambda: shared.check_reports(flags))
+    problem, tables = benchmark.problem, []
+    results: dict[str, Any] = {
+        "problem": problem.name,
+        "dim": len(problem.shape),
+        "versions": versions(),
+    }
+    for name in studies:
+        on_root(comm, partial(say, f"measuring: {name}"))
+        study: Callable[[], tuple[Any, Rows]] = getattr(benchmark, name)
+        results[name], rows = study()
+        tables.append(f"{name}\n{report.columns(rows)}")
+    on_root(comm, lambda: report.deliver("\n\n".join(tables), results, flags["json"]))
+    if flags["plot"]:
+        from spin_hpc.plots.bench import draw_benchmark
+
+        on_root(comm, lambda: draw_benchmark(results, flags["plot"]))
+    return OK
+
+
+def _parser() -> shared.Parser:
+    parser = shared.Parser(
+        "scaling", "Measure speed, scaling and accuracy. Smaller rank counts use part of the ranks."
+    )
+    add = parser.add_argument
+    lists: dict[str, Any] = {"metavar": "A,B,..."}
+    add("--problem", default="burgers", metavar="NAME|FILE.py", help="default burgers")
+    add(
+        "--studies",
+        type=shared.comma_list(str),
+        default=DEFAULT_STUDIES,
+        help=f"any of {','.join(STUDIES)} (default {DEFAULT_STUDIES})",
+        **lists,
+    )
+    for flag, default, text in (
+        ("--dim", None, "1, 2 or 3 dimensions"),
+        ("--nx", None, "points per axis (default 2**16, 128 or 32); in weak scaling, on all ranks"),
+        ("--steps", None, "default: the problem's"),
+        ("--repeats", 3, "times are medians of so many runs (default 3)"),
+    ):
+        add(flag, type=shared.count, default=default, metavar="N", help=text)
+    add(
+        "--sizes", type=shared.comma_list(shared.count), help="the values of nx for growth", **lists
+    )
+    add(
+        "--models",
+        type=shared.comma_list(shared.model),
+        default="fom,spin",
+        help="default fom,spin",
+        **lists,
+    )
+    shared.add_report_flags(parser)
+    return parser

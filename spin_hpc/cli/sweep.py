@@ -1,0 +1,191 @@
+"""``spin-hpc sweep PROBLEM``: many settings, over groups of ranks or the tasks of a job array."""
+
+from __future__ import annotations
+
+import argparse
+import contextlib
+import hashlib
+import itertools
+import json
+import os
+from collections.abc import Sequence
+from contextlib import closing
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from spin_hpc.case import Case
+from spin_hpc.cli import flags as shared
+from spin_hpc.cli import report
+from spin_hpc.cli.launch import OK, say
+from spin_hpc.cli.loading import problem_path, take_problem
+from spin_hpc.cli.progress import Progress
+from spin_hpc.comparison import describe
+from spin_hpc.errors import InputError, whole_number
+from spin_hpc.files import paths
+from spin_hpc.files.states import split_source
+from spin_hpc.limits import check_size
+from spin_hpc.mesh import Mesh
+from spin_hpc.method import Method
+from spin_hpc.parallel import Comm, on_root, together
+from spin_hpc.problem import Problem
+from spin_hpc.study import Study
+from spin_hpc.summaries import SWEPT, Run, reduced_models, score, setting, varied
+from spin_hpc.version import __version__
+
+MOST_CASES = 100_000
+
+
+@dataclass
+class Entry:
+    """One case, and the file that holds its summary once it is done."""
+
+    problem: Problem
+    methods: dict[str, Method | None]
+    path: str = ""
+
+    @property
+    def full_model(self) -> tuple:
+        return self.problem.shape, str(self.problem.initial)
+
+
+def sweep(words: list[str], comm: Comm) -> int:
+    problem = take_problem("sweep", words, comm)
+    flags = vars(_parser(problem).read(words[1:]))
+    size = whole_number("--ranks-per-case", flags["ranks_per_case"])
+    if comm.size % size:
+        raise InputError(f"--ranks-per-case {size} does not divide the {comm.size} ranks")
+    entries = _entries(problem, flags)
+    stem = flags["json"] if flags["json"] not in (None, "-") else f"sweep-{problem.name}"
+    folder = flags["cases"] or f"{stem}.cases"
+    group = comm.Split(comm.rank // size)
+    try:
+        with together(comm):
+            for _, (first, *_) in itertools.groupby(entries, lambda entry: entry.full_model):
+                check_size(Mesh(first.problem), first.methods, group)
+                Case(first.problem, group).close()
+        files = on_root(comm, lambda: _prepare(entries, words[0], flags, folder))
+        for entry, path in zip(entries, files):
+            entry.path = path
+        mine = _share(entries, *flags["task"])
+        is_done = on_root(comm, lambda: [_load(entry) is not None for entry in mine])
+        pending = [entry for entry, done in zip(mine, is_done) if not done]
+        if comm.rank == 0 and any(is_done):
+            say(f"{sum(is_done)} of {len(mine)} cases are already in {folder}")
+        with together(comm):
+            work = _share(pending, comm.rank // size, comm.size // size)
+            _run(work, group, flags["diagnostics"], folder, speaks=comm.rank == 0)
+    finally:
+        group.Free()
+    on_root(comm, lambda: _conclude(entries, flags, folder))
+    return OK
+
+
+def task(word: str) -> tuple[int, int]:
+    number, _, total = word.partition("/")
+    if not (number.isdecimal() and total.isdecimal() and int(number) < int(total)):
+        raise argparse.ArgumentTypeError(f"{word!r} is not I/N with I from 0 to N - 1")
+    return int(number), int(total)
+
+
+def _parser(problem: Problem) -> shared.Parser:
+    parser = shared.Parser(f"sweep {problem.name}", "Run every combination of the comma lists.")
+    shared.add_case_flags(parser, problem, lists=True)
+    add = parser.add_argument_group("sweep").add_argument
+    add("--ranks-per-case", type=shared.count, default=1, metavar="P", help="default 1")
+    add("--task", type=task, default=(0, 1), metavar="I/N", help="do share I of a job array of N")
+    add(
+        "--cases",
+        metavar="FOLDER",
+        help="keep finished cases here (default: until the end, in the --json name + .cases)",
+    )
+    shared.add_parameter_flags(parser, problem)
+    return parser
+
+
+def _entries(problem: Problem, flags: dict[str, Any]) -> list[Entry]:
+    """In an order that keeps the cases of one full model together."""
+    combinations = itertools.product(*(flags[name] or [None] for name in SWEPT))
+    chosen = list(itertools.islice(combinations, MOST_CASES + 1))
+    if len(chosen) > MOST_CASES:
+        raise InputError(f"a sweep takes at most {MOST_CASES:,} cases")
+    return [Entry(*shared.configure(problem, flags | dict(zip(SWEPT, one)))) for one in chosen]
+
+
+def _prepare(
+    entries: Sequence[Entry], source: str, flags: dict[str, Any], folder: str
+) -> list[str]:
+    """A case's file is named by all that its result depends on, so a stale one is never used."""
+    shared.check_reports(flags)
+    paths.check_folder("--cases", folder)
+    common = [
+        __version__,
+        Path(problem_path(source)).read_bytes(),
+        flags["diagnostics"],
+        flags["ranks_per_case"],
+    ]
+    files = []
+    for entry in entries:
+        problem, settings = entry.problem, describe(entry.problem, entry.methods)
+        inputs = [split_source(settings.get(name) or "")[0] for name in ("initial", "snapshots")]
+        stamps = [os.stat(name).st_mtime_ns for name in inputs if os.path.isfile(name)]
+        digest = hashlib.sha256(
+            repr([common, problem.shape, problem.steps, settings, stamps]).encode()
+        )
+        files.append(os.path.join(folder, f"{digest.hexdigest()[:24]}.json"))
+    return files
+
+
+def _share(entries: Sequence[Entry], number: int, total: int) -> Sequence[Entry]:
+    return entries[number * len(entries) // total : (number + 1) * len(entries) // total]
+
+
+def _run(entries: Sequence[Entry], group: Comm, diagnose: bool, folder: str, speaks: bool) -> None:
+    done = itertools.count(1)
+    with closing(Progress("case", 0, len(entries), speaks)) as progress:
+        for _, (first, *rest) in itertools.groupby(entries, lambda entry: entry.full_model):
+            with closing(Case(first.problem, group)) as case, closing(Study(case, folder)) as study:
+                for entry in (first, *rest):
+                    summary = study.summary(entry.methods, diagnose)
+                    with together(group):
+                        if group.rank == 0:
+                            paths.write_json(entry.path, summary)
+                    progress.update(next(done))
+
+
+def _load(entry: Entry) -> Run | None:
+    try:
+        return json.loads(Path(entry.path).read_bytes())
+    except (OSError, ValueError):
+        return None
+
+
+def _conclude(entries: Sequence[Entry], flags: dict[str, Any], folder: str) -> None:
+    """In a job array, the task that finds all cases done reports them."""
+    runs = [run for entry in entries if (run := _load(entry))]
+    if len(runs) < len(entries):
+        say(f"{len(runs)} of {len(entries)} cases are done; the last task to end will report")
+        return
+    names, models = varied(runs), reduced_models(runs)
+    rows = [[*names, *models]] + [
+        [*(setting(run, name) for name in names)]
+        + [f"{score(run, model):.2e}".replace("inf", "diverged") for model in models]
+        for run in runs
+    ]
+    lines, best = [report.columns(rows, left=len(names))], {}
+    for model in models:
+        error, at = min((score(run, model), at) for at, run in enumerate(runs))
+        if error < float("inf"):
+            best[model] = {"run": at, "error": error} | {n: setting(runs[at], n) for n in names}
+            choice = "".join(f" {shared.flag_of(name)} {setting(runs[at], name)}" for name in names)
+            lines.append(f"best {model}:{choice} (error {error:.2e})")
+    report.deliver("\n".join(lines), {"runs": runs, "best": best}, flags["json"])
+    if flags["plot"]:
+        from spin_hpc.plots.sweep import draw_sweep
+
+        draw_sweep(runs, flags["plot"])
+    if not flags["cases"] and flags["task"][1] == 1:
+        with contextlib.suppress(OSError):
+            for path in {entry.path for entry in entries}:
+                os.remove(path)
+            os.rmdir(folder)

@@ -1,0 +1,68 @@
+"""The benchmark's figures: scaling, SPIN's time by phase, and the work-precision diagram."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from spin_hpc.plots.style import ERROR, OTHERS, legend, line, marked, panels, positive, save
+
+SCALINGS = {"strong": "ranks", "weak": "ranks", "growth": "unknowns"}
+SERIES = {
+    "spin": marked("spin", label="SPIN, --tol"),
+    "baseline": marked("baseline", label="baseline, --tol"),
+    "paper": marked("spin", color=OTHERS[1], marker="D", label="SPIN, paper preset"),
+    "backward_euler": marked("fom", label="FOM, larger backward-Euler steps"),
+    "crank_nicolson": marked(
+        "fom", color=OTHERS[3], marker="P", label="FOM, larger Crank-Nicolson steps"
+    ),
+}
+
+
+def draw_benchmark(results: Mapping[str, Any], folder: str) -> None:
+    title = f"{results['problem']} in {results['dim']}-D"
+    for study in SCALINGS.keys() & results.keys():
+        save(scaling(results[study], study, title), folder, study)
+    if "precision" in results:
+        save(work_precision(results["precision"], title), folder, "work_precision")
+
+
+def scaling(runs: list[dict], study: str, title: str) -> Any:
+    name = "growth with N" if study == "growth" else f"{study} scaling"
+    figure, ((total, split),) = panels(1, 2, f"{title}: {name}", (5, 3.5))
+    x = np.array([run[SCALINGS[study]] for run in runs])
+    for at, model in enumerate(runs[0]["models"]):
+        seconds = [run["models"][model]["seconds"] for run in runs]
+        ideal = seconds[0] * (x / x[0]) ** {"strong": -1.0, "weak": 0, "growth": 1}[study]
+        total.loglog(x, ideal, color="0.75", linewidth=1, label=None if at else "ideal")
+        total.loglog(x, seconds, **marked(model))
+    total.set(xlabel=SCALINGS[study], ylabel="seconds")
+    total.set_xticks(x, map(str, x))
+    total.set_xticks([], minor=True)
+    legend(total)
+    phases = {
+        key: [run["models"][model]["phases"][key] for run in runs]
+        for key in runs[0]["models"][model]["phases"]
+    }
+    phases = {key: seconds for key, seconds in phases.items() if any(seconds)}
+    shares = np.array(list(phases.values())) / np.sum(list(phases.values()), axis=0)
+    for key, share, top, colour in zip(phases, shares, shares.cumsum(axis=0), [*OTHERS, "#F0E442"]):
+        split.bar(
+            list(map(str, x)), share, bottom=top - share, color=colour, label=key.replace("_", " ")
+        )
+    split.set(xlabel=SCALINGS[study], ylabel=f"share of the time of {line(model)['label']}")
+    legend(split, loc="center left", bbox_to_anchor=(1, 0.5))
+    return figure
+
+
+def work_precision(found: Mapping[str, Any], title: str) -> Any:
+    figure, ((axes,),) = panels(1, 1, f"{title}: error against the FOM at its own step", (8.5, 4.2))
+    for name, points in found["series"].items():
+        errors = positive([point["mean_error"] for point in points])
+        axes.loglog([point["seconds"] for point in points], errors, **SERIES[name])
+    axes.axvline(found["fom_seconds"], color="k", linestyle=":", label="the FOM itself")
+    axes.set(xlabel="seconds", ylabel=ERROR)
+    legend(axes, loc="center left", bbox_to_anchor=(1, 0.5))
+    return figure

@@ -1,0 +1,39 @@
+"""Communication is counted here. Times are the benchmark's business, and no test judges them."""
+
+import pytest
+from support import cli_json
+
+from spin_hpc import burgers
+from spin_hpc.bench.measure import on_ranks
+from spin_hpc.bench.traffic import traffic
+
+
+@pytest.mark.parallel(4)
+def test_steps_are_silent_and_corrections_have_a_fixed_number_of_collectives(comm):
+    counts = set()
+    for ranks, nx in ((2, 1024), (2, 65536), (3, 5000), (4, 1024), (4, (40, 40))):
+        found = on_ranks(comm, ranks, lambda group, nx=nx: traffic(burgers(nx=nx), group))
+        assert found["steps"] == {"reduced_steps": {}}
+        correction = found["correction"]
+        assert correction["query"]["messages"] > 0  # PETSc's counters are live
+        parts = [correction[name] for name in ("agreement", "basis_update", "sampling")]
+        assert all(set(part) == {"collectives", "collective_bytes"} for part in parts)
+        counts.add(tuple(part["collectives"] for part in parts))
+    assert counts == {(1, 3, 2)}
+
+
+@pytest.mark.parallel(2)
+def test_every_study_reports_and_draws(folder):
+    studies = "speed,strong,weak,growth,yardsticks,collectives,precision"
+    found = cli_json(f"scaling --nx 1024 --steps 50 --repeats 1 --studies {studies} --plot figures")
+    assert [(run["ranks"], run["nx"]) for run in found["weak"]] == [(1, 512), (2, 1024)]
+    assert [run["nx"] for run in found["growth"]] == [64, 256, 1024]
+    assert {"query", "basis_update", "sampling", "reduced_steps"} <= set(
+        found["strong"][0]["models"]["spin"]["phases"]
+    )
+    assert set(found["yardsticks"]["kernels"]) == {"rotate", "project", "deflate"}
+    euler, centred = (
+        found["precision"]["series"][name][2] for name in ("backward_euler", "crank_nicolson")
+    )
+    assert centred["fom_solves"] == 5 and centred["mean_error"] < euler["mean_error"] / 4
+    assert len(list(folder.glob("figures/*.png"))) == 4

@@ -1,0 +1,123 @@
+"""Helpers that the tests share."""
+
+import contextlib
+import json
+import os
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+
+ROOT = Path(__file__).resolve().parents[1]
+DATA = ROOT / "tests" / "data"
+# Taken before MPI starts in this process: it leaves variables that would break a later mpiexec.
+ENVIRONMENT = {
+    "OMPI_MCA_rmaps_base_oversubscribe": "1",
+    "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
+    "OMPI_MCA_orte_execute_quiet": "1",
+    "OMPI_MCA_odls_base_sigkill_timeout": "0",
+    "OMPI_ALLOW_RUN_AS_ROOT": "1",
+    "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
+    "OMP_NUM_THREADS": "1",
+    "PYTHONPATH": str(ROOT),
+} | os.environ
+
+
+def start(ranks, command, cwd=None, **variables):
+    prefix = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
+    return subprocess.Popen(
+        [*prefix, *map(str, command)],
+        cwd=cwd,
+        env=ENVIRONMENT | variables,
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+        start_new_session=True,
+    )
+
+
+def finish(process, timeout=100):
+    try:
+        out, err = process.communicate(timeout=timeout)
+    except subprocess.TimeoutExpired:
+        os.killpg(process.pid, signal.SIGTERM)
+        out, err = process.communicate()
+        return subprocess.CompletedProcess(process.args, None, out, f"timed out\n{err}")
+    return subprocess.CompletedProcess(process.args, process.returncode, out, err)
+
+
+def launch(ranks, command, cwd=None, timeout=100, **variables):
+    return finish(start(ranks, command, cwd, **variables), timeout)
+
+
+def driver(name, line=""):
+    return [sys.executable, ROOT / "drivers" / f"{name}.py", *line.split()]
+
+
+def cli(line):
+    """The exit status of `spin-hpc LINE`, run in this process on all its ranks."""
+    from spin_hpc.cli.commands import main
+
+    return main(line.split())
+
+
+def cli_json(line, status=0):
+    assert cli(f"{line} --json summary.json") == status
+    return json.loads(Path("summary.json").read_text())
+
+
+def problem(name, **changes):
+    from mpi4py import MPI
+
+    from spin_hpc.cli.loading import load_problem
+
+    return load_problem(name, MPI.COMM_SELF).replace(**changes)
+
+
+@contextlib.contextmanager
+def opened(problem, comm=None):
+    from mpi4py import MPI
+
+    from spin_hpc.case import Case
+
+    with contextlib.closing(Case(problem, comm or MPI.COMM_WORLD)) as case:
+        yield case
+
+
+def methods(problem, models, **options):
+    from spin_hpc.method import choose_method
+
+    names = models.split(",")
+    return {n: None if n == "fom" else choose_method(problem, n, **options) for n in names}
+
+
+def compare(problem, models="fom,spin", comm=None, **options):
+    """The models' reports after a whole run."""
+    from spin_hpc.study import simulate
+
+    with opened(problem, comm) as case:
+        return simulate(case, methods(problem, models, **options))["models"]
+
+
+def whole(case, values):
+    """A distributed vector as the global array [z, y, x, field], on all ranks."""
+    box = tuple(slice(0, n) for n in case.mesh.shape[::-1])
+    return case.comm.bcast(case.grid.gather(np.asarray(values), box))
+
+
+def solve(problem, comm=None):
+    """The full model's last state, and the coordinates x, y, z of its points."""
+    from spin_hpc.fom.model import FullModel
+
+    with opened(problem, comm) as case, contextlib.closing(FullModel(case)) as model:
+        for _ in range(problem.steps):
+            model.step()
+        x = np.meshgrid(*case.mesh.axes()[::-1], indexing="ij")[::-1]
+        return whole(case, model.state(None)), x
+
+
+def distance(one, other):
+    return np.linalg.norm(one - other) / np.linalg.norm(other)

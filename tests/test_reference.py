@@ -1,0 +1,69 @@
+"""The built-in problems against independent values, on several rank counts."""
+
+import pytest
+from expected import FULL_MODEL, PAPER_PRESET
+from mpi4py import MPI
+from support import compare, problem
+
+SPIN_ERROR = {"burgers": 2e-4, "fisher_kpp": 4e-4, "heat": 1e-6, "sod": 1e-3, "gray_scott": 1e-3}
+SOLVES = {"burgers": 53, "fisher_kpp": 23, "heat": 43, "sod": 163, "gray_scott": 53}
+SMALL = [key for key in FULL_MODEL if key[1] == 1 and key[2] <= 4096]
+PLANES = [key for key in FULL_MODEL if key[1] > 1]
+FINE = [key for key in FULL_MODEL if key[2] > 4096]
+
+
+def check(name, dim, nx):
+    models = compare(problem(name, dim=dim, nx=nx))
+    rms, peak = FULL_MODEL[name, dim, nx]
+    assert models["fom"]["final_rms"] == pytest.approx(rms, rel=1e-7)
+    assert models["fom"]["final_max"] == pytest.approx(peak, rel=1e-7)
+    limit = 3e-4 if dim > 1 and name != "gray_scott" else SPIN_ERROR[name]
+    assert models["spin"]["mean_error"] <= limit
+    assert models["spin"]["fom_solves"] == SOLVES[name]
+
+
+@pytest.mark.parallel(1, 2, 3)
+@pytest.mark.parametrize("name, dim, nx", SMALL)
+def test_lines(name, dim, nx):
+    check(name, dim, nx)
+
+
+@pytest.mark.parallel(2)
+@pytest.mark.parametrize("name, dim, nx", PLANES)
+def test_planes_and_cubes(name, dim, nx):
+    check(name, dim, nx)
+
+
+@pytest.mark.slow
+@pytest.mark.parallel(1, 3, 4)
+@pytest.mark.parametrize("name, dim, nx", [*PLANES, ("heat", 1, 256), ("sod", 1, 1024)])
+def test_other_rank_counts(name, dim, nx):
+    check(name, dim, nx)
+
+
+@pytest.mark.slow
+@pytest.mark.parallel(1, 2, 3)
+@pytest.mark.parametrize("name, dim, nx", FINE)
+def test_fine_lines(name, dim, nx):
+    check(name, dim, nx)
+
+
+@pytest.mark.parallel(1, 2, 3)
+@pytest.mark.parametrize("name", PAPER_PRESET)
+def test_paper_preset(name):
+    models = compare(problem(name, nx=256), "fom,static,baseline,spin", preset="paper")
+    for model, margin in {"static": 1e-3, "baseline": 0.05, "spin": 0.25}.items():
+        assert models[model]["mean_error"] == pytest.approx(PAPER_PRESET[name][model], rel=margin)
+    assert models["spin"]["fom_solves"] == SOLVES[name]
+
+
+@pytest.mark.parallel(2, 3)
+@pytest.mark.parametrize("name", ["burgers", "fisher_kpp"])
+@pytest.mark.parametrize(
+    "nx", [256, 1000, 4096, 65536, pytest.param(2**20, marks=pytest.mark.slow)]
+)
+def test_spin_does_not_depend_on_the_ranks(name, nx):
+    case = problem(name, nx=nx)
+    together, alone = (compare(case, "spin", c)["spin"] for c in (MPI.COMM_WORLD, MPI.COMM_SELF))
+    assert together["final_rms"] == pytest.approx(alone["final_rms"], abs=3e-5)
+    assert together["final_rms"] == pytest.approx(FULL_MODEL[name, 1, nx][0], abs=2e-4)
