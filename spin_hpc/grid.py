@@ -11,7 +11,7 @@ import numpy as np
 from spin_hpc.errors import InputError
 from spin_hpc.mesh import Box, Mesh, boxes
 from spin_hpc.parallel import Comm, together
-from spin_hpc.petsc import PETSc, Vec, handle
+from spin_hpc.petsc import MPI, PETSc, Vec
 
 BLOCK = 16000  # points of a block: its temporaries stay in cache, and below malloc's mmap limit
 TRANSFER = 2**19  # values that pass through rank 0 at a time
@@ -40,15 +40,19 @@ class Grid:
         self.mesh, self.comm = mesh, comm
         kinds, stencils = PETSc.DM.BoundaryType, PETSc.DMDA.StencilType
         is_star = len(mesh.offsets) == 2 * mesh.width * mesh.dim + 1
+        cuts = process_grid(mesh, comm.size)
+        # PETSc keeps a duplicate of a communicator for as long as any object on it lives, and a
+        # traceback can keep one alive on a single rank. On a fresh one, all ranks start alike.
+        self._private = MPI.Intracomm(comm).Dup()
         self.dm = PETSc.DMDA().create(
             dim=mesh.dim,
             dof=mesh.fields,
             sizes=mesh.shape,
-            proc_sizes=process_grid(mesh, comm.size),
+            proc_sizes=cuts,
             boundary_type=[kinds.PERIODIC if wraps else kinds.GHOSTED for wraps in mesh.periodic],
             stencil_type=stencils.STAR if is_star else stencils.BOX,
             stencil_width=mesh.width,
-            comm=handle(comm),
+            comm=self._private,
         )
         self.start, self.stop = np.array(self.dm.getRanges(), dtype=np.int64).T
         self.cuts = [np.cumsum([0, *counts]) for counts in self.dm.getOwnershipRanges()]
@@ -58,6 +62,7 @@ class Grid:
 
     def close(self) -> None:
         self.dm.destroy()
+        self._private.Free()
 
     def vector(self) -> Vec:
         return self.dm.createGlobalVec()

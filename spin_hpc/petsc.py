@@ -16,11 +16,6 @@ __all__ = ["MPI", "PETSc", "SLEPc"]
 Vec = Any
 
 
-def handle(comm: Any) -> Any:
-    """The communicator as petsc4py takes it: it refuses subclasses of mpi4py's."""
-    return MPI.Intracomm(comm)
-
-
 def columns_of(bv: Any) -> np.ndarray:
     """A writable view (columns, local rows) of a BV's storage, valid until it is destroyed."""
     (rows, _), count = bv.getSizes()

@@ -65,7 +65,7 @@ def _launch_batch(first, count):
     ]
     reports = first.config._tmp_path_factory.mktemp("reports")
     command = [sys.executable, "-m", "pytest", "-q", "-m", "", "-p", "no:cacheprovider", *batch]
-    limit = 1800 if first.get_closest_marker("slow") else 200
+    limit = 1800 if first.get_closest_marker("slow") else 120
     done = launch(count, command, cwd=ROOT, timeout=limit, SPIN_HPC_TEST_REPORTS=str(reports))
     lines = [
         json.loads(line) for path in reports.iterdir() for line in path.read_text().splitlines()

@@ -49,6 +49,9 @@ class LinearSolver:
         if chosen in ("lu", "cholesky", "redundant"):
             ksp.setType("preonly")
 
+    def close(self) -> None:
+        self._ksp.destroy()
+
     def note_choices(self) -> None:
         """Call once the user's options are applied."""
         self._may_keep = self._ksp.getType() != "preonly" and not self._is_direct
@@ -81,7 +84,7 @@ class LinearSolver:
         self._ksp.solve(rhs, solution)
         if self._ksp.getConvergedReason() < 0 and np.isfinite(rhs.norm()) and self.strengthen():
             return self.solve(rhs, solution)
-        return self._ksp.getConvergedReason() > 0
+        return self._ksp.getConvergedReason() > 0 and bool(np.isfinite(solution.norm()))
 
     def strengthen(self) -> bool:
         """After a failure, go over to GMRES with overlapping ILU. Whether anything changed."""

@@ -26,6 +26,7 @@ class Halo:
         self.blocks = [(box, self._points(frozen, box)) for box in grid.blocks()]
 
     def close(self) -> None:
+        del self.blocks, self._padded  # a view keeps its Vec alive
         self._local.destroy()
 
     def exchange(self, state: Vec) -> np.ndarray:

@@ -65,9 +65,11 @@ class Solver:
             snes.setTolerances(rtol=1e-8)
 
     def close(self) -> None:
+        self.linear.close()
         for owned in (self.snes, self._jacobian.matrix, self._rows):
             owned.destroy()
         self._residual.halo.close()
+        del self._residual, self._jacobian
 
     def solve(self, previous: Vec, state: Vec, time: float, dt: float) -> None:
         """Newton's method from the guess in `state`, until its update is negligible."""

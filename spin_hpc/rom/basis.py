@@ -41,6 +41,7 @@ class Basis:
         self.peaks = self._settled_peaks = np.zeros(len(self.blocks))
 
     def close(self) -> None:
+        self.columns = np.zeros((0, 0))
         self.bv.destroy()
 
     def mark(self) -> None:

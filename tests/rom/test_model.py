@@ -113,7 +113,7 @@ def test_several_fields_with_qdeim_and_with_the_user_s_ansatz():
 
 @pytest.mark.parallel(1, 2)
 def test_a_diverged_model_is_reported_and_the_others_finish():
-    models = compare(problem("gray_scott", nx=64), ALL, preset="paper", interval=25)
+    models = compare(problem("sod"), ALL, preset="paper")
     assert models["fom"]["status"] == models["static"]["status"] == "ok"
     assert models["baseline"]["status"] == "diverged" and models["baseline"]["mean_error"] is None
     assert "at step" in models["baseline"]["message"] and "try" in models["baseline"]["message"]
