@@ -14,7 +14,7 @@ MODELS = ("fom", *REDUCED_MODELS)
 SAMPLINGS = ("leverage", "qdeim")
 QUERIES = ("lookahead", "step")
 PRESETS: dict[str, dict[str, Any]] = {
-    "robust": {"rank": 8, "samples": 128, "sampling": "leverage", "query": "lookahead"},
+    "robust": {"rank": 8, "samples": 256, "sampling": "leverage", "query": "lookahead"},
     "paper": {"rank": 4, "samples": 4, "sampling": "qdeim", "query": "step"},
 }
 

@@ -8,11 +8,10 @@ from contextlib import closing
 from spin_hpc.cli import report
 from spin_hpc.cli.flags import Parser, count, model
 from spin_hpc.cli.launch import OK
-from spin_hpc.errors import InputError
 from spin_hpc.files import paths
 from spin_hpc.files.export import export
 from spin_hpc.files.result import Result
-from spin_hpc.files.store import Store, read_tree
+from spin_hpc.files.store import Store, kind_of, read_tree
 from spin_hpc.plots.view import view_of
 
 
@@ -20,13 +19,11 @@ def info(words: list[str]) -> int:
     parser = Parser("info", "Describe a result file or a checkpoint.")
     parser.add_argument("file", metavar="FILE")
     path = parser.read(words).file
-    try:
-        store = Store(path, "checkpoint")
-    except InputError:
+    if kind_of(path) != "checkpoint":
         with Result(path) as result:
             print(_describe_result(path, result))
         return OK
-    with closing(store), store.reading():
+    with closing(Store(path, "checkpoint")) as store, store.reading():
         setup, index = read_tree(store.file["state/setup"]), store.file["state/run"].attrs["index"]
         print(f"{path}: a checkpoint of {setup['equation']['name']} at step {index}")
         methods = setup.pop("methods")

@@ -7,11 +7,10 @@ import os
 from collections.abc import Callable
 from typing import Any
 
-import h5py
 import numpy as np
 
 from spin_hpc.errors import InputError
-from spin_hpc.files.store import DAMAGE, Store
+from spin_hpc.files.store import Store
 
 
 class Result:
@@ -85,14 +84,6 @@ class Result:
             )
         with self._store.reading():
             return self._file["models"][model]
-
-
-def is_result(path: str) -> bool:
-    try:
-        with h5py.File(path, "r") as file:
-            return str(file.attrs.get("format")) == "spin_hpc result"
-    except DAMAGE:
-        return True  # the reader knows the journal, and else says what is wrong
 
 
 def state_reader(result: Result, model: str, step: int | None) -> Callable[[tuple], np.ndarray]:

@@ -17,7 +17,8 @@ import numpy as np
 
 from spin_hpc.errors import InputError
 from spin_hpc.files import tables, text
-from spin_hpc.files.result import Result, is_result, state_reader
+from spin_hpc.files.result import Result, state_reader
+from spin_hpc.files.store import kind_of
 from spin_hpc.files.tables import Read
 from spin_hpc.mesh import Box, Mesh
 
@@ -79,7 +80,9 @@ def open_states(source: Any, mesh: Mesh, fields: Sequence[str], many: bool) -> S
             raise InputError("it is a zip archive (.npz, .xlsx): save one .npy array or a .csv")
         elif not h5py.is_hdf5(path):
             states = _from_text(path, mesh, fields, many)
-        elif is_result(path):
+        elif kind_of(path) == "checkpoint":
+            raise InputError("it is a checkpoint, which --restart continues")
+        elif kind_of(path) != "":  # the reader knows the journal, or else says what is wrong
             states = _from_result(stack.enter_context(Result(path)), part, mesh, fields, many)
         else:
             states = _from_hdf5(stack.enter_context(h5py.File(path, "r")), part, mesh, fields, many)
@@ -143,8 +146,6 @@ def _from_result(
 
 
 def _from_hdf5(file: Any, part: str, mesh: Mesh, fields: Sequence[str], many: bool) -> list[Read]:
-    if file.attrs.get("format") == "spin_hpc checkpoint":
-        raise InputError("it is a checkpoint, which --restart continues")
     if part and part not in file:
         raise InputError(f"it has no dataset {part!r}")
     node = file[part or "/"]

@@ -89,6 +89,16 @@ class Store:
                 )
 
 
+def kind_of(path: str) -> str | None:
+    """Which of our kinds a file claims to be; empty for other HDF5, None if it does not open."""
+    try:
+        with h5py.File(path, "r", locking=False) as file:
+            mark = str(file.attrs.get("format"))
+    except DAMAGE:
+        return None
+    return next((kind for kind in KINDS if mark == f"spin_hpc {kind}"), "")
+
+
 def write_tree(group: Any, tree: Mapping[str, Any]) -> None:
     """Dicts become groups, arrays datasets, and the rest attributes that hold JSON."""
     for name, value in tree.items():

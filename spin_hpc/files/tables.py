@@ -19,7 +19,7 @@ Read = Callable[[Box], np.ndarray]  # a box of one state, as [z, y, x, field]
 
 def read_state(data: bytes, mesh: Mesh, fields: Sequence[str]) -> Read:
     """The one reading of the text that fits the grid."""
-    return _only_fit(data, lambda table: _fit(table, mesh, fields))
+    return _only_fit(data, lambda table: _fit(table, mesh, fields), [*AXES[: mesh.dim], *fields])
 
 
 def read_matrix(data: bytes, size: int) -> np.ndarray:
@@ -34,10 +34,10 @@ def read_matrix(data: bytes, size: int) -> np.ndarray:
     return _only_fit(data, fit)
 
 
-def _only_fit(data: bytes, fit: Callable[[Table], T]) -> T:
+def _only_fit(data: bytes, fit: Callable[[Table], T], wanted: Sequence[str] = ()) -> T:
     fits: list[tuple[Table, T]] = []
     misreads, misfits = [], []
-    for table in readings(data):
+    for table in readings(data, wanted):
         if isinstance(table, Misread):
             misreads.append(table)
         elif not any(np.array_equal(table.values, other.values) for other, _ in fits):
@@ -63,6 +63,8 @@ def _only_fit(data: bytes, fit: Callable[[Table], T]) -> T:
 def _fit(table: Table, mesh: Mesh, fields: Sequence[str]) -> Read:
     values = _named_columns(table, [*AXES[: mesh.dim]], fields)
     rows, columns = values.shape
+    if "x" in set(table.names) - set(fields) and columns < mesh.dim + mesh.fields:
+        raise InputError(f"its columns are {', '.join(table.names)}: a field is missing")
     is_counted = columns > 1 and values[0, 0] in (0, 1) and (np.diff(values[:, 0]) == 1).all()
     is_position = columns == mesh.dim + mesh.fields and abs(mesh.lengths[0] - rows) <= 1
     if is_counted and not is_position and columns - 1 in (mesh.fields, mesh.dim + mesh.fields):

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import codecs
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -66,8 +66,11 @@ def decode(data: bytes) -> str:
     return text.rstrip("\0").translate(_PLAIN)
 
 
-def readings(data: bytes) -> Iterator[Table | Misread]:
-    """The table in each dialect that the text allows, the most usual first."""
+def readings(data: bytes, wanted: Sequence[str] = ()) -> Iterator[Table | Misread]:
+    """The table in each dialect that the text allows, the most usual first.
+
+    Under a header that names all the `wanted` columns, only those are read.
+    """
     lines, remarks = [], []
     for number, line in enumerate(decode(data).splitlines(), 1):
         content = _COMMENT.sub("", line).strip(" ")
@@ -86,7 +89,7 @@ def readings(data: bytes) -> Iterator[Table | Misread]:
     dialects += [(",", ",")] * (has_comma and '"' in sample)
     for delimiter, decimal in dialects:
         try:
-            yield _read(lines, remarks, delimiter, decimal)
+            yield _read(lines, remarks, delimiter, decimal, wanted)
         except Misread as misread:
             yield misread
 
@@ -111,16 +114,34 @@ def _number(cell: str, decimal: str) -> float | None:
 
 
 def _read(
-    lines: list[tuple[int, str]], remarks: list[str], delimiter: str | None, decimal: str
+    lines: list[tuple[int, str]],
+    remarks: list[str],
+    delimiter: str | None,
+    decimal: str,
+    wanted: Sequence[str],
 ) -> Table:
     preamble = [(0, _split(remark, delimiter)) for remark in remarks[-1:]]
     values: list[float] = []
     numbers: list[int] = []
     margin = width = 0  # empty columns on the left, and filled ones
+    picked: list[int] = []
+    header: list[str] = []
     for number, content in lines:
         cells = _split(content, delimiter)
+        if picked:
+            if any(cells[len(header) :]):
+                raise Misread(number, f"it has more values than the header's {len(header)}")
+            cells = [cells[at] if at < len(cells) else "" for at in picked]
+            if not all(cells):
+                raise Misread(number, "a cell is empty")
+        elif not numbers and delimiter and wanted and all(cells.count(n) == 1 for n in wanted):
+            header, picked = cells, [cells.index(name) for name in wanted]
+            preamble.append((0, list(wanted)))
+            continue
         while cells and not cells[-1]:
             cells.pop()
+        if not numbers and cells[1:] and cells == ["", *map(str, range(len(cells) - 1))]:
+            continue  # pandas' header for columns without names
         if not numbers:
             margin = next((at for at, cell in enumerate(cells) if cell), 0)
             width = len(cells) - margin

@@ -11,9 +11,10 @@ from spin_hpc.errors import SolveError
 from spin_hpc.parallel import Comm
 from spin_hpc.petsc import MPI, SLEPc, Vec, columns_of
 from spin_hpc.rom import kernels
-from spin_hpc.rom.isvd import NEGLIGIBLE, leading_modes
+from spin_hpc.rom.isvd import leading_modes
 
 BLOCK_VALUES = 36000  # of a block of rows, so that it stays in the second-level cache
+ROUND_OFF = 1e-13  # of a snapshot; a smaller residual is no direction
 REFRESH = 16  # rotations between measurements of the Gram matrix and the largest row
 
 
@@ -85,7 +86,7 @@ class Basis:
         leftover = np.linalg.norm(second[:rank])
         rho = float(np.sqrt(max(second[rank] - leftover**2, 0.0)))
         frame = np.eye(rank + 1)
-        if rho > max(NEGLIGIBLE * np.sqrt(first[rank]), leftover):
+        if rho > max(ROUND_OFF * np.sqrt(first[rank]), leftover):
             frame[:, rank] = np.append(-second[:rank], 1.0) / rho
             self.peaks = self.peaks + ((largest + leftover * np.sqrt(self.peaks)) / rho) ** 2
         else:

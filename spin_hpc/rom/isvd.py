@@ -6,7 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-NEGLIGIBLE = 1e-13  # modes below this times σ_1 are round-off
+# Of σ_1. A weaker mode is mostly round-off, which the second differences of a fine grid amplify.
+NEGLIGIBLE = 1e-11
 
 
 def leading_modes(factor: np.ndarray, rank: int) -> tuple[np.ndarray, np.ndarray]:

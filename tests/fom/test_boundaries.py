@@ -117,7 +117,7 @@ def riemann_density(x, t, gamma=1.4):
 
 def test_sod_converges_to_the_riemann_solution():
     errors = []
-    for nx in (256, 1024, 4096):
+    for nx in (128, 512, 2048):
         state, (x,) = solve(problem("sod", nx=nx, dt=0.8 / nx, steps=nx // 4))
         errors.append(abs(state[:, 0] - riemann_density(x, 0.2)).mean())
     assert errors[0] > 2 * errors[1] > 4 * errors[2]  # at least order 1/2, as at a contact

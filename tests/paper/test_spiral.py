@@ -92,6 +92,7 @@ def test_the_driver_gives_both_tables_and_the_figures(folder):
     assert len(list(folder.glob("figures/spiral_*.png"))) == 4
 
 
+@pytest.mark.slow
 @pytest.mark.parallel(2)
 def test_the_whole_paper_in_short(folder):
     assert cli("paper out --quick") == 0

@@ -50,7 +50,7 @@ def test_kernels(width, size, compiled, monkeypatch):
 def test_pod_keeps_weak_modes():
     random = np.random.default_rng(0)
     left, right = (np.linalg.qr(random.normal(size=(n, 6)))[0] for n in (10001, 6))
-    values = np.array([1, 1e-3, 1e-6, 1e-9, 1e-11, 0])
+    values = np.array([1, 1e-3, 1e-6, 1e-9, 1e-10, 0])
     with opened(burgers(nx=10001)) as case, filled(case, (left * values) @ right) as basis:
         found, coordinates = basis.pod(8)
         modes = gathered(case, basis)

@@ -4,7 +4,7 @@ import tracemalloc
 
 import numpy as np
 import pytest
-from support import compare, problem
+from support import DATA, compare, problem
 
 from spin_hpc import InputError, Problem, Rom, SolveError, burgers, fisher_kpp
 
@@ -113,10 +113,10 @@ def test_several_fields_with_qdeim_and_with_the_user_s_ansatz():
 
 @pytest.mark.parallel(1, 2)
 def test_a_diverged_model_is_reported_and_the_others_finish():
-    models = compare(problem("sod"), ALL, preset="paper")
-    assert models["fom"]["status"] == models["static"]["status"] == "ok"
-    assert models["baseline"]["status"] == "diverged" and models["baseline"]["mean_error"] is None
-    assert "at step" in models["baseline"]["message"] and "try" in models["baseline"]["message"]
+    models = compare(problem(str(DATA / "positive.py")), ALL)
+    assert [entry["status"] for entry in models.values()] == ["ok", "diverged", "ok", "ok"]
+    assert models["static"]["mean_error"] is None and models["spin"]["mean_error"] < 1e-3
+    assert "at step" in models["static"]["message"] and "try" in models["static"]["message"]
 
 
 def test_the_api_refuses_a_closed_or_failed_model():

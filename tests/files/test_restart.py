@@ -1,0 +1,197 @@
+"""Stops, kills and full disks: the continued run is the unbroken one."""
+
+import errno
+import os
+import shutil
+import signal
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+from support import DATA, cli, cli_json, distance, driver, finish, launch, start
+
+from spin_hpc import Result
+from spin_hpc.cli.stopping import Stopper
+
+FILES = "--output out.h5 --checkpoint run.ck"
+
+
+def assert_same(path, other, margin):
+    with Result(path) as result, Result(other) as unbroken:
+        for model in unbroken.models:
+            steps = unbroken.steps(model)
+            assert result.steps(model) == steps
+            for step in {*steps[:: max(1, len(steps) // 12)], steps[-1]}:
+                states = (np.array(list(r.state(model, step).values())) for r in (result, unbroken))
+                assert distance(*states) <= margin, (model, step)
+            for name, table in unbroken.diagnostics(model).items():
+                assert result.diagnostics(model)[name].shape == table.shape
+
+
+def stop_at(monkeypatch, call):
+    calls = iter(range(10**6))
+    monkeypatch.setattr(Stopper, "reason", lambda *_: "a test" if next(calls) == call else "")
+
+
+@pytest.mark.parallel(2)
+@pytest.mark.parametrize(
+    "line",
+    [
+        "burgers --nx 3001 --diagnostics",
+        "burgers --nx 256 --preset paper",
+        "fisher_kpp --tol 1e-4",
+        "sod --nx 300 --tol 1e-4 --diagnostics",
+        "burgers --dim 2 --nx 41 --nu 2 --models fom,spin",
+        "gray_scott --nx 41x30 --tol 1e-4",
+    ],
+)
+def test_a_continued_run_is_the_unbroken_one(line, folder, monkeypatch):
+    line += " --steps 120 --fom-every 40"
+    unbroken = cli_json(f"{line} --output whole.h5")["models"]
+    stop_at(monkeypatch, 47)
+    assert cli_json(f"{line} {FILES}", status=3)["steps"] == 47
+    continued = cli_json(f"{line.split()[0]} --restart run.ck")["models"]
+    assert continued["spin"]["fom_solves"] == unbroken["spin"]["fom_solves"]
+    assert continued["spin"]["mean_error"] == pytest.approx(
+        unbroken["spin"]["mean_error"], abs=1e-9
+    )
+    assert_same("out.h5", "whole.h5", 1e-9)
+
+
+@pytest.mark.parametrize(
+    "line", ["burgers --nx 3001", "gray_scott --nx 21x18 --tol 1e-4 --models spin"]
+)
+def test_continuing_on_other_rank_counts(line, folder):
+    name, flags = f"{line} --steps 150".split(" ", 1)
+    assert cli(f"{name} {flags} --output whole.h5") == 0
+    Path("stop.py").write_text(
+        "import sys\n"
+        "from spin_hpc.cli import commands, stopping\n"
+        "calls = iter(range(999))\n"
+        "stopping.Stopper.reason = lambda *_: 'a test' * (next(calls) == 63)\n"
+        "sys.exit(commands.main())\n"
+    )
+    assert (
+        launch(2, [driver(name)[0], "stop.py", *f"{name} {flags} {FILES}".split()]).returncode == 3
+    )
+    for ranks in (1, 3):
+        assert launch(ranks, driver(name, "--restart run.ck")).returncode == 0
+        assert_same("out.h5", "whole.h5", 1e-4)
+
+
+def test_a_restart_refuses_contradictions_and_takes_repetitions(folder, capsys):
+    assert cli(f"burgers --nx 50 --steps 20 --nu 0.02 {FILES}") == 0
+    for flags in (
+        "--nx 51",
+        "--nu 0.01",
+        "--rank 4",
+        "--tol 1e-3",
+        "--models spin",
+        "--dim 2",
+        "--dt 0.1",
+        "--initial box",
+        "--diagnostics",
+        "--steps 19",
+    ):
+        assert cli(f"burgers --restart run.ck {flags}") == 2
+        assert flags.split()[0] in capsys.readouterr().err
+    assert cli("heat --restart run.ck") == 2
+    os.rename("out.h5", "moved.h5")
+    assert cli("burgers --restart run.ck") == 2 and "missing" in capsys.readouterr().err
+    assert cli("burgers --nx 50 --steps 20 --output other.h5") == 0
+    assert cli("burgers --restart run.ck --output other.h5") == 2
+    for output, first in (("moved.h5", 0), ("rest.h5", 20)):
+        assert (
+            cli(f"burgers --restart run.ck --nx 50 --nu 0.02 --rank 8 --steps 33 --output {output}")
+            == 0
+        )
+        with Result(output) as result:
+            assert result.steps("spin") == list(range(first, 34))
+            assert distance(result.state("spin")["u"], result.state("fom")["u"]) < 1e-4
+
+
+def wait_for(path, process):
+    while not Path(path).exists() and process.poll() is None:
+        time.sleep(0.002)
+
+
+@pytest.mark.parametrize(
+    "ranks_, how", [(1, "SIGTERM"), (1, "SIGINT"), (2, "SIGUSR1"), (2, "--walltime")]
+)
+def test_signals_and_the_wall_time_stop_cleanly(ranks_, how, folder):
+    limit = "--walltime 0.3" * (how == "--walltime")
+    process = start(ranks_, driver("heat", f"--steps 1e7 --models spin {FILES} {limit}"))
+    wait_for("run.ck", process)
+    if not limit:
+        process.send_signal(getattr(signal, how))
+    done = finish(process)
+    assert done.returncode == 3 and done.stderr.count(f"stopped by {how}") == 1
+    with Result("out.h5") as result:
+        steps = result.steps("spin")[-1] + 7
+    assert cli_json(f"heat --restart run.ck --steps {steps}")["steps"] == steps
+
+
+BUSY = "burgers --nx 200 --steps 40 --models fom,spin --fom-every 10"
+
+
+@pytest.mark.parametrize(
+    "seed", [*range(4), *(pytest.param(n, marks=pytest.mark.slow) for n in range(4, 20))]
+)
+def test_kill_nine(seed, folder):
+    """With a checkpoint at every step, most of the run's time goes into writing."""
+    assert cli(f"{BUSY} --output whole.h5") == 0
+    process = start(1, driver("burgers", f"{BUSY[8:]} {FILES} --checkpoint-every 1"))
+    wait_for("run.ck", process)
+    time.sleep(np.random.default_rng(seed).uniform(0, 0.25))
+    process.kill()
+    finish(process)
+    assert cli("burgers --restart run.ck") == 0
+    assert_same("out.h5", "whole.h5", 1e-9)
+
+
+@pytest.mark.parallel(1, 2)
+def test_a_disk_that_fills_at_any_write(folder, comm, monkeypatch, capsys):
+    assert cli(f"{BUSY} --output whole.h5") == 0
+    write, budget = os.pwrite, [0]
+
+    def limited(descriptor, data, offset):
+        budget[0] -= os.path.exists("run.ck")
+        if budget[0] < 0:
+            write(descriptor, data[: len(data) // 2], offset)
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+        return write(descriptor, data, offset)
+
+    for allowed in range(0, 240, 19 * comm.size):
+        budget[0] = allowed
+        monkeypatch.setattr(os, "pwrite", limited)
+        assert cli(f"{BUSY} {FILES} --checkpoint-every 3") == 1
+        assert capsys.readouterr().err.count("No space left") == (comm.rank == 0)
+        monkeypatch.setattr(os, "pwrite", write)
+        assert cli("burgers --restart run.ck") == 0
+        assert_same("out.h5", "whole.h5", 1e-9)
+        assert sorted(os.listdir()) == ["out.h5", "run.ck", "whole.h5"]
+        comm.Barrier()
+        if comm.rank == 0:
+            os.remove("run.ck"), os.remove("out.h5")
+
+
+@pytest.mark.parallel(1, 2)
+def test_files_of_format_one_open_and_continue(folder, comm):
+    if comm.rank == 0:
+        for kind in ("result", "checkpoint"):
+            shutil.copy(DATA / f"format1_{kind}.h5", folder)
+    comm.Barrier()
+    with Result("format1_result.h5") as result:
+        stored = result.state("spin", 17)["energy"]
+        assert result.steps("spin") == list(range(24)) and result.settings["tol"] == 1e-3
+        assert result.state("fom")["density"].mean() == pytest.approx(0.5625, abs=1e-9)
+        assert distance(result.state("spin")["energy"], result.state("fom")["energy"]) < 1e-3
+    comm.Barrier()
+    continued = cli_json("sod --restart format1_checkpoint.h5 --steps 60")["models"]
+    expected = cli_json("sod --nx 48 --steps 60 --models fom")["models"]["fom"]["final_rms"]
+    assert continued["fom"]["final_rms"] == pytest.approx(expected, rel=1e-9)
+    assert continued["spin"]["mean_error"] < 1e-3
+    with Result("format1_result.h5") as result:
+        assert result.steps("spin") == list(range(61))
+        assert np.array_equal(result.state("spin", 17)["energy"], stored)
