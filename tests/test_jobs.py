@@ -92,7 +92,10 @@ def cluster(tmp_path_factory):
         "SLURM_CONF": str(folder / "slurm.conf"),
         "SPIN_RESULTS": str(folder),
     }
-    inside = ["ip", "netns", "exec", name := f"spin-hpc-{os.getpid()}"]
+    (folder / "spool").mkdir()
+    (folder / "cgroup.conf").write_text("CgroupPlugin=cgroup/v1\n")  # v2 would ask for systemd
+    name = f"spin-hpc-{os.getpid()}"
+    inside = ["nsenter", f"--net=/run/netns/{name}"]
 
     def run(*command, **variables):
         words = [*inside, *map(str, command)]
@@ -118,7 +121,7 @@ def cluster(tmp_path_factory):
             stack.callback(daemon.wait, 60)
             stack.callback(daemon.terminate)
             until((folder / "munge.socket").exists, 10)
-        until(lambda: run("sinfo", "-h", "-o", "%t").strip() == "idle", 60)
+        until(lambda: run("sinfo", "-h", "-o", "%t").strip() == "idle", 20)
         stack.callback(run, "scancel", "--partition=all")
         run.folder = folder
         yield run

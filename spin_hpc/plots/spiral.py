@@ -51,9 +51,7 @@ def ellipses(spiral: Spiral) -> Any:
             )
         axes.plot(*np.transpose(spiral.coordinates[:count]), "k.", label="ROM states")
         title = rf"{count} update{'s' * (count > 1)}: $\sigma$ = {values[0]:.2f}, {values[1]:.2f}"
-        axes.set(
-            title=title, xlabel=r"along $\phi_{0,1}$", xlim=(-3.2, 3.2), ylim=(-3, 3), aspect=1
-        )
+        axes.set(title=title, xlabel=r"along $\phi_{0,1}$", xlim=(-3.2, 3.2), ylim=(-1.6, 1.6))
     row[0].set(ylabel=r"along $\phi_{0,2}$")
     legend(row[0])
     return figure
@@ -61,10 +59,12 @@ def ellipses(spiral: Spiral) -> Any:
 
 def competition(spiral: Spiral) -> Any:
     figure, (row,) = panels(1, 3, "the same correction meets two spectra", (4.4, 4.2))
+    figure.get_layout_engine().set(wspace=0.15)
     measures = spiral.summary()["updates"]
     for at, model in enumerate(spiral.cores):
+        place = row[at].get_subplotspec()
         row[at].remove()
-        axes = figure.add_subplot(1, 3, at + 1, projection="3d")
+        axes = figure.add_subplot(place, projection="3d")
         _scene(axes, spiral)
         _plane(axes, spiral.outcomes[model].basis, spiral.correction, COLOURS[model])
         axes.plot(*spiral.correction[:, None], "D", color=OTHERS[0], label="correction")
@@ -98,7 +98,7 @@ def _scene(axes: Any, spiral: Spiral) -> None:
     _plane(axes, spiral.basis, exact(3), "0.5")
     axes.set(xlabel="$q_1$", ylabel="$q_2$", zlabel="$q_3$")
     axes.locator_params(nbins=4)
-    axes.view_init(18, -25)
+    axes.view_init(20, -50)
 
 
 def _plane(axes: Any, basis: np.ndarray, near: np.ndarray, colour: str) -> None:

@@ -76,7 +76,10 @@ def heat_map(runs: Sequence[Run], across: str, up: str) -> Any:
     errors = positive([[_best(runs, models[-1], {across: x, up: y}) for x in xs] for y in ys])
     if np.isfinite(errors).any():
         image = axes.imshow(errors, "viridis_r", norm=LogNorm(), origin="lower", aspect="auto")
-        figure.colorbar(image, label=f"{_measure(runs)} (white: diverged; star: best)")
+        bar = figure.colorbar(image, label=f"{_measure(runs)} (white: diverged; star: best)")
+        bar.set_ticks(np.geomspace(*image.get_clim(), 5))
+        bar.ax.yaxis.set_major_formatter("{x:.1e}")
+        bar.minorticks_off()
         row, column = np.unravel_index(np.nanargmin(errors), errors.shape)
         axes.plot(column, row, "k*", markersize=12)
     axes.set_xticks(range(len(xs)), map(_label, xs))
