@@ -68,9 +68,13 @@ class CountedPhase(Phase):
         self._comm.phase = CountingComm.phase
 
 
+def start_counting() -> None:
+    """Collective over all ranks of the program, not only those that `traffic` will use."""
+    PETSc.Log.begin()
+
+
 def traffic(problem: Problem, comm: Comm) -> dict[str, Any]:
     """Rank 0's counts, by phase, for one step with a correction and for the steps after it."""
-    PETSc.Log.begin()
     counting = CountingComm(comm)
     counting.counts = defaultdict(Counter)
     method = choose_method(problem, "spin")

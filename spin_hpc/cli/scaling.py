@@ -10,7 +10,7 @@ from typing import Any
 from spin_hpc.bench import accuracy, yardsticks
 from spin_hpc.bench.measure import measure, on_ranks, rank_counts
 from spin_hpc.bench.precision import work_precision
-from spin_hpc.bench.traffic import traffic
+from spin_hpc.bench.traffic import start_counting, traffic
 from spin_hpc.cli import flags as shared
 from spin_hpc.cli import report
 from spin_hpc.cli.launch import OK, say
@@ -73,6 +73,7 @@ class Benchmark:
         return found, rows
 
     def collectives(self) -> tuple[Any, Rows]:
+        start_counting()
         counts = rank_counts(self._comm.size)
         found = [on_ranks(self._comm, ranks, partial(traffic, self.problem)) for ranks in counts]
         keys = ("collectives", "collective_bytes", "petsc_reductions", "messages", "message_bytes")

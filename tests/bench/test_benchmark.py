@@ -5,11 +5,12 @@ from support import cli_json
 
 from spin_hpc import burgers
 from spin_hpc.bench.measure import on_ranks
-from spin_hpc.bench.traffic import traffic
+from spin_hpc.bench.traffic import start_counting, traffic
 
 
 @pytest.mark.parallel(4)
 def test_steps_are_silent_and_corrections_have_a_fixed_number_of_collectives(comm):
+    start_counting()
     counts = set()
     for ranks, nx in ((2, 1024), (2, 65536), (3, 5000), (4, 1024), (4, (40, 40))):
         found = on_ranks(comm, ranks, lambda group, nx=nx: traffic(burgers(nx=nx), group))
