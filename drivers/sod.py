@@ -36,6 +36,8 @@ def rhs(s: spin_hpc.Stencil, heat_ratio: float, wave_speed: float) -> list[Any]:
 
 
 def initial(x: tuple[np.ndarray, ...]) -> list[Any]:
+    if len(x) > 1:
+        raise spin_hpc.InputError("sod has one dimension only")
     return [np.where(x[0] < 0.5, high, low) for high, low in ((1, 0.125), (0, 0), (2.5, 0.25))]
 
 

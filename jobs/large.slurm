@@ -10,10 +10,10 @@
 enter_run "$SLURM_JOB_ID"
 
 large_run "${SLURM_NTASKS:-1}" "$@" &
-launcher=$!
-trap 'signalled=1; kill -USR1 "$launcher" 2>/dev/null || true' USR1
+child=$!
+trap 'signalled=1; kill -USR1 "$child" 2>/dev/null || true' USR1
 # A signal ends `wait` early; the run is then still writing its checkpoint.
-while signalled=0 status=0; wait "$launcher" || status=$?; ((signalled && status > 128)); do :; done
+while signalled=0 status=0; wait "$child" || status=$?; ((signalled && status > 128)); do :; done
 
 if ((status == 3)); then
     scontrol requeue "$SLURM_JOB_ID"

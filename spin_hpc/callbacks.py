@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from spin_hpc.dual import Dual
-from spin_hpc.errors import ProblemError
+from spin_hpc.errors import InputError, ProblemError, Refusal
 
 
 def describe(function: Callable[..., Any], line: int | None = None) -> str:
@@ -23,6 +23,8 @@ def describe(function: Callable[..., Any], line: int | None = None) -> str:
 def call(function: Callable[..., Any], *arguments: Any, **keywords: Any) -> Any:
     try:
         return function(*arguments, **keywords)
+    except InputError as error:
+        raise Refusal(str(error)) from error
     except (Exception, SystemExit) as error:
         frames = traceback.extract_tb(error.__traceback__)[1:]
         where = describe(function, frames[0].lineno if frames else None)

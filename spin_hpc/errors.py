@@ -19,6 +19,10 @@ class ProblemError(SpinError):
     """A function of the problem raised an exception or returned something unusable."""
 
 
+class Refusal(ProblemError, InputError):
+    """A function of the problem raised `InputError`: it is the settings that are wrong."""
+
+
 class SolveError(SpinError):
     """A nonlinear solve failed or a reduced model diverged."""
 

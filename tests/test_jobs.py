@@ -56,7 +56,7 @@ def test_the_pbs_script_submits_itself_until_the_run_ends(tmp_path):
     }.items():
         (tmp_path / name).write_text(f"#!/usr/bin/env bash\n{body}\n")
         (tmp_path / name).chmod(0o755)
-    (tmp_path / "nodes").write_text("a\na\n")
+    (tmp_path / "nodes").write_text("localhost\nlocalhost\n")
     (tmp_path / "jobs").symlink_to(ROOT / "jobs")
     settings = {"NEXT": "00:05:01", "SPIN_RUN": "it", "PATH": f"{tmp_path}:{ENVIRONMENT['PATH']}"}
     done = launch(

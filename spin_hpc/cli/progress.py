@@ -5,8 +5,10 @@ from __future__ import annotations
 import os
 import sys
 from datetime import timedelta
+from pathlib import Path
 from time import monotonic
 
+LAUNCHERS = ("mpiexec", "mpirun", "orterun", "prterun")
 BAR_EVERY, FIRST_LINE, LINE_EVERY = 0.2, 10.0, 300.0  # seconds
 
 
@@ -14,12 +16,16 @@ def has_terminal() -> bool:
     """mpiexec gives its ranks pipes, so under it the launcher's own standard error decides."""
     if sys.stderr.isatty():
         return True
+    process = Path("/proc", str(os.getppid()))
     try:
-        is_launched = "OMPI_COMM_WORLD_RANK" in os.environ or "PMI_RANK" in os.environ
-        target = os.readlink(f"/proc/{os.getppid()}/fd/2")
+        for _ in range(3):  # a launcher may start its ranks through a helper
+            if (process / "comm").read_text().startswith(LAUNCHERS):
+                return os.readlink(process / "fd/2").startswith(("/dev/pts/", "/dev/tty"))
+            parent = (process / "stat").read_text().rpartition(")")[2].split()[1]
+            process = process.with_name(parent)
     except OSError:
-        return False
-    return is_launched and target.startswith(("/dev/pts/", "/dev/tty"))
+        pass
+    return False
 
 
 class Progress:

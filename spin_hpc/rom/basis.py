@@ -31,7 +31,8 @@ class Basis:
     def __init__(self, comm: Comm, like: Vec, capacity: int) -> None:
         self.comm = comm
         self.bv = SLEPc.BV().create(like.getComm())
-        self.bv.setSizesFromVec(like, capacity)
+        # Without the block size: SLEPc pads the columns to lengths that it need not divide.
+        self.bv.setSizes(like.getSizes(), capacity)
         self.bv.setType("svec")
         self.columns = columns_of(self.bv)  # Wᵀ
         self.width = self.rotations = 0

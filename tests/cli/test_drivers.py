@@ -70,6 +70,17 @@ def test_bad_input_gets_one_line_and_status_two(folder, comm, capsys, monkeypatc
     assert sorted(os.listdir()) == ["nan.npy", "short.txt"]
 
 
+def test_a_problem_can_refuse_a_setting(capsys):
+    assert cli("sod --nx 9x9") == 2 and "one dimension" in capsys.readouterr().err
+
+
+def test_files_and_figures_of_a_run_in_which_every_model_fails(folder):
+    case = spin_hpc.Problem(rhs=lambda s: s["u"] ** 2, initial=lambda x: 1, nx=9, dt=0.3, steps=99)
+    flags = "--models fom,static --output out.h5 --checkpoint run.ck --plot figures --diagnostics"
+    assert spin_hpc.main(case, flags.split()) == 1
+    assert cli("info out.h5") == cli("plot out.h5") == cli("info run.ck") == 0
+
+
 def test_more_ranks_than_points():
     done = launch(4, driver("burgers", "--nx 3"))
     assert done.returncode == 2 and done.stderr.count("use fewer ranks") == 1

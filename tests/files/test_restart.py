@@ -69,7 +69,7 @@ def test_continuing_on_other_rank_counts(line, folder):
         "import sys\n"
         "from spin_hpc.cli import commands, stopping\n"
         "calls = iter(range(999))\n"
-        "stopping.Stopper.reason = lambda *_: 'a test' * (next(calls) == 63)\n"
+        "stopping.Stopper.reason = lambda *_: 'a test' * (next(calls) == 9)\n"
         "sys.exit(commands.main())\n"
     )
     assert (
