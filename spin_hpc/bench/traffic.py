@@ -91,5 +91,6 @@ def traffic(problem: Problem, comm: Comm) -> dict[str, Any]:
                 model.step()
             if title:
                 report[title] = {phase: dict(+counts) for phase, counts in counting.counts.items()}
+        report["steps"]["reduced_steps"] = report["correction"].pop("reduced_steps")
         report["unknowns"] = case.initial.getSize()
     return report

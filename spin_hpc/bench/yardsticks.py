@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from spin_hpc import compiled
 from spin_hpc.bench.measure import median_seconds
 from spin_hpc.case import Case
 from spin_hpc.fom.model import FullModel
@@ -62,7 +63,7 @@ def tall_kernels(problem: Problem, comm: Comm) -> dict[str, Any]:
         }
     return {
         "bandwidth_gb_per_s": bandwidth,
-        "compiled": kernels.compiled is not None,
+        "compiled": compiled.library is not None,
         "kernels": {
             name: {"gb_per_s": rate, "of_bandwidth": rate / bandwidth}
             for name, rate in rates.items()

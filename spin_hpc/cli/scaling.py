@@ -79,7 +79,7 @@ class Benchmark:
         keys = ("collectives", "collective_bytes", "petsc_reductions", "messages", "message_bytes")
         rows: Rows = [["part", "ranks", *keys]]
         for entry in found:
-            parts = {name: part for name, part in entry["correction"].items() if name != PHASES[-1]}
+            parts = dict(entry["correction"])
             parts["reduced steps"] = sum(map(Counter, entry["steps"].values()), Counter())
             rows += [
                 [name, entry["ranks"], *(round(part.get(key, 0)) for key in keys)]

@@ -14,6 +14,7 @@ import scipy.sparse
 import scipy.sparse.linalg
 from scipy.linalg import lapack
 
+from spin_hpc import compiled
 from spin_hpc.fom.residual import Residual
 from spin_hpc.petsc import PETSc, Vec
 
@@ -50,8 +51,7 @@ class BandedJacobian:
             solved = self._solve(slice(0, points), np.asfortranarray(np.hstack(columns)))
             x[:], left, right = solved[:, 0], solved[:, 1 : 1 + reach], solved[:, 1 + reach :]
         else:
-            x[:] = rhs.array_r
-            self._solve(slice(0, points), x[:, None])
+            self._solve_into(slice(0, points), rhs.array_r[:, None], x[:, None])
             left, right = self._spike(0), self._spike(1)
         tips = np.zeros((2 * reach, 1 + 2 * reach))
         tips[:reach, 0], tips[reach:, 0] = x[:reach], x[-reach:]
@@ -63,6 +63,14 @@ class BandedJacobian:
         before, after = self._interface(tips)
         x[: len(left)] -= left.dot(before)
         x[-len(right) :] -= right.dot(after)
+
+    def _solve_into(self, part: slice, rhs: np.ndarray, out: np.ndarray) -> None:
+        if compiled.library and self._band == 1:
+            arrays = (*self._residual.coefficients[:, 0, 0, part], rhs, out, self._work)
+            if compiled.library.tridiagonal(*(array.ctypes.data for array in arrays), len(out)):
+                return
+        out[:] = rhs
+        self._solve(part, out)
 
     def _solve(self, part: slice, columns: np.ndarray) -> np.ndarray:
         """Solve in place with the diagonal block of these points; NaN if that is singular."""
@@ -112,7 +120,8 @@ class BandedJacobian:
         points = int(min(self._points, SHORT // 4 - 1.15 * np.log(NEGLIGIBLE) * length))
         while True:
             part = slice(self._points - points, self._points) if end else slice(0, points)
-            spike = self._solve(part, self._coupling(end, points))
+            coupling = self._coupling(end, points)
+            self._solve_into(part, coupling, spike := np.empty_like(coupling))
             if points == self._points:
                 return spike
             # Fields differ in their units, so each entry is measured against its own kind.

@@ -15,7 +15,7 @@ from spin_hpc.rom.isvd import leading_modes
 
 BLOCK_VALUES = 36000  # of a block of rows, so that it stays in the second-level cache
 ROUND_OFF = 1e-13  # of a snapshot; a smaller residual is no direction
-REFRESH = 16  # rotations between measurements of the Gram matrix and the largest row
+REFRESH = 32  # rotations between measurements of the Gram matrix and the largest row
 
 
 class Basis:

@@ -6,31 +6,13 @@ same in cache-sized blocks, at about twice the time.
 
 from __future__ import annotations
 
-import ctypes
 from collections.abc import Sequence
-from importlib.machinery import EXTENSION_SUFFIXES
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 
+from spin_hpc import compiled
+
 WIDEST = 64  # columns that the compiled kernels take
-
-
-def _load() -> Any:
-    for suffix in EXTENSION_SUFFIXES:
-        try:
-            library = ctypes.CDLL(str(Path(__file__).with_name(f"_kernels{suffix}")))
-        except OSError:
-            continue
-        pointer, size = ctypes.c_void_p, ctypes.c_long
-        library.multiply.argtypes = [pointer, size, size, size, pointer, pointer, size]
-        library.deflate.argtypes = [pointer, size, size, size, size, pointer, pointer, pointer]
-        return library
-    return None
-
-
-compiled = _load()
 
 
 def multiply(
@@ -38,9 +20,11 @@ def multiply(
 ) -> None:
     """targets[k] = W small[k]. The targets are contiguous, and may be columns of W itself."""
     small = np.ascontiguousarray(small, dtype=float)
-    if compiled and len(columns) <= WIDEST:
+    if compiled.library and len(columns) <= WIDEST:
         addresses = np.array([target.ctypes.data for target in targets], dtype=np.uintp)
-        compiled.multiply(*_layout(columns), small.ctypes.data, addresses.ctypes.data, len(targets))
+        compiled.library.multiply(
+            *_layout(columns), small.ctypes.data, addresses.ctypes.data, len(targets)
+        )
         return
     for rows in blocks:
         for target, values in zip(targets, small @ columns[:, rows]):
@@ -58,10 +42,10 @@ def deflate(
     """Take `along` times the others from the last column y. Then Wᵀ y, and each block's max |y|."""
     sums, peaks = np.zeros(len(columns)), np.zeros(len(blocks))
     along = np.ascontiguousarray(along, dtype=float)
-    if compiled and len(columns) <= WIDEST:
+    if compiled.library and len(columns) <= WIDEST:
         address, stride, width, size = _layout(columns)
         arrays = (array.ctypes.data for array in (along, sums, peaks))
-        compiled.deflate(address, stride, width - 1, size, blocks[0].stop, *arrays)
+        compiled.library.deflate(address, stride, width - 1, size, blocks[0].stop, *arrays)
         return sums, np.sqrt(peaks)
     for number, rows in enumerate(blocks):
         rest = columns[-1, rows]

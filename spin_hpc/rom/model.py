@@ -12,7 +12,7 @@ import numpy as np
 from spin_hpc.case import Case
 from spin_hpc.errors import ProblemError, SolveError, SpinError
 from spin_hpc.method import Method
-from spin_hpc.rom.controller import FULL_STEP, Controller
+from spin_hpc.rom.controller import FULL_STEP, LONGEST, Controller
 from spin_hpc.rom.diagnostics import Diagnostics
 from spin_hpc.rom.interval import Interval
 from spin_hpc.rom.isvd import Update
@@ -54,6 +54,7 @@ class ReducedModel:
         self.index, self._dt = 0, case.problem.dt
         self._spent = self._trusted = self._lost = 0.0
         self._failure: SpinError | None = None
+        self._foreseen: SpinError | None = None
         self._ahead: deque[Step] = deque()
         self._controller = None
         if method.tol is not None and method.corrects:
@@ -99,12 +100,12 @@ class ReducedModel:
 
     def step(self) -> None:
         with np.errstate(all="ignore"):
-            if self._controller is None:
-                self.last = self._scheduled_step()
-            else:
-                if not self._ahead:
-                    self._plan(self._controller)
-                self.last = self._ahead.popleft()
+            if not self._ahead and self._controller:
+                self._plan(self._controller)
+            elif not self._ahead:
+                self._ahead.append(self._scheduled_step())
+                self._run_ahead()
+        self.last = self._ahead.popleft()
         self.index += 1
 
     def check(self) -> None:
@@ -135,6 +136,7 @@ class ReducedModel:
     def _scheduled_step(self) -> Step:
         """One step at a fixed interval."""
         method, update, corrects = self.method, None, self.communicates
+        self._failure = self._failure or self._foreseen
         if corrects and method.query == "lookahead":
             update = self._correct(self._open(self._reach(method.interval)), method.interval)
         elif not method.corrects and self.index % method.interval == 0:
@@ -150,6 +152,20 @@ class ReducedModel:
         if self._failure and self.case.comm.size == 1:
             raise self._failure
         return step
+
+    def _run_ahead(self) -> None:
+        """Take the interval's other reduced steps now: the caller's work would chill the caches."""
+        method = self.method
+        end = (self.index // method.interval + 1) * method.interval - (method.query == "step")
+        last = min(end, self.case.problem.steps, self.index + LONGEST)
+        for index in range(self.index + 2, last + 1):
+            if self._failure:
+                return
+            step = self._advance(index, method.learns_in_span)
+            if self._failure:  # it counts only when the caller gets there
+                self._failure, self._foreseen = None, self._failure
+                return
+            self._ahead.append(step)
 
     def _plan(self, controller: Controller) -> None:
         """Take the next interval, again and shorter until the controller keeps it."""

@@ -40,6 +40,8 @@ class Sampler:
     def __init__(self, grid: Grid, method: Method) -> None:
         self._grid, self._method = grid, method
         self._draws = np.empty(grid.local_points)
+        self._cutoff = 0.0  # the points with draws up to here are kept at hand
+        self._lucky, self._lucky_draws = np.zeros(0, dtype=np.intp), np.zeros(0)
         for at in range(0, grid.local_points, 8192):
             part = self._draws[at : at + 8192]
             part[:] = uniform_hash(grid.natural(np.arange(at, at + len(part))))
@@ -90,16 +92,10 @@ class Sampler:
         """
         mesh, size = self._grid.mesh, self._grid.local_points
         fields, floor = mesh.fields, FLOOR / mesh.points
-        parts = [slice(rows.start // fields, rows.stop // fields) for rows in basis.blocks]
         bounds = fields * basis.peaks + floor
         threshold = bounds.mean() * size / (16 * count)
         while size > 32 * count and threshold > 0:
-            local = np.concatenate(
-                [
-                    part.start + np.flatnonzero(self._draws[part] <= bound / threshold)
-                    for part, bound in zip(parts, bounds)
-                ]
-            )
+            local = self._drawn_below(bounds / threshold, basis.blocks[0].stop // fields)
             if len(local) > size // 4:
                 break
             rows = (local[:, None] * fields + np.arange(fields)).ravel()
@@ -111,6 +107,17 @@ class Sampler:
         columns = basis.columns[: basis.width]
         scores = np.concatenate([_scores(mix, columns[:, rows], fields) for rows in basis.blocks])
         return np.arange(size), scores + floor
+
+    def _drawn_below(self, limits: np.ndarray, block: int) -> np.ndarray:
+        """The points whose draws are within the limit of their block of points."""
+        highest = limits.max()
+        if highest > self._cutoff:
+            self._cutoff = 2 * highest
+            self._lucky = np.flatnonzero(self._draws <= self._cutoff)
+            self._lucky_draws = self._draws[self._lucky]
+        near = np.flatnonzero(self._lucky_draws <= highest)
+        points = self._lucky[near]
+        return points[self._lucky_draws[near] <= limits[points // block]]
 
 
 def _scores(mix: np.ndarray, columns: np.ndarray, fields: int) -> np.ndarray:

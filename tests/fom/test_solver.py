@@ -5,7 +5,7 @@ import pytest
 from mpi4py import MPI
 from support import cli, compare, distance, driver, launch, solve
 
-from spin_hpc import Neumann, Problem, burgers
+from spin_hpc import Neumann, Problem, burgers, compiled
 from spin_hpc.petsc import default_options
 
 
@@ -51,6 +51,22 @@ def test_banded_solver_against_lu(nx, width, boundaries):
     with default_options("fom_", {"pc_type": "lu"}):
         expected = solve(case, MPI.COMM_SELF)[0]
     assert distance(solve(case)[0], expected) < 1e-9
+
+
+@pytest.mark.parallel(1, 2)
+@pytest.mark.parametrize("nx", [6000, 6003])
+@pytest.mark.parametrize("reaction", [-1.0, 300.0, 99.0], ids=["decay", "growth", "weak diagonal"])
+def test_long_tridiagonal_systems_with_and_without_the_kernel(nx, reaction, monkeypatch):
+    def rhs(s):
+        return 200 * s["u", 1] - 200 * s["u", -1] + reaction * s["u"]
+
+    case = Problem(rhs=rhs, initial=lambda x: np.cos(2000 * x[0]), nx=nx, dt=0.01, steps=1)
+    for library in (compiled.library, None):
+        monkeypatch.setattr(compiled, "library", library)
+        state, (x,) = solve(case)
+        u = state[:, 0]
+        rate = 200 * np.roll(u, -1) - 200 * np.roll(u, 1) + reaction * u
+        assert abs(u - 0.01 * rate - np.cos(2000 * x)).max() < 1e-9
 
 
 @pytest.mark.parallel(1, 2)

@@ -7,7 +7,7 @@ import pytest
 import scipy.linalg
 from support import methods, opened, problem, whole
 
-from spin_hpc import burgers
+from spin_hpc import burgers, compiled
 from spin_hpc.rom import kernels
 from spin_hpc.rom.basis import Basis
 from spin_hpc.rom.isvd import out_of_span
@@ -27,10 +27,10 @@ def gathered(case, basis):
     return np.column_stack([whole(case, c).ravel() for c in basis.columns[: basis.width]])
 
 
-@pytest.mark.parametrize("compiled", [kernels.compiled, None], ids=["installed", "numpy"])
+@pytest.mark.parametrize("library", [compiled.library, None], ids=["installed", "numpy"])
 @pytest.mark.parametrize("width, size", [(1, 1), (9, 31), (9, 1000), (64, 257), (70, 300)])
-def test_kernels(width, size, compiled, monkeypatch):
-    monkeypatch.setattr(kernels, "compiled", compiled)
+def test_kernels(width, size, library, monkeypatch):
+    monkeypatch.setattr(compiled, "library", library)
     random = np.random.default_rng(0)
     storage = random.normal(size=(width, size + 3))
     columns, before = storage[:, :size], storage.copy()

@@ -1,5 +1,6 @@
-/* The two passes over the tall matrix. kernels.py describes them, and has them in NumPy too.
-   BLAS reaches a third of the memory bandwidth on shapes this thin. */
+/* Two passes over the tall matrix, for which BLAS is slow on shapes this thin, and a tridiagonal
+   solve. rom/kernels.py and fom/banded.py call them, and do the same work without them. */
+#include <math.h>
 #include <string.h>
 
 #define TILE 32   /* rows whose sums stay in registers */
@@ -73,4 +74,32 @@ KERNEL void deflate(double *columns, long stride, long rank, long size, long blo
             if (squares[i] > *peaks) *peaks = squares[i];
         }
     }
+}
+
+/* Eliminate without pivoting, from both ends at once: the two chains of divisions overlap.
+   Returns whether that was stable, which it is unless a diagonal entry was swamped. */
+KERNEL int tridiagonal(const double *lower, const double *diagonal, const double *upper,
+                       const double *rhs, double *x, double *ratios, long size) {
+    long middle = size / 2, swamped = 0;
+    double top_ratio = 0, top = 0, bottom_ratio = 0, bottom = 0;
+    for (long i = 0, j = size - 1; i < middle; i++, j--) {
+        double fill = lower[i] * top_ratio, pivot = diagonal[i] - fill;
+        swamped |= !(fabs(fill) <= 4 * fabs(diagonal[i]));
+        ratios[i] = top_ratio = upper[i] / pivot;
+        x[i] = top = (rhs[i] - lower[i] * top) / pivot;
+        if (j == middle) break;
+        fill = upper[j] * bottom_ratio, pivot = diagonal[j] - fill;
+        swamped |= !(fabs(fill) <= 4 * fabs(diagonal[j]));
+        ratios[j] = bottom_ratio = lower[j] / pivot;
+        x[j] = bottom = (rhs[j] - upper[j] * bottom) / pivot;
+    }
+    double above = lower[middle] * top_ratio, below = upper[middle] * bottom_ratio;
+    swamped |= !(fabs(above) + fabs(below) <= 4 * fabs(diagonal[middle]));
+    double centre = rhs[middle] - lower[middle] * top - upper[middle] * bottom;
+    x[middle] = top = bottom = centre / (diagonal[middle] - above - below);
+    for (long i = middle - 1, j = middle + 1; i >= 0; i--, j++) {
+        x[i] = top = x[i] - ratios[i] * top;
+        if (j < size) x[j] = bottom = x[j] - ratios[j] * bottom;
+    }
+    return !swamped && isfinite(top + bottom);
 }
