@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import gc
 import time
 from collections.abc import Callable, Sequence
 from contextlib import closing
@@ -64,6 +65,7 @@ def measure(problem: Problem, models: Sequence[str], repeats: int, comm: Comm) -
 
 
 def _once(problem: Problem, models: Sequence[str], comm: Comm) -> dict[str, Any]:
+    gc.collect()  # the arrays of earlier runs
     with contextlib.suppress(OSError):  # Linux can forget the peak memory of earlier runs
         Path("/proc/self/clear_refs").write_text("5")
     methods = {name: None if name == "fom" else choose_method(problem, name) for name in models}
