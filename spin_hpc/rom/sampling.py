@@ -111,6 +111,10 @@ class Sampler:
     def _drawn_below(self, limits: np.ndarray, block: int) -> np.ndarray:
         """The points whose draws are within the limit of their block of points."""
         highest = limits.max()
+        if highest > 0.03:  # a list of that many points would cost more than it saves
+            starts = range(0, len(self._draws), block)
+            below = (self._draws[at : at + block] <= limit for at, limit in zip(starts, limits))
+            return np.concatenate([at + np.flatnonzero(some) for at, some in zip(starts, below)])
         if highest > self._cutoff:
             self._cutoff = 2 * highest
             self._lucky = np.flatnonzero(self._draws <= self._cutoff)
