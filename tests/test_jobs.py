@@ -50,9 +50,11 @@ def test_shellcheck():
 def test_the_pbs_script_submits_itself_until_the_run_ends(tmp_path):
     """qsub here runs the script at once, and `run` only passes its command on."""
     for name, body in {
-        "qsub": 'echo >>submissions; PBS_O_WORKDIR=$PWD PBS_JOBID=1 PBS_NODEFILE=nodes SPIN_TIME=$NEXT NEXT=01:00:00 exec "${@: -1}"',
+        "qsub": "echo >>submissions; PBS_O_WORKDIR=$PWD PBS_JOBID=1 PBS_NODEFILE=nodes "
+        'SPIN_TIME=$NEXT NEXT=01:00:00 exec "${@: -1}"',
         "run": 'exec "$@"',
-        "spin-hpc": f'exec {sys.executable} -c "import sys, spin_hpc.cli.commands as c; sys.exit(c.main())" "$@"',
+        "spin-hpc": f"exec {sys.executable} -c "
+        '"import sys, spin_hpc.cli.commands as c; sys.exit(c.main())" "$@"',
     }.items():
         (tmp_path / name).write_text(f"#!/usr/bin/env bash\n{body}\n")
         (tmp_path / name).chmod(0o755)

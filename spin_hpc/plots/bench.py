@@ -31,12 +31,13 @@ def draw_benchmark(results: Mapping[str, Any], folder: str) -> None:
 
 def scaling(runs: list[dict], study: str, title: str) -> Any:
     name = "growth with N" if study == "growth" else f"{study} scaling"
+    guide = "proportional to N" if study == "growth" else "ideal"
     figure, ((total, split),) = panels(1, 2, f"{title}: {name}", (5, 3.5))
     x = np.array([run[SCALINGS[study]] for run in runs])
     for at, model in enumerate(runs[0]["models"]):
         seconds = [run["models"][model]["seconds"] for run in runs]
         ideal = seconds[0] * (x / x[0]) ** {"strong": -1.0, "weak": 0, "growth": 1}[study]
-        total.loglog(x, ideal, color="0.75", linewidth=1, label=None if at else "ideal")
+        total.loglog(x, ideal, color="0.75", linewidth=1, label=None if at else guide)
         total.loglog(x, seconds, **marked(model))
     total.set(xlabel=SCALINGS[study], ylabel="seconds")
     total.set_xticks(x, map(str, x))

@@ -77,7 +77,7 @@ def heat_map(runs: Sequence[Run], across: str, up: str) -> Any:
     if np.isfinite(errors).any():
         image = axes.imshow(errors, "viridis_r", norm=LogNorm(), origin="lower", aspect="auto")
         bar = figure.colorbar(image, label=f"{_measure(runs)} (white: diverged; star: best)")
-        bar.set_ticks(np.geomspace(*image.get_clim(), 5))
+        bar.set_ticks(np.geomspace(np.nanmin(errors), np.nanmax(errors), 5))
         bar.ax.yaxis.set_major_formatter("{x:.1e}")
         bar.minorticks_off()
         row, column = np.unravel_index(np.nanargmin(errors), errors.shape)

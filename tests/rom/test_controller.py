@@ -34,7 +34,7 @@ def test_the_interval_settles_where_the_budget_is_used():
 
 
 def test_full_steps_bridge_a_hard_stretch():
-    kept, _ = drive(lambda index, length: np.inf if 300 < index + length and index < 400 else 0.0)
+    kept, _ = drive(lambda index, length: np.inf if index + length > 300 and index < 400 else 0.0)
     assert 100 <= kept.count(FULL_STEP) <= 140 and kept[-1] > 50
 
 
