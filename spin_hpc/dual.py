@@ -7,13 +7,13 @@ follow raises, and the caller then falls back on differences.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
-Partials = dict[Hashable, Any]
+Partials = dict[Any, Any]
 CENTRAL_STEP = 6e-6  # the cube root of the machine precision
 
 

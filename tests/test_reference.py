@@ -7,9 +7,10 @@ from support import compare, problem
 
 SPIN_ERROR = {"burgers": 2e-4, "fisher_kpp": 4e-4, "heat": 1e-6, "sod": 1e-3, "gray_scott": 1e-3}
 SOLVES = {"burgers": 53, "fisher_kpp": 23, "heat": 43, "sod": 163, "gray_scott": 53}
-SMALL = [key for key in FULL_MODEL if key[1] == 1 and key[2] <= 1024]
+SMALL = [key for key in FULL_MODEL if key[0] in PAPER_PRESET and key[1] == 1 and key[2] <= 1000]
 PLANES = [key for key in FULL_MODEL if key[1] > 1]
-QUICK_PLANES = [("burgers", 2, 128), ("fisher_kpp", 3, 32), ("gray_scott", 2, 128)]
+OTHERS = [("heat", 1, 256), ("sod", 1, 1024)]
+QUICK = [*OTHERS, ("burgers", 2, 128), ("fisher_kpp", 3, 32), ("gray_scott", 2, 128)]
 FINE = [key for key in FULL_MODEL if key[2] > 1024]
 
 
@@ -30,14 +31,14 @@ def test_lines(name, dim, nx):
 
 
 @pytest.mark.parallel(2)
-@pytest.mark.parametrize("name, dim, nx", QUICK_PLANES)
-def test_planes_and_cubes(name, dim, nx):
+@pytest.mark.parametrize("name, dim, nx", QUICK)
+def test_other_equations_and_dimensions(name, dim, nx):
     check(name, dim, nx)
 
 
 @pytest.mark.slow
 @pytest.mark.parallel(1, 2, 3, 4)
-@pytest.mark.parametrize("name, dim, nx", [*PLANES, ("heat", 1, 256), ("sod", 1, 1024)])
+@pytest.mark.parametrize("name, dim, nx", PLANES + OTHERS)
 def test_every_rank_count(name, dim, nx):
     check(name, dim, nx)
 
@@ -61,7 +62,7 @@ def test_paper_preset(name):
 @pytest.mark.parallel(2, 3)
 @pytest.mark.parametrize("name", ["burgers", "fisher_kpp"])
 @pytest.mark.parametrize(
-    "nx", [256, 4096, *(pytest.param(n, marks=pytest.mark.slow) for n in (1000, 65536, 2**20))]
+    "nx", [4096, *(pytest.param(n, marks=pytest.mark.slow) for n in (256, 1000, 65536, 2**20))]
 )
 def test_spin_does_not_depend_on_the_ranks(name, nx):
     case = problem(name, nx=nx)

@@ -18,7 +18,7 @@ def leading_modes(factor: np.ndarray, rank: int) -> tuple[np.ndarray, np.ndarray
     if factor.size == 0:
         return np.zeros((len(factor), 0)), np.zeros(0)
     vectors, values, _ = np.linalg.svd(factor, full_matrices=False)
-    kept = min(rank, np.count_nonzero(values > NEGLIGIBLE * values[0]))
+    kept = min(rank, int(np.sum(values > NEGLIGIBLE * values[0])))
     vectors = vectors[:, :kept]
     return vectors * np.sign(vectors[abs(vectors).argmax(axis=0), range(kept)]), values[:kept]
 

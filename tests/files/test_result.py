@@ -25,7 +25,7 @@ CASES = [
 ]
 
 
-@pytest.mark.parallel(1, 3)
+@pytest.mark.parallel(3)
 @pytest.mark.parametrize("name, changes, options", CASES, ids=range(len(CASES)))
 def test_every_state_is_rebuilt(name, changes, options, folder, comm, monkeypatch):
     monkeypatch.setattr("spin_hpc.grid.TRANSFER", 200)

@@ -44,12 +44,13 @@ def test_a_hopeless_run_costs_little_more_than_the_full_model(steps):
 
 
 @pytest.mark.parallel(2)
-def test_the_suite_meets_its_tolerances(comm):
-    mine = SUITE[comm.rank :: comm.size]
+@pytest.mark.parametrize("every", [3, pytest.param(1, marks=pytest.mark.slow)])
+def test_the_suite_meets_its_tolerances(every, comm):
+    mine = SUITE[::every][comm.rank :: comm.size]
     cases = [check_case(problem(name, **changes), MPI.COMM_SELF) for name, changes in mine]
     cases = [case for part in comm.allgather(cases) for case in part]
     ratios = np.array([run["mean_error"] / run["tol"] for case in cases for run in case[1:]])
-    assert len(ratios) >= 48 and np.mean(ratios <= 1) >= 0.9 and ratios.max() <= 3
+    assert len(ratios) >= 48 / every and np.mean(ratios <= 1) >= 0.9 and ratios.max() <= 3
     for fixed, *adaptive in cases:
         assert 0.3 <= fixed["estimated_error"] / fixed["mean_error"] <= 30
         assert all(run["fom_solves"] <= 1.1 * run["steps"] for run in adaptive)

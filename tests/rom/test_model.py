@@ -12,7 +12,7 @@ ALL = "fom,static,baseline,spin"
 VARIANTS = [{}, {"preset": "paper"}, {"tol": 1e-4}]
 
 
-@pytest.mark.parallel(1, 3)
+@pytest.mark.parallel(1, 2)
 @pytest.mark.parametrize("options", VARIANTS, ids=str)
 def test_states_that_span_one_direction_or_none(options):
     steady = fisher_kpp(initial=lambda x: 1.0)
