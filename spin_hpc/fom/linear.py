@@ -46,6 +46,8 @@ class LinearSolver:
             pc.setType("jacobi" if case.mesh.fields == 1 else "pbjacobi")
         else:
             pc.setType("bjacobi")
+        if chosen == "gamg":  # or it keeps the eigenvalue bounds of a step of another size
+            self.options = {"pc_gamg_reuse_interpolation": "false"}
         if chosen in ("lu", "cholesky", "redundant"):
             ksp.setType("preonly")
 

@@ -121,3 +121,8 @@ def test_single_dash_options_reach_petsc():
         "SpinReducedStep",
     ):
         assert word in done.stdout
+
+
+def test_algebraic_multigrid_follows_the_query_s_larger_step():
+    with default_options("fom_", {"pc_type": "gamg", "ksp_max_it": 50}):
+        assert compare(burgers(dim=2, steps=12), "spin")["spin"]["status"] == "ok"
