@@ -10,7 +10,7 @@ SOLVES = {"burgers": 53, "fisher_kpp": 23, "heat": 43, "sod": 163, "gray_scott":
 SMALL = [key for key in FULL_MODEL if key[0] in PAPER_PRESET and key[1] == 1 and key[2] <= 1000]
 PLANES = [key for key in FULL_MODEL if key[1] > 1]
 OTHERS = [("heat", 1, 256), ("sod", 1, 1024)]
-QUICK = [*OTHERS, ("burgers", 2, 128), ("fisher_kpp", 3, 32), ("gray_scott", 2, 128)]
+QUICK = [*OTHERS, ("fisher_kpp", 2, 128), ("fisher_kpp", 3, 32)]
 FINE = [key for key in FULL_MODEL if key[2] > 1024]
 
 

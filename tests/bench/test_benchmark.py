@@ -23,6 +23,7 @@ def test_steps_are_silent_and_corrections_have_a_fixed_number_of_collectives(com
     assert counts == {(1, 3, 2)}
 
 
+@pytest.mark.slow
 @pytest.mark.parallel(2)
 def test_every_study_reports_and_draws(folder):
     studies = "speed,strong,weak,growth,yardsticks,collectives,precision"

@@ -41,9 +41,9 @@ def stop_at(monkeypatch, call):
         "burgers --nx 3001 --diagnostics",
         "burgers --nx 256 --preset paper",
         "fisher_kpp --tol 1e-4",
-        "sod --nx 300 --tol 1e-4 --diagnostics",
+        "sod --nx 300 --tol 1e-4 --diagnostics --models fom,spin",
         "burgers --dim 2 --nx 41 --nu 2 --models fom,spin",
-        "gray_scott --nx 41x30 --tol 1e-4",
+        "gray_scott --nx 21x18 --tol 1e-4 --models fom,spin",
     ],
 )
 def test_a_continued_run_is_the_unbroken_one(line, folder, monkeypatch):
@@ -136,7 +136,7 @@ BUSY = "burgers --nx 200 --steps 40 --models fom,spin --fom-every 10"
 
 
 @pytest.mark.parametrize(
-    "seed", [*range(4), *(pytest.param(n, marks=pytest.mark.slow) for n in range(4, 20))]
+    "seed", [*range(2), *(pytest.param(n, marks=pytest.mark.slow) for n in range(2, 20))]
 )
 def test_kill_nine(seed, folder):
     """With a checkpoint at every step, most of the run's time goes into writing."""

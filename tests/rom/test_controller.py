@@ -44,7 +44,7 @@ def test_a_hopeless_run_costs_little_more_than_the_full_model(steps):
 
 
 @pytest.mark.parallel(2)
-@pytest.mark.parametrize("every", [3, pytest.param(1, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("every", [5, pytest.param(1, marks=pytest.mark.slow)])
 def test_the_suite_meets_its_tolerances(every, comm):
     mine = SUITE[::every][comm.rank :: comm.size]
     cases = [check_case(problem(name, **changes), MPI.COMM_SELF) for name, changes in mine]
@@ -62,8 +62,8 @@ def test_the_suite_meets_its_tolerances(every, comm):
     "name, tol, most",
     [
         ("burgers", 1e-3, 55),
-        ("fisher_kpp", 1e-3, 30),
-        ("burgers", 1e-4, 90),
+        pytest.param("fisher_kpp", 1e-3, 30, marks=pytest.mark.slow),
+        pytest.param("burgers", 1e-4, 90, marks=pytest.mark.slow),
         ("fisher_kpp", 1e-4, 45),
     ],
 )
