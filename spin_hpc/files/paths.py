@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import json
 import os
+import secrets
 import sys
 import tempfile
 from collections.abc import Iterator, Mapping
@@ -24,7 +25,7 @@ def check_file(flag: str, path: str, may_exist: bool, may_be_device: bool = Fals
             return
         if not may_exist and os.path.getsize(path):
             raise InputError(f"{flag} {path} exists: give another name, or --overwrite")
-    with _refusing(flag, path), open(partial_path(path), "wb", buffering=0) as probe:
+    with _refusing(flag, path), open(_own_path(path), "xb", buffering=0) as probe:
         try:
             probe.write(b"\0")
         finally:
@@ -58,7 +59,7 @@ def publish(partial: str, path: str) -> None:
 def whole_file(path: str) -> Iterator[str]:
     """A name to write to. The file appears under `path` complete, or not at all."""
     is_device = os.path.exists(path) and not os.path.isfile(path)
-    partial = path if is_device else f"{partial_path(path)}{os.getpid()}"
+    partial = path if is_device else _own_path(path)
     try:
         yield partial
         if not is_device:
@@ -80,6 +81,11 @@ def write_json(path: str, content: Mapping[str, Any]) -> None:
         return
     with whole_file(path) as name, open(name, "w") as file:
         file.write(text)
+
+
+def _own_path(path: str) -> str:
+    """A name beside `path` that no other task uses. Process numbers repeat between nodes."""
+    return f"{os.path.realpath(path)}.{secrets.token_hex(5)}.partial"
 
 
 @contextlib.contextmanager

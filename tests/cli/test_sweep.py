@@ -1,9 +1,13 @@
 """Sweeps against single runs, and sweeps in pieces."""
 
+import json
+import os
+
 import pytest
 from mpi4py import MPI
 from support import DATA, cli, cli_json, compare, problem
 
+from spin_hpc.cli.sweep import sweep
 from spin_hpc.files import paths
 from spin_hpc.fom.model import FullModel
 
@@ -54,6 +58,20 @@ def test_the_last_task_of_an_array_reports_and_stale_cases_are_not_used(folder):
     assert len(cli_json(f"{LINE} --task 1/3 --plot figures")["runs"]) == 8
     assert len(list(folder.glob("figures/*.png"))) == 6
     assert cli_json(f"{LINE} --growth-rate 1")["runs"][0]["models"]["fom"]["final_max"][0] < 0.3
+
+
+@pytest.mark.parallel(2)
+def test_tasks_that_start_and_conclude_at_once(folder, comm, monkeypatch):
+    """Each rank is a task, as on a node of its own with the same process number."""
+    line = "burgers --nx 40 --steps 9 --models fom,spin --interval 2,4 --json all.json"
+    replace = os.replace
+    monkeypatch.setattr(os, "getpid", lambda: 1)
+    monkeypatch.setattr(os, "replace", lambda *names: (comm.Barrier(), replace(*names)))
+    monkeypatch.setattr(paths, "sync_folder", lambda _: comm.Barrier())
+    assert sweep([*line.split(), "--task", f"{comm.rank}/2"], MPI.COMM_SELF) == 0
+    comm.Barrier()
+    assert len(json.loads((folder / "all.json").read_text())["runs"]) == 2
+    assert sorted(os.listdir()) == ["all.json", "all.json.cases"]
 
 
 def test_a_diverged_case_is_a_result(folder):
