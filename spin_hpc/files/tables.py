@@ -9,7 +9,7 @@ from typing import TypeVar
 import numpy as np
 
 from spin_hpc.errors import InputError
-from spin_hpc.files.text import Misread, Table, readings
+from spin_hpc.files.text import ErrorCell, Misread, Table, readings
 from spin_hpc.mesh import Box, Mesh
 from spin_hpc.problem import AXES
 
@@ -45,25 +45,48 @@ def _only_fit(data: bytes, fit: Callable[[Table], T], wanted: Sequence[str] = ()
                 fits.append((table, fit(table)))
             except InputError as error:
                 misfits.append((table, error))
-    if len(fits) > 1:
-        raise InputError(
-            f"line {fits[0][0].lines[0]}: a comma may be a decimal mark or a separator here, and "
-            "both fit the grid; use decimal points, or semicolons between the columns"
-        )
-    # A dialect that takes most of the file for a title is no reading of it.
-    longest = max((len(table.lines) for table, _ in fits + misfits), default=0)
     if fits:
-        return fits[0][1]
-    furthest = max(misreads, key=lambda misread: misread.line, default=None)
-    if furthest and (not misfits or longest < 2):
+        return _unambiguous(fits, wanted)
+    for error_cell in (misread for misread in misreads if isinstance(misread, ErrorCell)):
+        raise error_cell
+    for at in (at for table, _ in misfits for at in table.hashes):
+        raise ErrorCell(at, "####")
+    # A dialect that takes most of the file for a title is no reading of it.
+    longest = max((len(table.lines) for table, _ in misfits), default=0)
+    furthest = max(misreads, key=lambda misread: (misread.is_named, misread.line), default=None)
+    if furthest and (furthest.is_named or not misfits or longest < 2):
         raise furthest
     raise max(misfits, key=lambda misfit: (len(misfit[0].lines), -misfit[0].values.shape[1]))[1]
+
+
+def _unambiguous(fits: list[tuple[Table, T]], wanted: Sequence[str]) -> T:
+    """A header may settle which reading is meant; and alone, the point in 1.234 marks decimals."""
+    fits = [fit for fit in fits if wanted and fit[0].names == wanted] or fits
+    fits = [fit for fit in fits if fit[0].names[1:] and fit[0].names[-1] in wanted] or fits
+    fits = fits[:1] + [
+        (table, state)
+        for table, state in fits[1:]
+        if not (table.grouped and table.is_doubtful and "." in table.grouped[1])
+    ]
+    if len(fits) == 1 and not fits[0][0].is_doubtful:
+        return fits[0][1]
+    for at, cell in (table.grouped for table, _ in fits if table.grouped):
+        raise InputError(
+            f"line {at}: {cell!r} may hold a thousands separator, or else a decimal mark or two "
+            "values; save the numbers with decimal points and without thousands separators, and "
+            "with semicolons between any columns"
+        )
+    at, content = fits[0][0].first
+    raise InputError(
+        f"line {at}: a comma may be a decimal mark or a separator in {content[:40]!r}, and "
+        "both fit the grid; use decimal points, or semicolons between the columns"
+    )
 
 
 def _fit(table: Table, mesh: Mesh, fields: Sequence[str]) -> Read:
     values = _named_columns(table, [*AXES[: mesh.dim]], fields)
     rows, columns = values.shape
-    if "x" in set(table.names) - set(fields) and columns < mesh.dim + mesh.fields:
+    if "x" in set(_bare(table.names)) - set(fields) and columns < mesh.dim + mesh.fields:
         raise InputError(f"its columns are {', '.join(table.names)}: a field is missing")
     is_counted = columns > 1 and values[0, 0] in (0, 1) and (np.diff(values[:, 0]) == 1).all()
     is_position = columns == mesh.dim + mesh.fields and abs(mesh.lengths[0] - rows) <= 1
@@ -75,14 +98,20 @@ def _fit(table: Table, mesh: Mesh, fields: Sequence[str]) -> Read:
     if columns == mesh.dim + mesh.fields and rows > 1:
         return _scattered(values, table.lines, mesh)
     raise InputError(
-        f"it has {rows} row(s) of {columns} value(s), but the grid needs {mesh.points} rows of "
-        f"{mesh.fields}, or rows of {', '.join([*AXES[: mesh.dim], *fields])}"
+        f"from line {table.lines[0]} on, it has {rows} row(s) of {columns} value(s), but the grid "
+        f"needs {mesh.points} rows of {mesh.fields}, or rows of "
+        + ", ".join([*AXES[: mesh.dim], *fields])
     )
+
+
+def _bare(names: list[str]) -> list[str]:
+    """Without units."""
+    return [re.sub(r"\s*[(\[].*", "", name) for name in names]
 
 
 def _named_columns(table: Table, axes: list[str], fields: Sequence[str]) -> np.ndarray:
     """The columns in the order axes, fields, as far as the header names them."""
-    names = [re.sub(r"\s*[(\[].*", "", name) for name in table.names]  # without units
+    names = _bare(table.names)
     if not {*fields} <= {*names}:
         names, fields = [name.lower() for name in names], [name.lower() for name in fields]
     placed = [names.index(axis) for axis in axes if names.count(axis) == 1]

@@ -1,5 +1,6 @@
 """Users' files: each form gives the clean values, or a message with the line and the cause."""
 
+import re
 from pathlib import Path
 
 import h5py
@@ -8,12 +9,13 @@ import pytest
 from support import cli, cli_json, opened, problem, whole
 
 from spin_hpc import InputError, burgers
-from spin_hpc.files import text
+from spin_hpc.files import tables, text
 
 X = np.arange(8) / 8
 U = np.array([0.5, -1.25, 2e-3, 3.0, 1234.5, 0.125, 7.0, -0.75])
 ALONE = "".join(f"{u}\n" for u in U)
 PAIRS = "".join(f"{x},{u}\n" for x, u in zip(X, U))
+SWAPPED = "".join(f"{u},{x}\n" for x, u in zip(X, U))
 EUROPEAN = PAIRS.replace(",", ";").replace(".", ",")
 FORMS = {
     "alone": ALONE,
@@ -32,26 +34,54 @@ FORMS = {
     "semicolons": "sep=;\nx;u\n" + EUROPEAN,
     "tabs": EUROPEAN.replace(";", "\t"),
     "spaces": EUROPEAN.replace(";", "   "),
-    "swapped": "u,x\n" + "".join(f"{u},{x}\n" for x, u in zip(X, U)),
+    "swapped": "u,x\n" + SWAPPED,
+    "swapped, tabs": ("u,x\n" + SWAPPED).replace(",", "\t"),
     "descending": "\n".join(PAIRS.splitlines()[::-1]),
     "pandas": ",x,u\n" + "".join(f"{n},{line}\n" for n, line in enumerate(PAIRS.splitlines())),
     "pandas series": ",0\n" + "".join(f"{n},{u}\n" for n, u in enumerate(U)),
     "remarks": "x,u,note\n" + PAIRS.replace("\n", ",checked\n"),
     "margin": "".join(f",,{line}\n" for line in PAIRS.splitlines()),
     "unicode": ALONE.replace("-", "−").replace("\n", "\xa0\n"),
+    "empty last column": EUROPEAN.replace("\n", ";\n"),
+    "empty last column, named": "u (m/s),x (m),note\n" + SWAPPED.replace("\n", ",\n"),
+    "empty last column, one field": "u\tnote\n" + ALONE.replace("\n", "\t\n"),
+    "empty last column, commas twice": ALONE.replace(".", ",").replace("\n", ";\n"),
+    "fence": f"Here are 8 rows:\n\n```csv\nx,u\n{PAIRS}```\n\nThe peak is in row 5.\n",
+    "fence of tildes": f"~~~\n{ALONE}~~~\n",
+    "markdown": "## Run 3\n| # | **u** | `x` |\n|--:|:-:|---|\n"
+    + "".join(f"| {n + 1} | {U[n]} | {X[n]} |\n" for n in range(8))
+    + "\nTable 1: the state\n",
+    "markdown, bare": "x | u\n--- | ---\n" + PAIRS.replace(",", " | "),
+    "1,234.5": ALONE.replace("1234.5", "1,234.5"),
+    "1,234.5 quoted": PAIRS.replace("1234.5", '"1,234.5"'),
+    "1'234.5": PAIRS.replace("1234.5", "1'234.5"),
+    "1.234,5": EUROPEAN.replace("1234,5", "1.234,5"),
+    "1 234,5": EUROPEAN.replace("1234,5", "1 234,5"),
+    "1 234,5 alone": ALONE.replace("1234.5", "1 234.5").replace(".", ","),
+    "1 234,5 aligned": EUROPEAN.replace("1234,5", "1 234,5").replace(";", "   "),
+    "1 234,5 unbreakable": EUROPEAN.replace("1234,5", "1\u202f234,5").replace(";", " "),
+    "errors in another column": "x,u,ratio\n" + PAIRS.replace("\n", ",#DIV/0!\n"),
+    "banners": "#####\n### 2 runs\n#N/A marks gaps\n#####\n" + ALONE + "#####\n",
 }
 REFUSED = {
     ALONE.replace("3.0", "3.O"): "line 4: '3.O' is not a number",
     ALONE.replace("3.0", "NaN"): "line 4: a value is missing",
-    PAIRS.replace("3.0", "#DIV/0!"): "line 4: a value is missing",
     PAIRS.replace("3.0", ""): "line 4: it has 1 value",
     PAIRS.replace("0.0,0.5", "0.0,O.5"): "line 1: 'O.5' is not a number",
     PAIRS.replace("0.375", "0.25"): "line 4: it repeats the position of line 3",
     PAIRS + "total,1245\n": "line 9",
-    EUROPEAN.replace("1234,5", "1.234,5"): "line 5",
+    EUROPEAN.replace("1234,5", "12.34,5"): "line 5: '12.34,5' is not a number",
+    EUROPEAN.replace("1234,5", "1.234"): "line 5: '1.234' may hold a thousands separator",
+    PAIRS.replace("1234.5", '"1,234"'): "line 5: '1,234' may hold .* without thousands",
+    "".join(f"{n},250\n" for n in range(11, 19)): "line 1: '11,250' may hold",
+    "".join(f"{n} 300.5\n" for n in range(1, 9)): "line 1: '1 300.5' may hold",
+    "x (m),u (m/s)\n" + ALONE.replace("\n", ",\n"): "a field is missing",
+    f"```\n{PAIRS}```\n0.9,1.O\n": "line 11",
     "x\n" + ALONE: "a field is missing",
     "x,u\n" + ALONE.replace("\n", ",\n"): "line 2: a cell is empty",
     ALONE + "1\n": "9 row",
+    "about " + ALONE: "from line 2 on, it has 7 row",
+    "u,x\n0.5,\n3,\n7.5,\n": "line 2: a cell is",
     "".join(f"{100 * x + 0.5},{u}\n" for x, u in zip(X, U)): "the domain from 0 to 1",
     "": "no numbers",
     "__import__('os').remove('in')\n": "line 1",
@@ -80,6 +110,48 @@ def test_text_that_is_refused(content, folder):
     Path("in").write_text(content)
     with pytest.raises(InputError, match=REFUSED[content]):
         read("in")
+
+
+@pytest.mark.parametrize("marks", [",.", ".,", "'.", "’.", " ,", "\xa0,", "\u2009."])
+def test_thousands_in_every_row(marks, folder):
+    states = 1000 * np.array([np.arange(1, 9) ** 4, -(np.arange(1.0, 9) ** 5)])
+    local = str.maketrans(",.", marks)
+    for spec, between in ((",.0f", ";"), (",.2f", "\t"), (",.0f", ",")):
+        rows = [[f'"{value:{spec}}"'.translate(local) for value in row] for row in states.T]
+        Path("in").write_text("\n".join(row[0].strip('"') for row in rows), encoding="utf-8")
+        assert read("in").tolist() == states[0].tolist()
+        data = "\n".join(between.join(row) for row in rows).encode()
+        assert np.array_equal(tables.read_matrix(data, 8), states.T)
+
+
+def test_a_header_tells_columns_from_thousands(folder):
+    Path("in").write_text("i,u\n" + "".join(f"{n},30{n}.5\n" for n in range(1, 9)))
+    assert read("in").tolist() == [300.5 + n for n in range(1, 9)]
+
+
+@pytest.mark.parametrize(
+    "cell",
+    [
+        "#DIV/0!",
+        "#N/A",
+        "#VALUE!",
+        "#NAME?",
+        "Err:502",
+        "#WERT!",
+        "#NV",
+        "#¡REF!",
+        "#¿NOMBRE?",
+        "#Н/Д",
+        "#####",
+    ],
+)
+def test_an_error_cell_is_named(cell, folder):
+    for content in (ALONE, PAIRS, SWAPPED, PAIRS.replace(",", " "), EUROPEAN):
+        for line, value in ((1, "0[.,]5"), (4, "3[.,]0"), (8, "-0[.,]75")):
+            Path("in").write_text(re.sub(value, cell, content, count=1), encoding="utf-8")
+            with pytest.raises(InputError, match=f"line {line}: .*spreadsheet's error") as caught:
+                read("in")
+            assert cell[:4] in str(caught.value)
 
 
 def test_a_comma_that_fits_both_ways_is_not_guessed(folder):
