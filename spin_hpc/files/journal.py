@@ -3,14 +3,13 @@
 HDF5 changes its metadata in place, so a kill can leave a file unreadable. Here, writes past the
 committed end go straight to disk, where nothing refers to them yet. Writes before it wait in
 memory. A commit saves them in a journal beside the file, applies them, and removes the journal.
-Whoever finds a journal applies it again.
+A writer that finds a journal applies it again; a reader lays it over the file.
 """
 
 from __future__ import annotations
 
 import contextlib
 import errno
-import fcntl
 import io
 import os
 import struct
@@ -21,9 +20,31 @@ PAGE = 4096
 _HEAD = struct.Struct("<8sQ")  # the format's mark, and the length of the file
 _MARK = b"SPINJRN1"
 
+Pages = dict[int, bytearray]
+
 
 def journal_path(path: str) -> str:
-    return path + ".journal"
+    """Beside the file itself, where a reader finds it through any link."""
+    beside = path + ".journal"
+    return beside if os.path.exists(beside) else os.path.realpath(path) + ".journal"
+
+
+def read_journal(path: str) -> tuple[int, Pages] | None:
+    """The file's length and pages. A torn journal was never applied, and counts for nothing."""
+    try:
+        with open(journal_path(path), "rb") as journal:
+            data = journal.read()
+    except OSError as error:
+        if error.errno in (errno.ENOENT, errno.ESTALE):  # on NFS: removed while it was read
+            return None
+        raise
+    body, checksum = data[:-4], int.from_bytes(data[-4:], "little")
+    if not body.startswith(_MARK) or zlib.crc32(body) != checksum:
+        return None
+    return _HEAD.unpack_from(body)[1], {
+        int.from_bytes(body[at : at + 8], "little"): bytearray(body[at + 8 : at + 8 + PAGE])
+        for at in range(_HEAD.size, len(body), 8 + PAGE)
+    }
 
 
 def sync_folder(path: str) -> None:
@@ -37,42 +58,39 @@ def sync_folder(path: str) -> None:
 
 
 def _lock(descriptor: int) -> None:
-    """Keep a second writer out, on the file systems that have locks."""
-    try:
-        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except BlockingIOError:
-        raise PermissionError(errno.EACCES, "another run is writing it") from None
-    except OSError:
-        pass
+    """Keep a second writer out, on the systems that have locks."""
+    with contextlib.suppress(ImportError):
+        import fcntl
+
+        def is_refused(kind: int) -> bool:
+            try:
+                fcntl.flock(descriptor, kind | fcntl.LOCK_NB)
+            except OSError as error:
+                return isinstance(error, BlockingIOError)
+            return False
+
+        if is_refused(fcntl.LOCK_EX):
+            cause = (
+                "another run, or another program, has it open for writing"
+                if is_refused(fcntl.LOCK_SH)
+                else "a viewer, such as h5py, has it open for reading: close it there"
+            )
+            raise PermissionError(errno.EACCES, cause)
 
 
-class JournalledFile(io.RawIOBase):
-    """A file object for h5py, which cannot recover from an exception in one.
+class PagedFile(io.RawIOBase):
+    """A file object whose content is that on the disk, under some pages in memory."""
 
-    So a write never raises: what the disk refuses is kept in memory, and `check` raises later.
-    """
-
-    def __init__(self, path: str, mode: str) -> None:
+    def __init__(self, path: str, flags: int) -> None:
         self.path, self._descriptor = path, -1
-        flags = {"r": os.O_RDONLY, "r+": os.O_RDWR, "w": os.O_RDWR | os.O_CREAT | os.O_TRUNC}
-        if mode == "w":
-            with contextlib.suppress(FileNotFoundError):
-                os.remove(journal_path(path))
-        self._descriptor = os.open(path, flags[mode], 0o666)
-        if mode != "r":
-            _lock(self._descriptor)
-        self._length = self._committed = os.fstat(self._descriptor).st_size
-        self._position = 0
-        self._pages: dict[int, bytearray] = {}
-        self._error: OSError | None = None
-        if self._read_journal() and mode == "r+":
-            self._apply()
+        self._descriptor = os.open(path, flags | getattr(os, "O_BINARY", 0), 0o666)
+        self._length = self._position = 0
+        self._pages: Pages = {}
 
     def fileno(self) -> int:
         return self._descriptor
 
     def close(self) -> None:
-        """Drop whatever is not committed."""
         if self._descriptor >= 0:
             os.close(self._descriptor)
             self._descriptor = -1
@@ -85,23 +103,69 @@ class JournalledFile(io.RawIOBase):
     def tell(self) -> int:
         return self._position
 
-    def truncate(self, size: int | None = None) -> int:
-        self._length = self._position if size is None else size
-        return self._length
-
     def readinto(self, buffer: Any) -> int:
         view, start = memoryview(buffer).cast("B"), self._position
-        done = 0
-        while done < len(view) and (
-            count := os.preadv(self._descriptor, [view[done:]], start + done)
-        ):
-            done += count
-        view[done:] = bytes(len(view) - done)
+        self._read_through(view, start)
         for number, inside, outside in self._spans(start, len(view) if self._pages else 0):
             if number in self._pages:
                 view[outside] = self._pages[number][inside]
         self._position += len(view)
         return len(view)
+
+    def _page(self, number: int) -> bytearray:
+        page = bytearray(PAGE)
+        self._read_through(memoryview(page), number * PAGE)
+        return page
+
+    def _read_through(self, view: memoryview, start: int) -> None:
+        """Past the end there are zeros."""
+        done, count = 0, 1
+        while done < len(view) and count:
+            if hasattr(os, "preadv"):  # forked processes share the descriptor's own position
+                count = os.preadv(self._descriptor, [view[done:]], start + done)
+            else:
+                os.lseek(self._descriptor, start + done, os.SEEK_SET)
+                count = io.FileIO(self._descriptor, closefd=False).readinto(view[done:])
+            done += count
+        view[done:] = bytes(len(view) - done)
+
+    def _spans(self, start: int, count: int) -> list[tuple[int, slice, slice]]:
+        """Per page that a range touches: its number, the part of it, and the part of the range."""
+        spans = []
+        for number in range(start // PAGE, -(-(start + count) // PAGE)) if count else ():
+            low, high = max(start, number * PAGE), min(start + count, (number + 1) * PAGE)
+            inside = slice(low - number * PAGE, high - number * PAGE)
+            spans.append((number, inside, slice(low - start, high - start)))
+        return spans
+
+
+class JournalledFile(PagedFile):
+    """The writer's file object for h5py, which cannot recover from an exception in one.
+
+    So a write never raises: what the disk refuses is kept in memory, and `check` raises later.
+    Closing drops whatever is not committed.
+    """
+
+    def __init__(self, path: str, mode: str) -> None:
+        super().__init__(path, os.O_RDWR | (os.O_CREAT if mode == "w" else 0))
+        self._error: OSError | None = None
+        try:
+            _lock(self._descriptor)
+            if mode == "w":  # only now: it could have been another run's
+                os.ftruncate(self._descriptor, 0)
+                with contextlib.suppress(FileNotFoundError):
+                    os.remove(journal_path(path))
+            self._length = self._committed = os.fstat(self._descriptor).st_size
+            if journal := read_journal(path):
+                self._length, self._pages = journal
+                self._apply()
+        except BaseException:
+            self.close()
+            raise
+
+    def truncate(self, size: int | None = None) -> int:
+        self._length = self._position if size is None else size
+        return self._length
 
     def write(self, buffer: Any) -> int:
         view, start = memoryview(buffer).cast("B"), self._position
@@ -112,8 +176,7 @@ class JournalledFile(io.RawIOBase):
             self._error, held = error, len(view)
         for number, inside, outside in self._spans(start, held):
             if number not in self._pages:
-                page = os.pread(self._descriptor, PAGE, number * PAGE)
-                self._pages[number] = bytearray(page.ljust(PAGE, b"\0"))
+                self._pages[number] = self._page(number)
             self._pages[number][inside] = view[outside]
         self._position += len(view)
         self._length = max(self._length, self._position)
@@ -146,15 +209,6 @@ class JournalledFile(io.RawIOBase):
     def _boundary(self) -> int:
         return -(-self._committed // PAGE) * PAGE
 
-    def _spans(self, start: int, count: int) -> list[tuple[int, slice, slice]]:
-        """Per page that a range touches: its number, the part of it, and the part of the range."""
-        spans = []
-        for number in range(start // PAGE, -(-(start + count) // PAGE)) if count else ():
-            low, high = max(start, number * PAGE), min(start + count, (number + 1) * PAGE)
-            inside = slice(low - number * PAGE, high - number * PAGE)
-            spans.append((number, inside, slice(low - start, high - start)))
-        return spans
-
     def _write_through(self, view: Any, start: int) -> None:
         done = 0
         while done < len(view):
@@ -168,19 +222,3 @@ class JournalledFile(io.RawIOBase):
         self._pages, self._committed = {}, self._length
         with contextlib.suppress(FileNotFoundError):
             os.remove(journal_path(self.path))
-
-    def _read_journal(self) -> bool:
-        """Take up a whole journal. A torn one was never applied, and counts for nothing."""
-        try:
-            with open(journal_path(self.path), "rb") as journal:
-                data = journal.read()
-        except FileNotFoundError:
-            return False
-        body, checksum = data[:-4], int.from_bytes(data[-4:], "little")
-        if not body.startswith(_MARK) or zlib.crc32(body) != checksum:
-            return False
-        self._length = _HEAD.unpack_from(body)[1]
-        for at in range(_HEAD.size, len(body), 8 + PAGE):
-            number = int.from_bytes(body[at : at + 8], "little")
-            self._pages[number] = bytearray(body[at + 8 : at + 8 + PAGE])
-        return True

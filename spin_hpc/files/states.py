@@ -9,7 +9,7 @@ import math
 import os
 import stat
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 import h5py
@@ -18,7 +18,7 @@ import numpy as np
 from spin_hpc.errors import InputError
 from spin_hpc.files import tables, text
 from spin_hpc.files.result import Result, state_reader
-from spin_hpc.files.store import kind_of
+from spin_hpc.files.store import is_hdf5, kind_of
 from spin_hpc.files.tables import Read
 from spin_hpc.mesh import Box, Mesh
 
@@ -78,14 +78,14 @@ def open_states(source: Any, mesh: Mesh, fields: Sequence[str], many: bool) -> S
             states = _layouts(_map_npy(path), mesh, many)
         elif magic.startswith(b"PK\x03\x04"):
             raise InputError("it is a zip archive (.npz, .xlsx): save one .npy array or a .csv")
-        elif not h5py.is_hdf5(path):
+        elif not is_hdf5(path):
             states = _from_text(path, mesh, fields, many)
-        elif kind_of(path) == "checkpoint":
+        elif (kind := kind_of(path)) == "checkpoint":
             raise InputError("it is a checkpoint, which --restart continues")
-        elif kind_of(path) != "":  # the reader knows the journal, or else says what is wrong
+        elif kind:
             states = _from_result(stack.enter_context(Result(path)), part, mesh, fields, many)
         else:
-            states = _from_hdf5(stack.enter_context(h5py.File(path, "r")), part, mesh, fields, many)
+            states = _from_hdf5(_open_hdf5(path, stack), part, mesh, fields, many)
         opened = StateFile(path, states)
         opened.resources = stack.pop_all()
         return opened
@@ -107,6 +107,17 @@ def _map_npy(path: str) -> np.ndarray:
         if "object" in str(error).lower():
             raise InputError("it holds Python objects, which are never unpickled") from None
         raise InputError("it is a truncated or damaged .npy file") from None
+
+
+def _open_hdf5(path: str, stack: ExitStack) -> Any:
+    """HDF5 refuses a file that is locked, or that this process has open with other flags."""
+    for options in ({}, {"locking": False}):
+        with suppress(OSError, ValueError):
+            return stack.enter_context(h5py.File(path, "r", **options))
+    try:  # the last choice, as it cannot follow links into other files
+        return stack.enter_context(h5py.File(stack.enter_context(open(path, "rb")), "r"))
+    except OSError as error:
+        raise InputError(f"it is truncated, damaged or still being written ({error})") from None
 
 
 def _from_text(path: str, mesh: Mesh, fields: Sequence[str], many: bool) -> list[Read]:
@@ -174,6 +185,8 @@ def _layouts(array: Any, mesh: Mesh, many: bool, fields: int | None = None) -> l
     """The states in an array: one, or with `many` a first or last axis of them."""
     if array.dtype.kind not in "fiub":
         raise InputError(f"it holds {array.dtype}, not real numbers")
+    if getattr(array, "is_virtual", False) and array.file.driver == "fileobj":
+        raise InputError("its virtual dataset cannot be read while another program has it open")
     shape, fields = array.shape or (), fields or mesh.fields
     axes = [axis for axis, n in enumerate(shape) if n != 1]
     trials = [(None, axes)] + [(axes[0], axes[1:]), (axes[-1], axes[:-1])] * many if axes else []

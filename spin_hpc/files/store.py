@@ -13,21 +13,25 @@ import numpy as np
 
 from spin_hpc.errors import InputError, OutputError
 from spin_hpc.files.journal import JournalledFile
+from spin_hpc.files.snapshot import DAMAGE, Snapshot
 
 FORMAT_VERSION = 1
 KINDS = ("result", "checkpoint")
-DAMAGE = (OSError, KeyError, ValueError, TypeError, IndexError, RuntimeError, AttributeError)
+SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 
 class Store:
-    """`file` is the open h5py file. Nothing written counts until `commit`."""
+    """`file` is the open h5py file. Nothing written counts until `commit`.
+
+    Opened to read, it stays at one commit, whatever a writer does afterwards.
+    """
 
     def __init__(self, path: Any, kind: str, mode: str = "r") -> None:
         self.path, self.kind = os.fspath(path), kind
         with self.writing() if mode == "w" else self.reading():
             if mode != "w" and os.path.exists(self.path) and not os.path.isfile(self.path):
                 raise InputError(f"{self.path} is not a file")
-            self.raw = JournalledFile(self.path, mode)
+            self.raw: Any = Snapshot(self.path) if mode == "r" else JournalledFile(self.path, mode)
         try:
             if mode == "w":
                 self.file = h5py.File(self.raw, "w")
@@ -75,28 +79,58 @@ class Store:
 
     def _open(self, mode: str) -> None:
         with self.reading():
-            if self.raw.read(8) != b"\x89HDF\r\n\x1a\n":
+            if self.raw.read(8) != SIGNATURE:
                 raise InputError(f"{self.path} is not a spin_hpc {self.kind}: it is not HDF5")
-            self.file = h5py.File(self.raw, mode)
-            found, version = (self.file.attrs.get(key) for key in ("format", "format_version"))
-            if not isinstance(found, str) or found != f"spin_hpc {self.kind}":
-                actual = [f"a {kind}, " for kind in KINDS if str(found) == f"spin_hpc {kind}"]
-                raise InputError(f"{self.path} is {''.join(actual)}not a spin_hpc {self.kind}")
-            if int(version) > FORMAT_VERSION:
-                raise InputError(
-                    f"{self.path} has format version {version}, newer than the {FORMAT_VERSION} "
-                    "that this spin_hpc reads: upgrade spin_hpc"
-                )
+            if mode == "r":  # a checkpoint never changes
+                self.file = self.raw.open([self._check, *[_touch] * (self.kind == "result")])
+            else:
+                self.file = h5py.File(self.raw, mode)
+                self._check(self.file)
+
+    def _check(self, file: Any) -> None:
+        if (found := _kind(file)) != self.kind:
+            actual = f"a {found}, " if found else ""
+            raise InputError(f"{self.path} is {actual}not a spin_hpc {self.kind}")
+        if int(version := file.attrs.get("format_version")) > FORMAT_VERSION:
+            raise InputError(
+                f"{self.path} has format version {version}, newer than the {FORMAT_VERSION} "
+                "that this spin_hpc reads: upgrade spin_hpc"
+            )
+        dict(file.attrs)  # each commit moves the summary
 
 
-def kind_of(path: str) -> str | None:
-    """Which of our kinds a file claims to be; empty for other HDF5, None if it does not open."""
-    try:
-        with h5py.File(path, "r", locking=False) as file:
-            mark = str(file.attrs.get("format"))
-    except DAMAGE:
-        return None
+def _touch(node: Any) -> None:
+    """Read all metadata below a node."""
+    dict(node.attrs)
+    if isinstance(node, h5py.Dataset):
+        node.id.get_storage_size()  # it walks the index of the chunks
+    else:
+        for name in node:
+            _touch(node[name])
+
+
+def _kind(file: Any) -> str:
+    mark = str(file.attrs.get("format"))
     return next((kind for kind in KINDS if mark == f"spin_hpc {kind}"), "")
+
+
+def kind_of(path: str) -> str:
+    """Which of our kinds a file claims to be; empty for any other, or if it does not open."""
+    with contextlib.suppress(*DAMAGE):
+        if os.path.isfile(path):
+            with Snapshot(path) as raw, raw.open([_kind]) as file:
+                return _kind(file)
+    return ""
+
+
+def is_hdf5(path: str) -> bool:
+    """By the signature, which may follow a user block. HDF5's own test can fail on a lock."""
+    with open(path, "rb") as file:
+        for place in (0, *(2**n for n in range(9, os.path.getsize(path).bit_length()))):
+            file.seek(place)
+            if file.read(8) == SIGNATURE:
+                return True
+    return False
 
 
 def write_tree(group: Any, tree: Mapping[str, Any]) -> None:

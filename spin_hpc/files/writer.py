@@ -65,7 +65,8 @@ class ResultWriter:
         self._bases = dict.fromkeys(run.methods, 0)
         self._is_published = saved is not None
         if saved:
-            self._bases = on_root(self._comm, lambda: self._reopen(saved))
+            summary = self._summary()
+            self._bases = on_root(self._comm, lambda: self._reopen(saved, summary))
             for model in run.models.values():
                 if isinstance(model, ReducedModel):
                     model.space.basis.mark()
@@ -102,10 +103,14 @@ class ResultWriter:
 
     def commit(self) -> dict[str, Any]:
         """Make all that was recorded durable."""
+        summary = self._summary()
+        return on_root(self._comm, lambda: self._commit(summary))
+
+    def _summary(self) -> dict[str, Any]:
         summary = self._run.summary()
         for report in summary["models"].values():
             report.pop("diagnostics", None)
-        return on_root(self._comm, lambda: self._commit(summary))
+        return summary
 
     def _record_reduced(self, name: str, model: ReducedModel) -> None:
         basis, step = model.space.basis, model.last
@@ -210,7 +215,7 @@ class ResultWriter:
                 self._is_published = True
         return {"run": store.file.attrs["run"], "rows": _row_counts(store.file["models"])}
 
-    def _reopen(self, saved: dict[str, Any]) -> dict[str, int]:
+    def _reopen(self, saved: dict[str, Any], summary: dict[str, Any]) -> dict[str, int]:
         with contextlib.closing(Store(self._path, "result", "r+")) as store:
             with store.reading():
                 models = store.file["models"]
@@ -220,8 +225,8 @@ class ResultWriter:
                     )
                 if any(len(models[table]) < rows for table, rows in saved["rows"]):
                     raise InputError(f"{self._path} ends before the checkpoint's step")
-                for table, rows in saved["rows"]:
-                    models[table].resize(rows, axis=0)
+                store.file.attrs["summary"] = json.dumps(summary)
+                _cut_back(models, saved["rows"])
             store.commit()
         # Opened afresh, HDF5 forgets the space just freed, and so writes only past the end.
         self._store = Store(self._path, "result", "r+")
@@ -230,6 +235,25 @@ class ResultWriter:
 
 def _table(group: Any, name: str, shape: tuple, dtype: Any, chunks: tuple) -> None:
     group.create_dataset(name, (0, *shape), dtype, maxshape=(None, *shape), chunks=chunks)
+
+
+def _cut_back(models: Any, counts: list[tuple[str, int]]) -> None:
+    """Drop later rows but leave their bytes, which a reader may still be using.
+
+    HDF5 would clear the rest of a chunk, so a table is replaced by a copy. The copies are placed
+    before any space is freed, and then hold the end of the file.
+    """
+    longer = [(name, rows, models[name]) for name, rows in counts if len(models[name]) > rows]
+    for name, rows, table in longer:
+        if table.chunks[0] > 1:
+            del models[name]  # its space stays taken while `table` is open
+            models.create_dataset(
+                name, data=table[:rows], maxshape=table.maxshape, chunks=table.chunks
+            )
+    models.file.flush()
+    for _, rows, table in longer:
+        if table.chunks[0] == 1:
+            table.resize(rows, axis=0)
 
 
 def _row_counts(models: Any) -> list[tuple[str, int]]:
