@@ -1,13 +1,12 @@
 """SPIN, an adaptive reduced-order model that learns from its own predictions, on PETSc and MPI.
 
 The names in ``__all__`` are the public interface. Only `Rom` and `main` need PETSc and MPI,
-which start when they are first used.
+which start when they are first called.
 """
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
-
+from spin_hpc.api import Rom
 from spin_hpc.cli.commands import run_problem as main
 from spin_hpc.errors import InputError, ProblemError, SolveError, SpinError
 from spin_hpc.files.result import Result
@@ -15,9 +14,6 @@ from spin_hpc.problem import Dirichlet, Neumann, Parameter, Problem
 from spin_hpc.problems import burgers, fisher_kpp
 from spin_hpc.stencil import Stencil
 from spin_hpc.version import __version__
-
-if TYPE_CHECKING:
-    from spin_hpc.api import Rom
 
 __all__ = [
     "Dirichlet",
@@ -36,11 +32,3 @@ __all__ = [
     "fisher_kpp",
     "main",
 ]
-
-
-def __getattr__(name: str) -> Any:
-    if name == "Rom":
-        from spin_hpc.api import Rom
-
-        return Rom
-    raise AttributeError(f"module 'spin_hpc' has no attribute {name!r}")

@@ -6,14 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from spin_hpc.case import Case
 from spin_hpc.errors import InputError, SolveError, whole_number
-from spin_hpc.limits import check_size
 from spin_hpc.mesh import Mesh
 from spin_hpc.method import choose_method
-from spin_hpc.petsc import MPI
 from spin_hpc.problem import Problem
-from spin_hpc.rom.model import ReducedModel
 
 
 class Rom:
@@ -33,6 +29,12 @@ class Rom:
         diagnostics: bool = False,
         **options: Any,
     ) -> None:
+        # These start PETSc. An import of Rom must not: `main` may yet bring its options.
+        from spin_hpc.case import Case
+        from spin_hpc.limits import check_size
+        from spin_hpc.petsc import MPI
+        from spin_hpc.rom.model import ReducedModel
+
         comm = MPI.COMM_WORLD if comm is None else comm
         method = choose_method(problem, model, **options)
         check_size(Mesh(problem), {model: method}, comm)

@@ -2,14 +2,20 @@
 
 from __future__ import annotations
 
+import ctypes
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
-from mpi4py import MPI
-from petsc4py import PETSc
-from slepc4py import SLEPc
+
+from spin_hpc.startup import start_petsc
+
+start_petsc()
+
+from mpi4py import MPI  # noqa: E402
+from petsc4py import PETSc  # noqa: E402
+from slepc4py import SLEPc  # noqa: E402
 
 __all__ = ["MPI", "PETSc", "SLEPc"]
 
@@ -37,6 +43,11 @@ def default_options(prefix: str, defaults: Mapping[str, Any]) -> Iterator[None]:
     finally:
         for name in missing:
             del options[name]
+
+
+def library() -> ctypes.CDLL:
+    """PETSc's C functions, for the few that petsc4py 3.18 does not wrap."""
+    return ctypes.CDLL(PETSc.__file__)
 
 
 def reason_name(reasons: Any, code: int) -> str:

@@ -8,7 +8,7 @@ import re
 from collections.abc import Callable, Mapping
 from typing import Any, NoReturn
 
-from spin_hpc.cli.launch import Finished, split_options
+from spin_hpc.cli.launch import IN_BOTH, Finished, split_options
 from spin_hpc.errors import InputError
 from spin_hpc.files import paths
 from spin_hpc.method import MODELS, OPTIONS, PRESETS, QUERIES, SAMPLINGS, Method, choose_method
@@ -36,7 +36,8 @@ class Parser(argparse.ArgumentParser):
         own, petsc = split_options(words)
         known = list(self._option_string_actions)
         for word in petsc:
-            if (meant := "-" + word.partition("=")[0].replace("_", "-")) in known:
+            meant = "-" + word.partition("=")[0].replace("_", "-")
+            if meant in known and word not in IN_BOTH:
                 raise InputError(f"{word} would go to PETSc: write {meant}, with two dashes")
         if "--version" in own:
             raise Finished(f"spin_hpc {__version__}")

@@ -5,14 +5,18 @@ from __future__ import annotations
 import os
 import re
 import sys
+import time
 import traceback
 from collections.abc import Callable
 from typing import Any
 
 from spin_hpc.errors import InputError, SpinError
+from spin_hpc.launcher import ALONE, Launch, find_launch
+from spin_hpc.startup import HEAD_START, start_mpi, start_petsc
 
 OK, FAILED, BAD_INPUT, STOPPED = 0, 1, 2, 3
 NEGATIVE = re.compile(r"-(\.?\d.*|inf|infinity|nan)", re.IGNORECASE)
+IN_BOTH = ("-help", "-version")  # PETSc's with one dash, ours with two
 THREAD_SETTINGS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 
 
@@ -40,19 +44,27 @@ def split_options(words: list[str]) -> tuple[list[str], list[str]]:
 
 def launch(program: Callable[[list[str], Any], int], words: list[str]) -> int:
     """Run `program(words, comm)` on all ranks, and return the exit status."""
+    outer = find_launch()
     try:
-        import petsc4py
-        from mpi4py import MPI
+        mpi = start_mpi()
+    except SpinError as error:
+        return _refuse(error, outer.rank == 0)
+    comm = mpi.COMM_WORLD
+    if max(outer.size, outer.rank + 1) > comm.size:
+        # Without a size, the first rank that can tell is the first beyond MPI's count.
+        return _refuse(_wrong_launcher(outer, mpi), outer.rank == (0 if outer.size else comm.size))
 
-        petsc4py.init(["spin-hpc", *split_options(words)[1]])
-        import spin_hpc.petsc  # noqa: F401
-    except ImportError as error:
-        say(f"error: {error}: start it through ./run, or see docs/installation.md")
-        return FAILED
-    _limit_threads()
-    comm = MPI.COMM_WORLD
+    def run() -> int:
+        options = split_options(words)[1]
+        are_read = start_petsc(options)
+        from spin_hpc.cli.options import options_of_call
+
+        _limit_threads()
+        with options_of_call(options, comm, are_read):
+            return program(words, comm)
+
     try:
-        return _guarded(lambda: program(words, comm), comm.rank == 0)
+        return _guarded(run, comm.rank == 0)
     except BaseException:
         if comm.size == 1:
             raise
@@ -63,11 +75,10 @@ def launch(program: Callable[[list[str], Any], int], words: list[str]) -> int:
 
 
 def launch_serial(program: Callable[[list[str]], int], words: list[str]) -> int:
-    """Run a program that needs no MPI; under mpiexec, on the first rank alone."""
-    ranks = (os.environ.get(name) for name in ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK"))
-    if any(rank not in (None, "0") for rank in ranks):
+    """Run a program that needs no MPI, nor PETSc; under a launcher, on the first rank alone."""
+    if find_launch().rank:
         return OK
-    return _guarded(lambda: program(words), True)
+    return _guarded(lambda: program([f"-{w}" if w in IN_BOTH else w for w in words]), True)
 
 
 def say(text: str) -> None:
@@ -83,9 +94,29 @@ def _guarded(program: Callable[[], int], speaks: bool) -> int:
             print(finished, flush=True)
         return OK
     except SpinError as error:
-        if speaks:
-            say("error: " + " ".join(str(error).split()))
-        return BAD_INPUT if isinstance(error, InputError) else FAILED
+        return _report(error, speaks)
+
+
+def _report(error: SpinError, speaks: bool) -> int:
+    if speaks:
+        say("error: " + " ".join(str(error).split()))
+    return BAD_INPUT if isinstance(error, InputError) else FAILED
+
+
+def _refuse(error: SpinError, speaks: bool) -> int:
+    """For processes that MPI does not join: a launcher may kill all when the first one fails."""
+    time.sleep(0 if speaks else HEAD_START)
+    return _report(error, speaks)
+
+
+def _wrong_launcher(outer: Launch, mpi: Any) -> InputError:
+    vendor, version = mpi.get_vendor()
+    return InputError(
+        f"{outer.name} started {outer.size or 'several'} processes, but MPI counts "
+        f"{mpi.COMM_WORLD.size}, so each copy would write the same files: launch with the mpiexec "
+        f"of {vendor} {'.'.join(map(str, version))}, or with srun --mpi="
+        f"{'pmix' if vendor == 'Open MPI' else 'pmi2'} ({ALONE}=1 allows separate copies)"
+    )
 
 
 def _limit_threads() -> None:
