@@ -11,6 +11,11 @@ enter_run() {
     mkdir -p "$folder"
 }
 
+# slurm_ranks   Print the job's ranks. Without --ntasks, Slurm may leave SLURM_NTASKS unset.
+slurm_ranks() {
+    echo "${SLURM_NTASKS:-$((${SLURM_JOB_NUM_NODES:-${SLURM_NNODES:-1}} * ${SLURM_NTASKS_PER_NODE:-1}))}"
+}
+
 # large_run RANKS ARGUMENTS...   Start the run in $folder, or continue it if it has a checkpoint.
 large_run() {
     local files=(--output "$folder/result.h5" --json "$folder/summary.json"

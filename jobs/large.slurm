@@ -9,7 +9,7 @@
 . "${SPIN_ROOT:=$SLURM_SUBMIT_DIR}/jobs/common.sh"
 enter_run "$SLURM_JOB_ID"
 
-large_run "${SLURM_NTASKS:-1}" "$@" &
+large_run "$(slurm_ranks)" "$@" &
 child=$!
 trap 'signalled=1; kill -USR1 "$child" 2>/dev/null || true' USR1
 # A signal ends `wait` early; the run is then still writing its checkpoint.

@@ -7,4 +7,4 @@
 . "${SPIN_ROOT:=$SLURM_SUBMIT_DIR}/jobs/common.sh"
 enter_run "$SLURM_JOB_ID"
 
-spin_hpc "${SLURM_NTASKS:-1}" scaling "$@" --json "$folder/scaling.json" --plot "$folder"
+spin_hpc "$(slurm_ranks)" scaling "$@" --json "$folder/scaling.json" --plot "$folder"

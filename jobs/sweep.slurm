@@ -7,5 +7,5 @@
 . "${SPIN_ROOT:=$SLURM_SUBMIT_DIR}/jobs/common.sh"
 enter_run "$SLURM_ARRAY_JOB_ID"
 
-spin_hpc "${SLURM_NTASKS:-1}" sweep "$@" --task "$SLURM_ARRAY_TASK_ID/$SLURM_ARRAY_TASK_COUNT" \
+spin_hpc "$(slurm_ranks)" sweep "$@" --task "$SLURM_ARRAY_TASK_ID/$SLURM_ARRAY_TASK_COUNT" \
     --cases "$folder/cases" --json "$folder/sweep.json" --plot "$folder"

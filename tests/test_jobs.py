@@ -1,42 +1,17 @@
-"""The job scripts: shellcheck, PBS against a stand-in, and Slurm against a real one-node cluster.
-
-`pytest -m slurm` needs root, and Debian's slurmctld, slurmd, slurm-client, munge and iproute2.
-The cluster lives in a network namespace of its own.
-"""
+"""The job scripts: shellcheck, PBS against a stand-in, and Slurm against a real cluster."""
 
 import json
-import os
 import shutil
-import socket
-import subprocess
 import sys
-import time
-from contextlib import ExitStack
 
 import pytest
+from slurm_cluster import running, until
 from support import ENVIRONMENT, ROOT, launch
 
 from spin_hpc import Result
 
 SUBMIT = ROOT / "jobs" / "submit"
-SLURM = """
-ClusterName=test
-SlurmctldHost={host}(10.77.0.1)
-SlurmUser=root
-AuthInfo=socket={folder}/munge.socket,cred_expire=10
-StateSaveLocation={folder}/state
-SlurmdSpoolDir={folder}/spool
-SlurmctldPidFile={folder}/slurmctld.pid
-SlurmdPidFile={folder}/slurmd.pid
-ProctrackType=proctrack/linuxproc
-TaskPlugin=task/none
-SelectType=select/cons_tres
-SelectTypeParameters=CR_CPU
-SlurmdParameters=config_overrides
-ReturnToService=2
-NodeName={host} NodeAddr=10.77.0.1 CPUs=2
-PartitionName=all Nodes={host} Default=YES State=UP
-"""
+SMALL = "spin-hpc burgers --nx 64 --steps 5 --models fom"
 
 
 def test_shellcheck():
@@ -56,8 +31,7 @@ def test_the_pbs_script_submits_itself_until_the_run_ends(tmp_path):
         "spin-hpc": f"exec {sys.executable} -c "
         '"import sys, spin_hpc.cli.commands as c; sys.exit(c.main())" "$@"',
     }.items():
-        (tmp_path / name).write_text(f"#!/usr/bin/env bash\n{body}\n")
-        (tmp_path / name).chmod(0o755)
+        script(tmp_path / name, body)
     (tmp_path / "nodes").write_text("localhost\nlocalhost\n")
     (tmp_path / "jobs").symlink_to(ROOT / "jobs")
     settings = {"NEXT": "00:05:01", "SPIN_RUN": "it", "PATH": f"{tmp_path}:{ENVIRONMENT['PATH']}"}
@@ -74,59 +48,41 @@ def test_the_pbs_script_submits_itself_until_the_run_ends(tmp_path):
     )
 
 
-def until(condition, seconds=180):
-    deadline = time.monotonic() + seconds
-    while not condition():
-        assert time.monotonic() < deadline, "gave up waiting"
-        time.sleep(0.2)
+def script(path, body):
+    path.write_text(f"#!/usr/bin/env bash\n{body}\n")
+    path.chmod(0o755)
+
+
+def test_ranks_that_inherit_nothing_get_the_settings(tmp_path):
+    """The launcher here clears the environment, as a remote shell does."""
+    script(tmp_path / "remote", 'exec env -i PATH=/usr/bin:/bin "${@:3}"')
+    script(tmp_path / "run", 'FROM_RUN=yes exec "$@"')
+    script(tmp_path / "spin-hpc", "env")
+    given = {"PETSC_DIR": "/a b", "SLEPC_DIR": "/c", "SPIN_HPC_ENV": "/d", "OMP_NUM_THREADS": "3"}
+    settings = {"SPIN_ROOT": str(tmp_path), "SPIN_LAUNCHER": "remote", "UNRELATED": "1"}
+    settings["PATH"] = f"{tmp_path}:{ENVIRONMENT['PATH']}"
+    command = ["bash", "-c", ". jobs/site.sh; spin_hpc 2"]
+    seen = set(launch(1, command, ROOT, **given, **settings).stdout.splitlines())
+    assert {f"{name}={value}" for name, value in given.items()} | {"FROM_RUN=yes"} <= seen
+    assert "UNRELATED=1" not in seen
+
+
+@pytest.mark.parametrize("kind", ["large", "scaling", "sweep"])
+@pytest.mark.parametrize("given, count", [({}, 12), ({"SLURM_NTASKS": "10"}, 10)])
+def test_the_slurm_scripts_count_their_ranks(kind, given, count, tmp_path):
+    script(tmp_path / "run", 'echo "$@"')
+    (tmp_path / "jobs").symlink_to(ROOT / "jobs")
+    names = ("JOB_ID", "ARRAY_JOB_ID", "ARRAY_TASK_ID", "ARRAY_TASK_COUNT")
+    job = {f"SLURM_{name}": "1" for name in names} | {"SLURM_SUBMIT_DIR": str(tmp_path)}
+    job |= {"SLURM_JOB_NUM_NODES": "3", "SLURM_NTASKS_PER_NODE": "4", "SLURM_NTASKS": ""}
+    done = launch(1, ["bash", f"jobs/{kind}.slurm"], tmp_path, **job | given)
+    assert done.stdout.startswith(f"mpiexec -n {count} "), done.stderr
 
 
 @pytest.fixture(scope="module")
 def cluster(tmp_path_factory):
-    """A function that runs a command inside the cluster's namespace, and gives its output."""
-    folder = tmp_path_factory.mktemp("slurm")
-    (folder / "slurm.conf").write_text(
-        SLURM.format(host=socket.gethostname().split(".")[0], folder=folder)
-    )
-    (folder / "munge.key").write_bytes(os.urandom(128))
-    (folder / "munge.key").chmod(0o600)
-    environment = ENVIRONMENT | {
-        "SLURM_CONF": str(folder / "slurm.conf"),
-        "SPIN_RESULTS": str(folder),
-    }
-    (folder / "spool").mkdir()
-    (folder / "cgroup.conf").write_text("CgroupPlugin=cgroup/v1\n")  # v2 would ask for systemd
-    name = f"spin-hpc-{os.getpid()}"
-    inside = ["nsenter", f"--net=/run/netns/{name}"]
-
-    def run(*command, **variables):
-        words = [*inside, *map(str, command)]
-        return subprocess.check_output(words, env=environment | variables, cwd=folder, text=True)
-
-    with ExitStack() as stack:
-        subprocess.run(["ip", "netns", "add", name], check=True)
-        stack.callback(subprocess.run, ["ip", "netns", "delete", name])
-        for line in (
-            "link add v0 type veth peer name v1",
-            "address add 10.77.0.1/24 dev v0",
-            *(f"link set {link} up" for link in ("lo", "v0", "v1")),
-        ):
-            run("ip", *line.split())
-        files = [f"--{kind}-file={folder}/munge.{kind}" for kind in ("key", "pid", "seed")]
-        for command in (
-            ["munged", "-F", "-f", f"--socket={folder}/munge.socket", *files],
-            ["slurmctld", "-D"],
-            ["slurmd", "-D"],
-        ):
-            log = stack.enter_context((folder / f"{command[0]}.log").open("w"))
-            daemon = subprocess.Popen([*inside, *command], env=environment, stdout=log, stderr=log)
-            stack.callback(daemon.wait, 60)
-            stack.callback(daemon.terminate)
-            until((folder / "munge.socket").exists, 10)
-        until(lambda: run("sinfo", "-h", "-o", "%t").strip() == "idle", 20)
-        stack.callback(run, "scancel", "--partition=all")
-        run.folder = folder
-        yield run
+    with running(tmp_path_factory.mktemp("slurm")) as started:
+        yield started
 
 
 def submit(cluster, line, **variables):
@@ -134,18 +90,19 @@ def submit(cluster, line, **variables):
     return job, cluster.folder / job
 
 
-def wait_for_the_queue(cluster):
-    until(lambda: not cluster("squeue", "-h").strip())
-
-
 @pytest.mark.slurm
-def test_the_large_run_requeues_itself(cluster):
-    job, folder = submit(cluster, "large burgers --nx 2**18 --models fom,spin")
+@pytest.mark.parametrize("launcher, nodes", [("mpiexec", 1), ("srun --mpi=pmix", 2)])
+def test_the_large_run_requeues_itself(cluster, launcher, nodes):
+    site = {"SPIN_NODES": str(nodes), "SPIN_RANKS_PER_NODE": str(2 // nodes)}
+    line = "large burgers --nx 2**18 --models fom,spin"
+    job, folder = submit(cluster, line, SPIN_LAUNCHER=launcher, **site)
     until((folder / "checkpoint.h5").exists)
+    if nodes == 2:
+        assert "node[1-2]" in cluster("squeue", "--steps", "-h", "-j", job, "-o", "%N")
     cluster("scancel", "--batch", "--signal=USR1", job)  # as Slurm does before the time limit
-    wait_for_the_queue(cluster)
+    cluster.wait()
     assert "stopped by SIGUSR1" in (cluster.folder / f"spin-large-{job}.log").read_text()
-    assert {"Restarts=1", "JobState=COMPLETED"} <= set(
+    assert {"Restarts=1", "JobState=COMPLETED", f"NumNodes={nodes}"} <= set(
         cluster("scontrol", "show", "job", job).split()
     )
     with Result(folder / "result.h5") as result:
@@ -156,7 +113,7 @@ def test_the_large_run_requeues_itself(cluster):
 @pytest.mark.slurm
 def test_the_scaling_study(cluster):
     _, folder = submit(cluster, "scaling --nx 4096 --steps 50 --studies strong,weak")
-    wait_for_the_queue(cluster)
+    cluster.wait()
     assert [
         run["ranks"] for run in json.loads((folder / "scaling.json").read_text())["strong"]
     ] == [1, 2]
@@ -166,5 +123,41 @@ def test_the_scaling_study(cluster):
 def test_the_sweep_array(cluster):
     line = "sweep burgers --steps 100 --gamma-out 0.1,0.25,0.5 --interval 5,10,20"
     _, folder = submit(cluster, line, SPIN_ARRAY_TASKS="3", SPIN_RANKS_PER_NODE="1")
-    wait_for_the_queue(cluster)
+    cluster.wait()
     assert len(json.loads((folder / "sweep.json").read_text())["runs"]) == 9
+
+
+@pytest.mark.slurm
+@pytest.mark.parametrize("plugin", ["none", "pmi2"])
+def test_srun_without_the_right_pmi_is_refused(cluster, plugin):
+    if plugin == "pmi2" and "Open" not in cluster("mpiexec", "--version"):
+        pytest.skip("MPICH speaks PMI-2")
+    done = cluster.run("srun", "-N2", f"--mpi={plugin}", *SMALL.split(), "--output", "no.h5")
+    assert done.returncode == 2 and done.stderr.count("but MPI counts 1") == 1, done.stderr
+    assert not done.stdout and not (cluster.folder / "no.h5").exists()
+
+
+@pytest.mark.slurm
+@pytest.mark.parametrize(
+    "line, size",
+    [
+        (f"salloc -N2 -n4 {SMALL}", "1 rank"),
+        (f"salloc -N2 -n4 mpiexec -n 1 {SMALL}", "1 rank"),
+        (f"salloc -N2 -n4 mpiexec --map-by node -n 2 {SMALL}", "2 ranks"),
+        (f"salloc -N2 -n4 srun -N1 -n1 {SMALL}", "1 rank"),
+        (f"sbatch -N2 -n4 -W -o log --wrap '{SMALL}' && cat log", "1 rank"),
+        # The batch script inherits the variables of the step that submits it.
+        (
+            f"srun -n2 sh -c '[ $SLURM_PROCID = 1 ] || sbatch -n4 -o log --wrap \"{SMALL}\"'"
+            " && while squeue -h | grep -q .; do sleep 0.2; done; cat log",
+            "1 rank",
+        ),
+    ],
+)
+def test_sound_launches_in_an_allocation(cluster, line, size):
+    assert cluster("sh", "-c", f"rm -f log; {line}").count(f"5 steps, {size}\n") == 1
+
+
+@pytest.mark.slurm
+def test_a_serial_command_runs_once_under_srun(cluster):
+    assert cluster("srun", "-N2", "-n4", "spin-hpc", "--version").count("spin_hpc") == 1
