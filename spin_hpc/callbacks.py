@@ -3,13 +3,20 @@
 from __future__ import annotations
 
 import traceback
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 
-from spin_hpc.dual import Dual
 from spin_hpc.errors import InputError, ProblemError, Refusal
+from spin_hpc.pointwise.dual import Dual
+from spin_hpc.pointwise.probes import NotPointwise, NotRepeatable
+
+POINTWISE = (
+    "reach neighbours through the stencil, and compute an array over the grid from the "
+    "coordinates (s.x) instead of capturing it"
+)
 
 
 def describe(function: Callable[..., Any], line: int | None = None) -> str:
@@ -31,26 +38,41 @@ def call(function: Callable[..., Any], *arguments: Any, **keywords: Any) -> Any:
         raise ProblemError(f"{where} raised {type(error).__name__}: {error}") from error
 
 
+@contextmanager
+def examining(function: Callable[..., Any]) -> Iterator[None]:
+    """Put into words what the probes find in this function."""
+    try:
+        yield
+    except NotRepeatable:
+        raise ProblemError(
+            f"{describe(function)} does not return the same values when it is called twice with "
+            "the same arguments: it must not draw random numbers or remember earlier calls"
+        ) from None
+    except NotPointwise:
+        raise ProblemError(
+            f"{describe(function)} is not pointwise: its value at a point depends on which other "
+            f"points it is given; {POINTWISE}"
+        ) from None
+
+
 def as_values(
     function: Callable[..., Any], result: Any, shape: tuple[int, ...], finite: bool = False
 ) -> Any:
     """`result`, once it is known to be a real number or a real array of this shape."""
-    if not isinstance(result, Dual):
-        try:
-            array = np.asarray(result)
-        except (TypeError, ValueError):
-            array = np.asarray(None)
-        if array.dtype.kind not in "fiub":
-            kind = "complex numbers" if array.dtype.kind == "c" else type(result).__name__
-            raise ProblemError(f"{describe(function)} returned {kind}, not real numbers")
-        result = array
-    if result.shape not in (shape, ()):
+    try:
+        array = result.value if isinstance(result, Dual) else np.asarray(result)
+    except (TypeError, ValueError):
+        array = np.asarray(None)
+    if array.dtype.kind not in "fiub":
+        kind = "complex numbers" if array.dtype.kind == "c" else type(result).__name__
+        raise ProblemError(f"{describe(function)} returned {kind}, not real numbers")
+    if array.shape not in (shape, ()):
         raise ProblemError(
-            f"{describe(function)} returned shape {result.shape} for points of shape {shape}"
+            f"{describe(function)} returned shape {array.shape} for points of shape {shape}"
         )
-    if finite and not np.isfinite(result).all():
+    if finite and not np.isfinite(array).all():
         raise ProblemError(f"{describe(function)} returned NaN or infinity")
-    return result
+    return result if isinstance(result, Dual) else array
 
 
 def as_fields(
@@ -61,7 +83,9 @@ def as_fields(
     finite: bool = False,
 ) -> list[Any]:
     """One checked entry per field, from a sequence, a dict by name, or a single field's array."""
-    if isinstance(result, Mapping):
+    if isinstance(result, Dual):
+        result = [result]
+    elif isinstance(result, Mapping):
         if set(result) != set(names):
             raise ProblemError(
                 f"{describe(function)} returned the keys {list(result)}, not {list(names)}"

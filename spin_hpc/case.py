@@ -4,21 +4,26 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from spin_hpc.callbacks import as_fields, call, describe
-from spin_hpc.equation import Equation, Points
+from spin_hpc.callbacks import as_fields, as_values, call, examining
+from spin_hpc.equation import Equation, Points, probed_points
 from spin_hpc.errors import InputError, ProblemError, SpinError
 from spin_hpc.files.states import StateFile, array_states, open_states, split_source
 from spin_hpc.fom.residual import Halo
 from spin_hpc.grid import Grid
 from spin_hpc.limits import check_precision
-from spin_hpc.mesh import Mesh
+from spin_hpc.mesh import Box, Mesh
 from spin_hpc.parallel import Comm, on_root, together
 from spin_hpc.petsc import MPI
+from spin_hpc.pointwise.probes import NotPointwise, examine
 from spin_hpc.problem import Problem
+
+PROBED_TIMES = 6
 
 
 class Case:
@@ -37,8 +42,10 @@ class Case:
         try:
             if stiffness is None:
                 self._fill_initial(self.grid, self.initial.array)
-                stiffness = self._probe(problem.dt)
+                stiffness = self._start()
                 check_precision(stiffness.sum() * problem.dt)
+            else:
+                self._restart()
             self.stiffness = stiffness
         except SpinError:
             self.close()
@@ -70,7 +77,7 @@ class Case:
         fields, entries = self.mesh.fields, len(self.mesh.offsets) * self.mesh.fields
         gaps, sizes = np.zeros((2, fields, entries))
 
-        def compare(points: Points) -> None:
+        def compare(_: Box, points: Points) -> None:
             # A rough state too: a smooth or zero one hides wrong terms.
             noise = np.random.default_rng(0).uniform(0, 0.1, (entries, *points.shape))
             rough = [v + n * (abs(v).max() or 1.0) for v, n in zip(points.values, noise)]
@@ -115,26 +122,93 @@ class Case:
         with self.open_states(source, many=False) as states:
             grid.scatter(states.reader(0), values)
 
-    def _visit_blocks(self, visit: Callable[[Points], None], time: float) -> None:
+    def _visit_blocks(self, visit: Callable[[Box, Points], None], time: float) -> None:
         halo = Halo(self.grid)
         try:
             halo.exchange(self.initial)
             with together(self.comm), np.errstate(all="ignore"):
                 halo.apply_boundaries(time)
-                for _, points in halo.blocks:
-                    visit(points)
+                for box, points in halo.blocks:
+                    visit(box, points)
         finally:
             halo.close()
 
-    def _probe(self, time: float) -> np.ndarray:
+    def _start(self) -> np.ndarray:
+        """Refuse what is wrong with the user's functions, and return the stiffness."""
+        equation, time = self.equation, self.problem.dt
+        sample = self._examine()
+        equation.is_examined = True
+        stiffness = self._stiffness(time)
+        with together(self.comm), np.errstate(all="ignore"), examining(equation.rhs):
+            try:
+                equation.rates(sample, time)
+            except ProblemError:  # at points of the very blocks that it has just taken
+                raise NotPointwise from None
+        self._share_verdict()
+        return stiffness
+
+    def _restart(self) -> None:
+        """Examine the functions as the first run did, if its initial state is still to be had.
+
+        The equation examines itself once more, at the first state that it differentiates.
+        """
+        with suppress(SpinError):
+            self._fill_initial(self.grid, self.initial.array)
+        self._examine()
+        self._share_verdict()
+        self.initial.set(0)
+
+    def _share_verdict(self) -> None:
+        equation = self.equation
+        equation.follows_duals = self.comm.allreduce(equation.follows_duals, op=MPI.LAND)
+
+    def _examine(self) -> Points:
+        """Probe f and the walls over the whole run, at points that no rank count changes."""
+        problem, sample = self.problem, self._sample()
+        steps = {round(step) for step in np.linspace(1, problem.steps, PROBED_TIMES).tolist()}
+        with together(self.comm), np.errstate(all="ignore"):
+            for step in sorted(steps):
+                self.equation.examine(sample, step * problem.dt)
+                self._examine_walls(sample.positions(), step * problem.dt)
+        return sample
+
+    def _sample(self) -> Points:
+        """The initial state's stencils at some points of the whole grid, on every rank."""
+        mesh = self.mesh
+        index = mesh.index(probed_points(mesh.points, mesh.dim))
+        table = np.zeros((len(mesh.offsets) * mesh.fields, *index.shape[1:]))
+
+        def visit(box: Box, points: Points) -> None:
+            local = [
+                i - own.start - part.start for i, own, part in zip(index[::-1], self.grid.box, box)
+            ]
+            mine = np.all([(i >= 0) & (i < n) for i, n in zip(local, points.shape)], axis=0)
+            some = tuple(i[mine] for i in local)
+            table[:, mine] = [values[some] for values in points.values]
+
+        self._visit_blocks(visit, self.problem.dt)
+        self.comm.Allreduce(MPI.IN_PLACE, table)
+        table.flags.writeable = False
+        return Points(list(table), lambda: tuple(map(mesh.position, range(mesh.dim), index)))
+
+    def _examine_walls(self, x: tuple[np.ndarray, ...], time: float) -> None:
+        mesh = self.mesh
+        for field, axis, end in np.ndindex(mesh.fields, mesh.dim, 2):
+            wall = mesh.conditions[field][axis][end]
+            if wall is not None and callable(wall.value):
+                face = [along.ravel()[: 1 if mesh.dim == 1 else None] for along in x]
+                face[axis] = np.full(len(face[0]), end * mesh.lengths[axis])
+                with examining(wall.value):
+                    examine(partial(_on_wall, wall.value, time), face, [])
+
+    def _stiffness(self, time: float) -> np.ndarray:
         mesh = self.mesh
         stiffness, distances = np.zeros(mesh.dim), np.abs(mesh.offsets) > 0
 
-        def visit(points: Points) -> None:
+        def visit(_: Box, points: Points) -> None:
             rates, partials = self.equation.linearise(points, time)
             if not all(np.isfinite(rate).all() for rate in rates):
                 raise ProblemError(self.equation.blame(points, time))
-            self._check_pointwise(points, rates, time)
             for row, slopes in enumerate(partials):
                 for slot, moves in enumerate(distances):
                     slope = np.abs(slopes.get(slot * mesh.fields + row, 0.0))
@@ -144,26 +218,10 @@ class Case:
         self.comm.Allreduce(MPI.IN_PLACE, stiffness, op=MPI.MAX)
         return stiffness
 
-    def _check_pointwise(self, points: Points, rates: list[Any], time: float) -> None:
-        """np.roll or u.max() would give answers that depend on the blocks and the samples."""
-        size = points.values[0].size
-        some = np.unravel_index([size // 2, 0, size // 3], points.shape)
-        few = Points(
-            [values[some] for values in points.values],
-            lambda: tuple(axis[some] for axis in points.positions()),
-        )
-        slopes = self.equation.differentiate(few, time)
-        if self.equation.follows_duals:
-            return  # a Dual allows nothing but pointwise operations
-        for whole, part, partials in zip(rates, *slopes):
-            noise = 1e-12 * sum(abs(partials[k] * values) for k, values in enumerate(few.values))
-            if (
-                abs(np.broadcast_to(whole, points.shape)[some] - part) > noise + 1e-9 * abs(part)
-            ).any():
-                raise ProblemError(
-                    f"{describe(self.problem.rhs)} is not pointwise: its value at a point depends "
-                    "on which other points it is given; reach neighbours through the stencil"
-                )
+
+def _on_wall(function: Callable[..., Any], time: float, x: list[np.ndarray]) -> list[Any]:
+    values = call(function, tuple(axis.copy() for axis in x), time)
+    return [as_values(function, values, x[0].shape)]
 
 
 def _exists(source: str) -> bool:

@@ -2,18 +2,36 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from spin_hpc.callbacks import as_fields, as_values, call, describe
-from spin_hpc.dual import CENTRAL_STEP, Dual, Partials
+from spin_hpc.callbacks import POINTWISE, as_fields, as_values, call, describe, examining
 from spin_hpc.errors import ProblemError
 from spin_hpc.mesh import Mesh
+from spin_hpc.pointwise.differences import (
+    SINGULAR,
+    Linearisation,
+    Partials,
+    differences,
+    evaluate,
+    repair,
+)
+from spin_hpc.pointwise.dual import Dual, split
+from spin_hpc.pointwise.probes import examine
 from spin_hpc.problem import Problem
 from spin_hpc.stencil import Stencil
+
+# How slices, np.diff, matrices and captured arrays fail when the points are not the whole grid.
+MISFIT = re.compile(
+    r"returned shape|raised (Value|Index|Axis)Error: .*(broadcast|reshape|shapes? |mismatch"
+    r"|same length|array of dimension|too many indices|did not match indexed)"
+)
+PROBED = 1024  # points
 
 
 @dataclass
@@ -28,7 +46,11 @@ class Points:
         return self.values[0].shape
 
 
-Linearisation = tuple[list[Any], list[Partials]]  # per field: f, and {index in values: df/dvalue}
+def probed_points(count: int, dim: int) -> np.ndarray:
+    """Some of the numbers below `count`, scattered over an array with the axes of a block."""
+    chosen = np.random.default_rng(0).choice(count, min(count, PROBED), replace=False)
+    inner = (4,) * (dim - 1)
+    return np.resize(chosen, (max(-(-len(chosen) // 4 ** (dim - 1)), 5), *inner))
 
 
 class Equation:
@@ -39,11 +61,18 @@ class Equation:
         self._spacing = mesh.spacing
         self._keys = [(name, offset) for offset in mesh.offsets for name in self.names]
         self._seeds: list[Partials] = [{index: 1.0} for index in range(len(self._keys))]
+        self._groups = [self.names.index(name) for name, _ in self._keys]
         self.follows_duals = True
+        self.is_examined = False  # if not, the first derivatives are preceded by `examine`
 
     def rates(self, points: Points, time: float) -> list[Any]:
-        result = self._call(self.rhs, points, time)
-        return as_fields(self.rhs, result, self.names, points.shape)
+        try:
+            result = self._call(self.rhs, points, time)
+            return as_fields(self.rhs, result, self.names, points.shape)
+        except ProblemError as error:
+            if MISFIT.search(str(error)):
+                error.args = (f"{str(error).strip()}; it must be pointwise: {POINTWISE}",)
+            raise
 
     def linearise(self, points: Points, time: float) -> Linearisation:
         if self.jacobian is None:
@@ -51,19 +80,33 @@ class Equation:
         return self.rates(points, time), self.supplied(self.jacobian, points, time)
 
     def differentiate(self, points: Points, time: float) -> Linearisation:
+        if not self.is_examined:
+            self._examine_some(points, time)
         if self.follows_duals:
-            duals = [Dual(value, seed) for value, seed in zip(points.values, self._seeds)]
+            duals = list(map(Dual, points.values, self._seeds))
             try:
-                rates = self.rates(Points(duals, points.positions), time)
+                known = split(self.rates(Points(duals, points.positions), time))
             except ProblemError:
                 self.rates(points, time)  # a fault of the function itself shows here too
+                self._examine_some(points, time)  # duals refuse whatever is not pointwise
                 self.follows_duals = False
             else:
-                return (
-                    [rate.value if isinstance(rate, Dual) else rate for rate in rates],
-                    [rate.partials if isinstance(rate, Dual) else {} for rate in rates],
-                )
-        return self.rates(points, time), self._differences(points, time)
+                for row in known[1]:
+                    if SINGULAR in row:
+                        return repair(*self._pointwise(points, time), known)
+                return known
+        return differences(*self._pointwise(points, time))
+
+    def examine(self, points: Points, time: float) -> None:
+        """Refuse an f that is not repeatable or not pointwise, and drop duals if they err."""
+        function, arrays, groups = self._pointwise(points, time)
+        try:
+            evaluate(function, arrays)
+        except ProblemError as error:
+            if MISFIT.search(str(error)):  # any other failure is for the run itself to meet
+                raise
+        with examining(self.rhs):
+            self.follows_duals &= examine(function, arrays, groups)
 
     def supplied(self, jacobian: Callable[..., Any], points: Points, time: float) -> list[Partials]:
         entries = self._call(jacobian, points, time)
@@ -105,18 +148,17 @@ class Equation:
         )
         return call(function, stencil, **self._parameters)
 
-    def _differences(self, points: Points, time: float) -> list[Partials]:
-        """Central differences, one stencil entry at a time, with steps in each field's unit."""
-        fields = len(self.names)
-        sizes = [np.abs(points.values[field::fields]).max() or 1.0 for field in range(fields)]
-        partials: list[Partials] = [{} for _ in self.names]
-        for index, value in enumerate(points.values):
-            step = CENTRAL_STEP * np.maximum(abs(value), 1e-3 * sizes[index % fields])
-            up, down = list(points.values), list(points.values)
-            up[index], down[index] = value + step, value - step
-            above = self.rates(Points(up, points.positions), time)
-            below = self.rates(Points(down, points.positions), time)
-            for row in range(fields):
-                slope = (above[row] - below[row]) / (up[index] - down[index])
-                partials[row][index] = np.where(np.isfinite(slope), slope, 0.0)
-        return partials
+    def _examine_some(self, points: Points, time: float) -> None:
+        chosen = probed_points(points.values[0].size, len(points.shape))
+        some = np.unravel_index(chosen, points.shape)
+        x = tuple(axis[some] for axis in points.positions())
+        self.examine(Points([values[some] for values in points.values], lambda: x), time)
+        self.is_examined = True
+
+    def _pointwise(self, points: Points, time: float) -> tuple[Any, list[Any], list[int]]:
+        """f as `spin_hpc.pointwise` takes it, with the coordinates after the stencil's values."""
+        return partial(self._of_arrays, time), [*points.values, *points.positions()], self._groups
+
+    def _of_arrays(self, time: float, arrays: list[Any]) -> list[Any]:
+        values, x = arrays[: len(self._keys)], arrays[len(self._keys) :]
+        return self.rates(Points(values, lambda: tuple(axis.copy() for axis in x)), time)

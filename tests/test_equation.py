@@ -1,13 +1,19 @@
 """Derivatives of users' functions, and what happens when those functions are wrong."""
 
+from contextlib import closing
+
 import numpy as np
 import pytest
+import scipy.interpolate
 import scipy.special
 from support import compare, distance, opened, solve
 
 import spin_hpc
 from spin_hpc import InputError, Problem, ProblemError
-from spin_hpc.dual import Dual
+from spin_hpc.case import Case
+from spin_hpc.equation import Equation, Points
+from spin_hpc.mesh import Mesh
+from spin_hpc.pointwise.dual import Dual
 
 FUNCTIONS = [
     lambda a, b: a * b - a / b + 2 / a - (3 - b) + a**3 + 2.0**b + abs(a) ** b,
@@ -135,3 +141,199 @@ def test_bad_problems_are_refused(changes):
 def test_a_grid_beyond_double_precision_is_refused():
     with pytest.raises(InputError, match="double precision"), opened(spin_hpc.burgers(nu=1e9)):
         pass
+
+
+def linearised(rhs, u):
+    """An equation that no `Case` has examined, and its f and ∂f/∂u at a level stencil."""
+    problem = small(rhs)
+    equation, u = Equation(problem, Mesh(problem)), np.array(u)
+    u.flags.writeable = False
+    with np.errstate(all="ignore"):
+        rates, partials = equation.linearise(Points([u] * 3, lambda: (np.ones_like(u),)), 0.1)
+    return equation, rates[0], partials[0][1]
+
+
+def add_square(rate, u):
+    rate += u * u
+    return rate
+
+
+def through_a_helper(s):
+    rate = -s["u"]
+    add_square(rate, s["u"])
+    return rate
+
+
+BUFFERS = {}
+
+
+def in_a_buffer(s):
+    u = s["u"]
+    if u.shape not in BUFFERS:
+        BUFFERS[u.shape] = np.empty_like(u)
+    return np.multiply(u, u - 1, out=BUFFERS[u.shape])
+
+
+def only_for_arrays(s):
+    return s["u"] * s["u"] - (s["u"] if isinstance(s["u"], np.ndarray) else 0)
+
+
+@pytest.mark.parametrize(
+    "rhs, is_exact",
+    [
+        (through_a_helper, True),
+        (lambda s: add_square(np.zeros(s["u"].shape), s["u"]) - s["u"], False),
+        (in_a_buffer, False),
+        (only_for_arrays, False),
+        (lambda s: abs(s["u"] * np.exp(1j * s["u"])) ** 2 - s["u"], False),
+        (lambda s: (np.conj(1j * s["u"]) * 1j * s["u"]).real - (1j * s["u"]).imag, False),
+        (lambda s: s["u"] ** 2 - np.angle(np.exp(1j * s["u"])), False),
+    ],
+)
+def test_ways_to_write_one_rate(rhs, is_exact):
+    u = np.linspace(0, 2, 9)
+    equation, rate, slope = linearised(rhs, u)
+    assert rate == pytest.approx(u * u - u, abs=1e-14)
+    assert slope == pytest.approx(2 * u - 1, abs=1e-7)
+    assert equation.follows_duals == is_exact
+
+
+def test_a_singular_intermediate_value_leaves_the_slope_of_the_whole():
+    u = np.array([0, 0.5, 1])
+    equation, _, slope = linearised(lambda s: 1 / (1 / s["u"] + 1), u)
+    assert slope == pytest.approx(1 / (1 + u) ** 2)
+    assert equation.follows_duals
+    switch = linearised(lambda s: s["u"] + 1 / (1 + np.exp(2e3 * s["u"])), u)[2]
+    assert switch == pytest.approx([-499, 1, 1])
+
+
+@pytest.mark.parallel(1, 2)
+def test_gompertz_growth_from_a_state_with_zeros():
+    def rhs(s):
+        return -s["u"] * np.maximum(np.log(abs(s["u"])), -10)
+
+    u, x = solve(small(rhs, initial=lambda x: 0.5 * (x[0] > 0.5), dt=2e-3))
+    assert u[..., 0] == pytest.approx(0.5 ** np.exp(-0.08) * (x[0] > 0.5), abs=1e-4)
+
+
+@pytest.mark.parallel(1, 2)
+@pytest.mark.parametrize("is_restart", [False, True])
+def test_all_ranks_drop_duals_that_err_on_one(is_restart, comm):
+    def rhs(s):
+        return np.where(s.x[0] > 0.9, only_for_arrays(s), 0 * s["u"])
+
+    with closing(Case(small(rhs), comm, np.zeros(1) if is_restart else None)) as case:
+        assert not case.equation.follows_duals
+        assert case.initial.array.any() != is_restart
+
+
+CAPTURED = np.linspace(1, 2, 61)
+NOT_POINTWISE = [
+    lambda s: np.roll(s["u"], 1) - s["u"],
+    lambda s: np.gradient(s["u"]),
+    lambda s: np.diff(s["u"]),
+    lambda s: np.cumsum(s["u"]),
+    lambda s: s["u"] * (1 - s["u"].mean()),
+    lambda s: s["u"].max() - s["u"],
+    lambda s: s["u"][1:] - s["u"],
+    lambda s: s["u"][::-1],
+    lambda s: s["u"] * np.any(s["u"] > 0.5),
+    lambda s: np.fft.ifft(np.fft.fft(s["u"]) * np.fft.fftfreq(s["u"].shape[0]) ** 2).real,
+    lambda s: np.roll(1 + s.x[0], 1) * (s["u", 1] - s["u"]),
+    lambda s: s["u"] * s.x[0].mean(),
+    lambda s: s["u"] * np.linspace(0, 1, s["u"].shape[0]),
+    lambda s: s["u"] * CAPTURED,
+    lambda s: s["u"] * np.roll(CAPTURED, 1)[: s["u"].shape[0]],
+    lambda s: np.eye(61) @ s["u"],
+]
+
+
+@pytest.mark.parallel(1, 2)
+def test_what_is_not_pointwise_is_refused_even_late_and_from_rest(comm):
+    for term in NOT_POINTWISE:
+        for level, after, stiffness in ((0, 0, None), (1e-9, 0.39, None), (1, 0.2, np.zeros(1))):
+
+            def rhs(s, term=term, after=after):
+                return s.laplacian("u") + (term(s) if s.t > after else 0)
+
+            with pytest.raises(ProblemError, match="pointwise") as caught:
+                Case(small(rhs, initial=lambda x, level=level: level), comm, stiffness)
+            assert "s.x" in str(caught.value) and "\n" not in str(caught.value)
+
+
+@pytest.mark.parametrize(
+    "rhs, nx",
+    [
+        (lambda s: s.laplacian("u") + 1e-3 * s["u"].mean(), 2**18),
+        (lambda s: np.roll(s["u"], 1, axis=1) if s.t > 0.3 else s["u"], (8, 8)),
+        (lambda s: s["u"] - s["u"].mean(axis=0), (6, 5, 4)),
+        (lambda s: np.roll(s["u"], 1) if 0.015 < s.t < 0.025 else s["u"], 61),
+    ],
+)
+def test_stiffness_axes_and_brief_spells_do_not_hide_a_term_that_is_not_pointwise(rhs, nx):
+    with pytest.raises(ProblemError, match="pointwise"):
+        solve(small(rhs, nx=nx))
+
+
+def lambert(u):
+    w = np.zeros(u.shape)
+    while np.max(abs(w * np.exp(w) - u)) > 1e-9:
+        w = w - (w * np.exp(w) - u) / (np.exp(w) * (1 + w))
+    return w
+
+
+def minmod(a, b):
+    return np.where(a * b > 0, np.where(abs(a) < abs(b), a, b), 0)
+
+
+TABLE = scipy.interpolate.interp1d([0, 1, 2], [0, 1, 4])
+
+
+@pytest.mark.parametrize(
+    "term, is_exact",
+    [
+        (lambda s: np.sqrt(2 - s["u"]) + np.log(s["u"] + 1e-3), True),
+        (lambda s: minmod(s["u", 1] - s["u"], s["u"] - s["u", -1]) / s.h[0], True),
+        (lambda s: CAPTURED[(s.x[0] * 61).astype(int)] * s["u"] / 3 + TABLE(5 * s.t), True),
+        (lambda s: TABLE(s["u"]), False),
+        (lambda s: lambert(s["u"]), False),
+        (lambda s: np.stack([s["u", k] for k in (-1, 0, 1)], -1) @ [0.7e9, -1.4e9, 0.7e9], False),
+    ],
+)
+def test_sound_functions_are_not_refused(term, is_exact):
+    for initial in (lambda x: 0, lambda x: 2, lambda x: 1 + np.sin(2 * np.pi * x[0])):
+        with opened(small(term, initial=initial)) as case:
+            assert case.equation.follows_duals == is_exact
+
+
+def test_no_probe_goes_beyond_the_final_time():
+    times = []
+
+    def wall(x, t):
+        times.append(t)
+        return 0
+
+    with opened(small(lambda s: wall(s.x, s.t) - s["u"], boundaries=spin_hpc.Neumann(wall))):
+        assert min(times) > 0 and max(times) == 40 * 1e-2
+
+
+RANDOM = np.random.default_rng(0)
+
+
+@pytest.mark.parallel(1, 2)
+@pytest.mark.parametrize(
+    "rhs, wall, word",
+    [
+        (lambda s: 1j * s.laplacian("u"), 0, "complex"),
+        (lambda s: RANDOM.normal(size=s["u"].shape) - s["u"], 0, "same"),
+        (lambda s: s.laplacian("u") + 1e-6 * RANDOM.random() * (s.t > 0.3), 0, "same"),
+        (lambda s: s.laplacian("u"), lambda x, t: RANDOM.random(), "same"),
+        (lambda s: s.laplacian("u"), lambda x, t: np.cumsum(x[1]), "pointwise"),
+        (lambda s: add_square(s["u"], s["u"]), 0, "read-only"),
+    ],
+)
+def test_a_refusal_is_one_line_with_its_cause(rhs, wall, word, comm, capsys):
+    problem = small(rhs, nx=(8, 6), boundaries={"x": spin_hpc.Dirichlet(wall)})
+    assert spin_hpc.main(problem, ["--models", "fom"]) == 1
+    lines = capsys.readouterr().err.splitlines()
+    assert [word in line for line in lines] == [True] * (comm.rank == 0)
