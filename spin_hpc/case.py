@@ -18,7 +18,7 @@ from spin_hpc.fom.residual import Halo
 from spin_hpc.grid import Grid
 from spin_hpc.limits import check_precision
 from spin_hpc.mesh import Box, Mesh
-from spin_hpc.parallel import Comm, on_root, together
+from spin_hpc.parallel import Comm, field_ranges, on_root, together
 from spin_hpc.petsc import MPI
 from spin_hpc.pointwise.probes import NotPointwise, examine
 from spin_hpc.problem import Problem
@@ -152,6 +152,7 @@ class Case:
 
         The equation examines itself once more, at the first state that it differentiates.
         """
+        self.mesh.bounds.clip(self.initial.array)
         with suppress(SpinError):
             self._fill_initial(self.grid, self.initial.array)
         self._examine()
@@ -164,12 +165,17 @@ class Case:
 
     def _examine(self) -> Points:
         """Probe f and the walls over the whole run, at points that no rank count changes."""
+        self.initial_range = field_ranges(
+            self.comm, self.initial.array_r.reshape(-1, self.mesh.fields)
+        )
+        if breach := self.mesh.bounds.breach(np.array(self.initial_range)):
+            raise InputError(f"the initial state: {breach}")
         problem, sample = self.problem, self._sample()
         steps = {round(step) for step in np.linspace(1, problem.steps, PROBED_TIMES).tolist()}
         with together(self.comm), np.errstate(all="ignore"):
             for step in sorted(steps):
-                self.equation.examine(sample, step * problem.dt)
-                self._examine_walls(sample.positions(), step * problem.dt)
+                self.equation.examine(sample, problem.time(step))
+                self._examine_walls(sample.positions(), problem.time(step))
         return sample
 
     def _sample(self) -> Points:

@@ -11,12 +11,13 @@ from typing import Any
 
 import numpy as np
 
+from spin_hpc.bounds import Bounds
 from spin_hpc.case import Case
 from spin_hpc.errors import SolveError, SpinError
 from spin_hpc.fom.model import FullModel
 from spin_hpc.limits import peak_memory
 from spin_hpc.method import Method
-from spin_hpc.petsc import MPI
+from spin_hpc.parallel import field_norms
 from spin_hpc.rom.diagnostics import Diagnostics
 from spin_hpc.rom.model import ReducedModel
 
@@ -174,12 +175,10 @@ class Comparison:
             return
         exact = self.models["fom"].state(None)
         with np.errstate(all="ignore"):
-            squares = [self._squares(exact)]
+            rows = [self._norms(exact)]
             for name in names:
-                squares.append(self._squares(np.subtract(self.state(name), exact, self._scratch)))
-            table = np.array(squares)
-            self.case.comm.Allreduce(MPI.IN_PLACE, table)
-            norms = np.sqrt(np.column_stack([table.sum(axis=1), table]))
+                rows.append(self._norms(np.subtract(self.state(name), exact, self._scratch)))
+            norms = np.column_stack([np.hypot.reduce(rows, axis=1), rows])
             # Where the full model is zero there is nothing to be relative to.
             errors = np.where(norms[0] > 0, norms[1:] / norms[0], norms[1:])
         for name, row in zip(names, errors):
@@ -187,8 +186,8 @@ class Comparison:
             tally.measured, tally.error_sums = tally.measured + 1, tally.error_sums + row
             tally.error, tally.max_error = float(row[0]), max(tally.max_error, float(row[0]))
 
-    def _squares(self, values: np.ndarray) -> list[float]:
-        return [column @ column for column in values.reshape(-1, self.case.mesh.fields).T]
+    def _norms(self, values: np.ndarray) -> np.ndarray:
+        return field_norms(self.case.comm, values, self.case.mesh.fields)
 
     def _report(self, name: str) -> dict[str, Any]:
         tally, comm, mesh = self.tallies[name], self.case.comm, self.case.mesh
@@ -196,9 +195,8 @@ class Comparison:
         report |= {"final_rms": None, "final_max": None}
         if name in self.models:
             state = self.state(name)
-            squares = comm.allreduce(np.array(self._squares(state)))
             peaks = comm.allreduce(state.reshape(-1, mesh.fields).max(axis=0), op=np.maximum)
-            report |= {"final_rms": np.sqrt(squares / mesh.points), "final_max": peaks}
+            report |= {"final_rms": self._norms(state) / mesh.points**0.5, "final_max": peaks}
         if name != "fom" and "fom" in self.methods:
             is_whole = tally.measured == self.index + 1 and not tally.failure
             means = tally.error_sums / max(tally.measured, 1)
@@ -226,6 +224,8 @@ def describe(problem: Any, methods: Mapping[str, Method | None]) -> dict[str, An
         "parameters": problem.values,
         "models": list(methods),
     }
+    if problem.bounds:
+        settings["bounds"] = Bounds(problem.bounds, problem.fields).settings()
     for name in ("static", "baseline", "spin"):
         if method := methods.get(name):
             settings |= {key: value for key, value in method.settings().items() if key != "model"}

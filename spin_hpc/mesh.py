@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from spin_hpc.bounds import Bounds
 from spin_hpc.callbacks import as_values, call
 from spin_hpc.problem import Dirichlet, Neumann, Problem
 
@@ -29,6 +30,7 @@ class Mesh:
         self.spacing = tuple(length / n for length, n in zip(self.lengths, self.shape))
         self.width = problem.stencil_width
         self.conditions = problem.conditions
+        self.bounds = Bounds(problem.bounds, problem.fields)
         wraps = [[low is None for low, _ in per_axis] for per_axis in self.conditions]
         self.periodic = tuple(any(per_field) for per_field in zip(*wraps))
         self.bounded = tuple(not all(per_field) for per_field in zip(*wraps))

@@ -1,10 +1,12 @@
-"""Keeping the ranks together when only some of them fail. Every function is collective."""
+"""Norms over the ranks, and keeping them together when only some fail. All is collective."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, TypeVar
+
+import numpy as np
 
 from spin_hpc.errors import SpinError
 
@@ -37,3 +39,22 @@ def on_root(comm: Comm, action: Callable[[], T]) -> T:
         if comm.rank == 0:
             result = action()
     return comm.bcast(result)
+
+
+def field_norms(comm: Comm, values: np.ndarray, fields: int) -> np.ndarray:
+    """The 2-norm of each interleaved field, also where its square is beyond floating point."""
+    columns = values.reshape(-1, fields).T
+    with np.errstate(all="ignore"):
+        squares = np.empty(fields)
+        comm.Allreduce(np.array([column @ column for column in columns]), squares)
+        if not ((squares < 1e-280) | (squares > 1e280)).any():
+            return np.sqrt(squares)
+        peaks = abs(columns).max(axis=1, initial=0)
+        local = peaks * np.linalg.norm(columns / np.where(peaks, peaks, 1)[:, None], axis=1)
+        return comm.allreduce(local, op=np.hypot)
+
+
+def field_ranges(comm: Comm, table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The least and the largest value in each column."""
+    low, high = comm.allreduce(np.array([-table.min(axis=0), table.max(axis=0)]), op=np.maximum)
+    return -low, high

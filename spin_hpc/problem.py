@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
 import numpy as np
 
+from spin_hpc.bounds import Bounds
 from spin_hpc.errors import (
     InputError,
     finite_number,
@@ -71,6 +73,7 @@ class Problem:
     jacobian: Callable[..., Any] | None = None
     reference: Mapping[str, Any] = field(default_factory=dict)
     scale: Mapping[str, Any] = field(default_factory=dict)
+    bounds: Mapping[str, Any] = field(default_factory=dict)
     interval: int = 10
     gamma_in: float = 1.0
     gamma_out: float = 0.25
@@ -90,10 +93,20 @@ class Problem:
         whole_number("interval", self.interval)
         forgetting_factor("gamma_in", self.gamma_in)
         forgetting_factor("gamma_out", self.gamma_out)
-        for title, per_field in (("reference", self.reference), ("scale", self.scale)):
+        for title in ("reference", "scale", "bounds"):
+            per_field = getattr(self, title)
             if not isinstance(per_field, Mapping) or set(per_field) - set(names):
                 raise InputError(f"{title} must be a dict with keys among {', '.join(names)}")
         _ = self.lengths, self.values, self.conditions  # each checks what it reads
+        Bounds(self.bounds, names)
+
+    def time(self, step: float) -> float:
+        """The time of a step. At the last, round-off does not carry it past the end of a table."""
+        time = step * self.dt
+        if step != self.steps or step == 1:
+            return time
+        meant = float(f"{time:.12g}")
+        return min(time, meant) if abs(meant - time) < 1e-15 * time else math.nextafter(time, 0)
 
     @property
     def shape(self) -> tuple[int, ...]:

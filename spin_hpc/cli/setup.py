@@ -93,7 +93,7 @@ def restored_setup(problem: Problem, flags: Mapping[str, Any], small: Mapping[st
         dim=len(saved["nx"]),
         dt=saved["dt"],
         steps=steps,
-        initial=saved["initial"],
+        initial=problem.initial if saved["initial"] == "default" else saved["initial"],
     )
     for key, value in _identity(problem).items():
         if saved["equation"][key] != value:

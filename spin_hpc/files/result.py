@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from spin_hpc.bounds import Bounds
 from spin_hpc.errors import InputError
 from spin_hpc.files.store import Store
 
@@ -95,6 +96,7 @@ def state_reader(result: Result, model: str, step: int | None) -> Callable[[tupl
     row = len(steps) - 1 if step is None else steps.index(step)
     with store.reading():
         weights = {row: 1.0} if model == "fom" else dict(enumerate(vector_weights(group, row)))
+    bounds = Bounds(result.settings.get("bounds", {}), result.fields)
 
     def read(box: tuple) -> np.ndarray:
         with store.reading():
@@ -103,6 +105,7 @@ def state_reader(result: Result, model: str, step: int | None) -> Callable[[tupl
             for number, weight in weights.items():
                 if weight:
                     total += weight * group["vectors"][(number, *box)]
+            bounds.clip(total)
             return total
 
     return read

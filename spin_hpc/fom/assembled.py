@@ -29,6 +29,7 @@ class AssembledJacobian:
             fields,
             grid.dm.getComm(),
         )
+        self.matrix.setBlockSize(fields)  # which that call drops
 
     def update(self) -> None:
         for values, sources in zip(self._values, self._sources):

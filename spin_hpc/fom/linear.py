@@ -10,7 +10,7 @@ from spin_hpc.case import Case
 from spin_hpc.fom.assembled import AssembledJacobian
 from spin_hpc.fom.banded import BandedJacobian
 from spin_hpc.fom.multigrid import halvings, set_up_multigrid
-from spin_hpc.petsc import PETSc, Vec, default_options
+from spin_hpc.petsc import PETSc, Vec, default_options, reason_name
 
 NEWTON_TOLERANCE = 1e-4  # each iteration of Newton's method gains this factor
 QUERY_TOLERANCE = 1e-3
@@ -19,37 +19,41 @@ STRONG = {"ksp_type": "gmres", "ksp_gmres_restart": 100, "ksp_max_it": 2000, "pc
 
 
 class LinearSolver:
-    def __init__(
-        self, ksp: Any, jacobian: BandedJacobian | AssembledJacobian, case: Case, dt: float
-    ) -> None:
-        self._ksp, self._matrix = ksp, jacobian.matrix
+    def __init__(self, ksp: Any, jacobian: BandedJacobian | AssembledJacobian) -> None:
+        self._ksp, self._jacobian = ksp, jacobian
         self._is_direct = isinstance(jacobian, BandedJacobian)
         self._user = PETSc.Options(ksp.getOptionsPrefix())
         self._rebuild, self._may_keep = True, False
         self._fresh_iterations: int | None = None
-        self.options: dict[str, Any] = {}
-        pc, chosen = ksp.getPC(), self._user.getString("pc_type", "")
-        ksp.setOperators(self._matrix)
+        ksp.setOperators(jacobian.matrix)
+
+    def choose(self, case: Case, dt: float) -> dict[str, Any]:
+        """Set the defaults for steps of this size. Some are returned, to be set as options."""
+        ksp, pc, chosen = self._ksp, self._ksp.getPC(), self._user.getString("pc_type", "")
         if self._is_direct:
             ksp.setType("preonly")
             pc.setType("python")
-            pc.setPythonContext(_Inverse(jacobian))
-            return
-        stiffness = dt * case.stiffness
-        levels = halvings(case.mesh.shape, stiffness)
-        ksp.setType("gmres" if chosen else "bcgs")
+            pc.setPythonContext(_Inverse(self._jacobian))
+            return {}
+        # A differenced operator is not quite linear, which BiCGStab does not survive.
+        is_free = self._user.hasName("snes_mf") or self._user.hasName("snes_mf_operator")
+        is_exact = chosen in ("lu", "cholesky", "redundant") and not is_free
+        ksp.setType("preonly" if is_exact else "gmres" if chosen or is_free else "bcgs")
         ksp.setTolerances(max_it=10000 if chosen else 300)
-        if chosen == "mg" or (levels and not chosen):
-            set_up_multigrid(pc, case.grid, levels)
-            self.options = {"pc_mg_galerkin": "both"}
-        elif stiffness.sum() < WEAK_COUPLING:
+        stiffness, asked = dt * case.stiffness, self._user.getInt("pc_mg_levels", 0)
+        if chosen == "mg" or not chosen:
+            levels = halvings(case.mesh.shape, stiffness, asked)
+            if levels or asked or chosen:
+                set_up_multigrid(pc, case.grid, levels, solves_coarsest=bool(asked))
+                if is_free:  # only the assembled matrix has coarse versions
+                    return {"pc_mg_galerkin": "pmat", "pc_use_amat": "false"}
+                return {"pc_mg_galerkin": "both"}
+        if stiffness.sum() < WEAK_COUPLING:
             pc.setType("jacobi" if case.mesh.fields == 1 else "pbjacobi")
         else:
             pc.setType("bjacobi")
-        if chosen == "gamg":  # or it keeps the eigenvalue bounds of a step of another size
-            self.options = {"pc_gamg_reuse_interpolation": "false"}
-        if chosen in ("lu", "cholesky", "redundant"):
-            ksp.setType("preonly")
+        # Or GAMG keeps the eigenvalue bounds of a step of another size.
+        return {"pc_gamg_reuse_interpolation": "false"} if chosen == "gamg" else {}
 
     def close(self) -> None:
         self._ksp.destroy()
@@ -79,14 +83,29 @@ class LinearSolver:
             self._rebuild, self._fresh_iterations = False, None
         self._ksp.getPC().setReusePreconditioner(self._fresh_iterations is not None)
 
-    def solve(self, rhs: Vec, solution: Vec) -> bool:
-        """A loose solve with a new preconditioner. Whether it gave a finite answer."""
-        self.prepare(loose=True, keep=False)
-        self.before_iteration()
-        self._ksp.solve(rhs, solution)
-        if self._ksp.getConvergedReason() < 0 and np.isfinite(rhs.norm()) and self.strengthen():
-            return self.solve(rhs, solution)
-        return self._ksp.getConvergedReason() > 0 and bool(np.isfinite(solution.norm()))
+    def solve(self, rhs: Vec, solution: Vec, loose: bool) -> str | None:
+        """A solve with a new preconditioner, at any scale. Why it failed, if it did."""
+        size = rhs.norm(PETSc.NormType.INFINITY)
+        if 0 < size < 1e-20 or 1e20 < size < np.inf:  # beyond PETSc's norms and its tolerances
+            rhs.array[:] /= size
+        else:
+            size = 1.0
+        self._ksp.setOperators(self._jacobian.matrix)
+        while True:
+            self.prepare(loose, keep=False)
+            self.before_iteration()
+            if self._ksp.getInitialGuessNonzero():
+                solution.zeroEntries()
+            self._ksp.solve(rhs, solution)
+            reason = self._ksp.getConvergedReason()
+            if reason > 0 or not np.isfinite(rhs.norm()) or not self.strengthen():
+                break
+        if reason < 0 or not np.isfinite(solution.norm(PETSc.NormType.N1)):
+            name = reason_name(PETSc.KSP.ConvergedReason, reason) if reason < 0 else "singular"
+            return f"the linear solve failed ({name})"
+        if size != 1:
+            solution.scale(size)
+        return None
 
     def strengthen(self) -> bool:
         """After a failure, go over to GMRES with overlapping ILU. Whether anything changed."""

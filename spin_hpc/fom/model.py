@@ -17,7 +17,7 @@ class FullModel:
 
     def __init__(self, case: Case, stride: int = 1, theta: float = 1.0) -> None:
         self.case, self.index, self.phases = case, 0, phases()
-        self._dt, self._theta = stride * case.problem.dt, theta
+        self._stride, self._dt, self._theta = stride, stride * case.problem.dt, theta
         self.solver = Solver(case, theta * self._dt, keep_preconditioner=True)
         self._current, self._other = case.initial.copy(), case.initial.copy()
 
@@ -34,10 +34,9 @@ class FullModel:
 
     def step(self) -> None:
         """Collective."""
-        time, known = (self.index + 1) * self._dt, self._current
+        time, known = self.case.problem.time((self.index + 1) * self._stride), self._current
         with self.phases["fom_steps"]:
-            self._other.aypx(-1, self._current)  # the guess 2 q^n - q^(n-1)
-            self._other.axpy(1, self._current)
+            self._other.axpby(2, -1, self._current)  # the guess 2 q^n - q^(n-1)
             try:
                 if self._theta < 1:
                     known = self._current.duplicate()

@@ -13,24 +13,38 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from spin_hpc.errors import InputError
 from spin_hpc.grid import Grid
 from spin_hpc.petsc import PETSc
 
 MILD = 4.0  # a stiffness, dt ν / h², that a few relaxation sweeps deal with
 
 
-def halvings(shape: tuple[int, ...], stiffness: np.ndarray) -> list[np.ndarray]:
-    """Per level, which axes to halve: only the stiffest, since relaxation smooths only those."""
-    sizes, stiffness, levels = np.array(shape), stiffness.copy(), []
-    while (open_axes := (stiffness > MILD) & (sizes > 3)).any():
+def halvings(shape: tuple[int, ...], stiffness: np.ndarray, asked: int = 0) -> list[np.ndarray]:
+    """Per level, which axes to halve: only the stiffest, since relaxation smooths only those.
+
+    With `asked`, the finest grid and its halvings make that many levels, however mild the step.
+    """
+    sizes, stiffness, levels = np.array(shape), stiffness.copy(), list[np.ndarray]()
+    while len(levels) + 1 != asked:
+        open_axes = sizes > 2 if asked else (stiffness > MILD) & (sizes > 3)
+        if not open_axes.any():
+            if asked:
+                raise InputError(
+                    f"-fom_pc_mg_levels {asked}: this grid has 1 to {len(levels) + 1} levels"
+                )
+            break
         halved = open_axes & (stiffness >= stiffness[open_axes].max() / 3)
         sizes[halved], stiffness[halved] = (sizes[halved] + 1) // 2, stiffness[halved] / 4
         levels.append(halved)
     return levels
 
 
-def set_up_multigrid(pc: Any, grid: Grid, levels: list[np.ndarray]) -> None:
-    """Make `pc` a V-cycle with Gauss-Seidel smoothing. Collective."""
+def set_up_multigrid(pc: Any, grid: Grid, levels: list[np.ndarray], solves_coarsest: bool) -> None:
+    """Make `pc` a V-cycle with Gauss-Seidel smoothing. Collective.
+
+    With `solves_coarsest` that level, which may still be stiff, keeps PETSc's direct solver.
+    """
     pc.setType("mg")
     pc.setMGLevels(len(levels) + 1)
     cuts = grid.cuts
@@ -40,7 +54,7 @@ def set_up_multigrid(pc: Any, grid: Grid, levels: list[np.ndarray]) -> None:
         pc.setMGInterpolation(level, matrix)
         matrix.destroy()
         cuts = coarse
-    for level in range(len(levels) + 1):
+    for level in range(solves_coarsest and bool(levels), len(levels) + 1):
         smoother = pc.getMGSmoother(level)
         smoother.setType("richardson")
         smoother.setTolerances(max_it=1 if level else 8)

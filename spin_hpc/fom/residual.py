@@ -6,7 +6,9 @@ from functools import partial
 
 import numpy as np
 
+from spin_hpc.branches import Barrier, Paths, Suspects, suspects
 from spin_hpc.equation import Equation, Points
+from spin_hpc.errors import ProblemError
 from spin_hpc.grid import Grid
 from spin_hpc.mesh import Box, Reflection
 from spin_hpc.petsc import Vec
@@ -39,6 +41,13 @@ class Halo:
             if reflection.sign.size:
                 values = self._padded[..., field]
                 values[target] = reflection.sign * values[source] + reflection.offset(time)
+
+    def stencils(self, local: np.ndarray) -> np.ndarray:
+        """[slot * fields + field, point] around these local points."""
+        mesh = self.grid.mesh
+        centres = np.array(np.unravel_index(local, self.grid.block_shape)) + mesh.width
+        reached = centres[:, None] + np.transpose(mesh.offsets)[::-1, :, None]
+        return self._padded[tuple(reached)].transpose(0, 2, 1).reshape(-1, len(local))
 
     def shifted(self, box: Box, offset: tuple[int, ...]) -> Box:
         """The part of the padded array that holds a box's neighbours at this offset."""
@@ -134,6 +143,20 @@ class Residual:
         self.halo.apply_boundaries(time)
         causes = (self.equation.blame(points, time) for _, points in self.halo.blocks)
         return next((cause for cause in causes if cause), None)
+
+    def doubts(
+        self, state: np.ndarray, start: np.ndarray, origin: np.ndarray, time: float, dt: float
+    ) -> list[Barrier]:
+        """What speaks against `state`, which was last given to `halo.exchange`, on this rank."""
+        grid, fields = self.grid, self.grid.mesh.fields
+        local, field = suspects(state.reshape(-1, fields), start.reshape(-1, fields))
+        try:
+            self.halo.apply_boundaries(time)
+        except ProblemError:
+            return [(0, np.nan)]
+        x = tuple(grid.mesh.position(axis, along) for axis, along in enumerate(grid.index(local)))
+        paths = Paths(self.equation, Suspects(self.halo.stencils(local), x, field), time, dt)
+        return paths.doubts(start[local * fields + field], origin[local * fields + field])
 
     def multiply(self, vector: Vec, out: np.ndarray) -> None:
         """The Jacobian times a vector. Collective."""

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
@@ -12,52 +14,58 @@ from spin_hpc.errors import InputError, ProblemError, SolveError
 from spin_hpc.fom.assembled import AssembledJacobian
 from spin_hpc.fom.banded import BandedJacobian
 from spin_hpc.fom.linear import LinearSolver
-from spin_hpc.fom.residual import Residual
-from spin_hpc.parallel import raise_first, together
-from spin_hpc.petsc import MPI, PETSc, Vec, default_options, error_text, reason_name
+from spin_hpc.fom.rescue import Rescue
+from spin_hpc.fom.step import Settling, StepEquations
+from spin_hpc.parallel import raise_first
+from spin_hpc.petsc import PETSc, Vec, default_options, error_text
 
 PREFIX = "fom_"
-NEED_A_MATRIX = ("pc_type", "snes_fd", "snes_fd_color", "snes_mf", "snes_mf_operator")
-CONTINUATION = (1 / 64, 1 / 16, 1 / 8, 1 / 4, 1 / 2, 3 / 4, 1)
+DIFFERENCING = ("snes_fd", "snes_fd_color", "snes_mf", "snes_mf_operator", "snes_test_jacobian")
+NEED_A_MATRIX = ("pc_type", "pc_mg_levels", *DIFFERENCING)
+ORDINARY = 1e-25, 1e100  # sizes of a state for which PETSc's norms and absolute tolerances hold
+RESCUE_ITERATIONS = 60
+ATTEMPTS, QUERY_ATTEMPTS = 600, 12
+FAR = 0.2  # of the state; after a larger update, one Newton iteration is not nearly a solve
 
 
 class Solver:
-    """Solves q = previous + dt f(q, time). All methods are collective.
+    """Solves q = previous + dt f(q, time), for the root that is continuous with `previous`.
 
     `typical_dt` is the step that the linear solver is chosen for. With `keep_preconditioner` a
     solve may use the preconditioner of earlier ones; without, it depends on its arguments alone.
+    `rescues` counts the solves that plain Newton did not settle. All methods are collective.
     """
 
     def __init__(self, case: Case, typical_dt: float, keep_preconditioner: bool = False) -> None:
-        self.solves = 0
-        self._grid, self._comm = case.grid, case.grid.comm
-        self._keep = keep_preconditioner
-        self._residual = Residual(case.grid, case.equation)
+        self.solves = self.rescues = 0
+        self._case, self._keep = case, keep_preconditioner
+        self._equations = StepEquations(case)
         self._rows = case.grid.vector()
-        options = PETSc.Options(PREFIX)
+        self._user = options = PETSc.Options(PREFIX)
         banded = case.mesh.dim == 1 and not any(map(options.hasName, NEED_A_MATRIX))
-        self._jacobian = (BandedJacobian if banded else AssembledJacobian)(self._residual)
-        self._previous, self._time, self._dt = case.initial, 0.0, typical_dt
-        self._error: ProblemError | None = None
-        self._updates: list[np.ndarray] = []  # per iteration and field, relative to the state
-        self._evaluations, self._linearised, self._settled = 0, False, False
+        self._jacobian = (BandedJacobian if banded else AssembledJacobian)(self._equations.residual)
+        self._linearised = self._settled = self._is_balanced = False
 
-        self.snes = snes = PETSc.SNES().create(self._grid.dm.getComm())
+        self.snes = snes = PETSc.SNES().create(case.grid.dm.getComm())
         snes.setOptionsPrefix(PREFIX)
         snes.setFunction(self._function, self._rows)
         snes.setJacobian(self._linearise, self._jacobian.matrix)
         snes.setTolerances(rtol=0, stol=1e-8, max_it=25)
-        self.linear = LinearSolver(snes.getKSP(), self._jacobian, case, typical_dt)
+        self.linear = LinearSolver(snes.getKSP(), self._jacobian)
         try:
-            with default_options(PREFIX, {"snes_linesearch_type": "basic"} | self.linear.options):
-                snes.setFromOptions()
-        except PETSc.Error as error:
+            with _blaming_options():
+                defaults = self.linear.choose(case, typical_dt)
+                if options.getString("snes_type", "newtonls") == "newtonls":
+                    defaults["snes_linesearch_type"] = "basic"
+                with default_options(PREFIX, defaults):
+                    snes.setFromOptions()
+        except InputError:
             self.close()
-            raise InputError(f"PETSc refuses an option: {error_text(error)}") from error
+            raise
         self.linear.note_choices()
         # Other methods, and differencing, evaluate R at points that are not Newton iterates.
         self._is_newton = snes.getType() == "newtonls" and not any(
-            map(options.hasName, NEED_A_MATRIX[1:])
+            map(options.hasName, (*DIFFERENCING, "snes_convergence_test", "npc_snes_type"))
         )
         if self._is_newton:
             snes.setConvergenceTest(self._converged)
@@ -68,143 +76,141 @@ class Solver:
         self.linear.close()
         for owned in (self.snes, self._jacobian.matrix, self._rows):
             owned.destroy()
-        self._residual.halo.close()
-        del self._residual, self._jacobian
+        self._equations.residual.halo.close()
+        del self._equations, self._jacobian
 
     def solve(self, previous: Vec, state: Vec, time: float, dt: float) -> None:
         """Newton's method from the guess in `state`, until its update is negligible."""
-        self._begin(previous, time, dt)
+        is_ordinary = self._begin(previous, state, time, dt)
         self.linear.prepare(loose=False, keep=self._keep)
-        if self._newton(state):
-            return
-        # From the old state instead, and through shorter steps, each the guess for the next.
-        self.linear.strengthen()
-        previous.copy(state)
-        for fraction in CONTINUATION:
-            self._dt = fraction * dt
-            self.linear.prepare(loose=False, keep=False)
-            if not self._newton(state):
-                reason = reason_name(PETSc.SNES.ConvergedReason, self.snes.getConvergedReason())
-                raise self._failure(f"Newton's method did not converge ({reason})", state)
+        with _blaming_options():
+            if not (is_ordinary and self._newton(state) and self._is_trusted(state)):
+                self._rescue(state, ATTEMPTS)
 
     def iterate_once(self, previous: Vec, state: Vec, time: float, dt: float, update: Vec) -> None:
-        """One Newton iteration from the guess in `state`, with a loose linear tolerance."""
-        self._begin(previous, time, dt)
-        self._evaluate(state, self._rows, linearise=True)
-        raise_first(self._comm, self._error)
-        self._jacobian.update()
-        try:
-            solved = self.linear.solve(self._rows, update)
-        except PETSc.Error as error:
-            raise SolveError(f"PETSc failed: {error_text(error)}") from error
-        if not solved:
-            raise self._failure("the linear solve did not converge", state)
-        state.axpy(-1, update)
+        """One Newton iteration from the guess in `state`, loosely; in doubt, a whole solve."""
+        self._begin(previous, state, time, dt)
+        self._equations.evaluate(state, self._rows, linearise=True)
+        with _blaming_options():
+            if self._direction(self._rows, update, loose=True):
+                self._rescue(state, QUERY_ATTEMPTS)
+                return
+            state.axpy(-1, update)
+            self._case.mesh.bounds.clip(state.array)
+            is_near = not update.norm() > FAR * state.norm()
+            if not (is_near and self._is_trusted(state, is_evaluated=False)):
+                with suppress(SolveError, ProblemError):  # a rough direction is better than none
+                    self._rescue(update, QUERY_ATTEMPTS)
+                    update.copy(state)
 
     def explicit_step(self, state: Vec, time: float, dt: float, out: Vec) -> None:
         """out = state + dt f(state, time)"""
-        self._previous, self._time, self._dt = state, time, dt
-        self._residual.weights[:] = 1
-        self._evaluate(state, out, linearise=False)
-        raise_first(self._comm, self._error)
+        equations = self._equations
+        equations.previous, equations.time, equations.dt = state, time, dt
+        equations.residual.weights[:] = 1
+        equations.evaluate(state, out, linearise=False)
+        raise_first(self._case.comm, equations.error)
         out.aypx(-1, state)
 
-    def _begin(self, previous: Vec, time: float, dt: float) -> None:
+    def _begin(self, previous: Vec, guess: Vec, time: float, dt: float) -> bool:
+        """Whether the state's size is one that PETSc's own Newton's method can work at."""
         self.solves += 1
-        self._previous, self._time, self._dt = previous, time, dt
-        if self._grid.mesh.fields > 1:
-            sizes = self._norms(previous)
+        equations = self._equations
+        equations.previous, equations.time, equations.dt = previous, time, dt
+        self._case.mesh.bounds.clip(guess.array)
+        sizes = equations.norms(previous)
+        is_ordinary = ORDINARY[0] < sizes.max() < ORDINARY[1]
+        if len(sizes) > 1:
             sizes[~(sizes > 0)] = np.nanmax(sizes, initial=0) or 1.0
-            weights = 1 / np.maximum(sizes, 1e-10 * sizes.max())
-            drift = weights / self._residual.weights
+            weights = 1 / np.maximum(sizes / sizes.max(), 1e-10)
+            drift = weights / equations.residual.weights
             if not self._keep or drift.max() > 2 * drift.min():
-                self._residual.weights[:] = weights
+                equations.residual.weights[:] = weights
                 self.linear.forget()
+        return is_ordinary
 
     def _newton(self, state: Vec) -> bool:
-        self._updates, self._evaluations, self._settled = [], 0, False
-        try:
-            self.snes.solve(None, state)
-        except PETSc.Error as error:
-            raise SolveError(f"PETSc failed: {error_text(error)}") from error
-        if self.snes.getConvergedReason() > 0:
-            return True
-        raise_first(self._comm, self._error)
-        return False
+        self._settling = Settling(self.snes.getTolerances()[2])
+        self._evaluations, self._settled, self._is_balanced = 0, False, True
+        self.snes.solve(None, state)
+        is_converged = self.snes.getConvergedReason() > 0
+        return is_converged and self._is_balanced and not self._settling.has_wandered
 
-    def _failure(self, what: str, last: Vec) -> SolveError:
-        """The error for a failed solve, which points at the user's function if that gave NaN."""
-        for state in (self._previous, last):
-            self._residual.halo.exchange(state)
-            with together(self._comm), np.errstate(all="ignore"):
-                cause = self._residual.blame(self._time)
-            cause = self._comm.allreduce(cause, op=lambda a, b: a or b)
-            if cause:
-                return SolveError(cause if state is self._previous else f"{what}: {cause}")
-        if jacobian := self._residual.equation.jacobian:
-            return SolveError(f"{what}: --check-jacobian tests {describe(jacobian)}")
-        return SolveError(what)
+    def _is_trusted(self, state: Vec, is_evaluated: bool = True) -> bool:
+        equations, bounds = self._equations, self._case.mesh.bounds
+        if bounds:
+            slack = 1e-8 * equations.norms(state) / self._case.mesh.points**0.5
+            if self._case.comm.allreduce(bool(bounds.breach(state.array_r, slack))):
+                return False
+            bounds.clip(state.array)
+        if not (is_evaluated and self._is_newton):
+            equations.residual.halo.exchange(state)
+        return not equations.doubts(state, equations.previous, equations.previous)
 
-    def _evaluate(self, state: Vec, rows: Vec, linearise: bool) -> None:
-        """A user's exception becomes NaN, which stops PETSc on all ranks together."""
-        self._residual.halo.exchange(state)
-        self._linearised = linearise
+    def _rescue(self, state: Vec, attempts: int) -> None:
+        self.rescues += 1
+        _, _, tolerance, most = self.snes.getTolerances()
+        most = most if self._user.hasName("snes_max_it") else RESCUE_ITERATIONS
         try:
-            with np.errstate(all="ignore"):
-                self._residual.evaluate(
-                    self._previous.array_r, self._time, self._dt, rows.array, linearise
-                )
-        except ProblemError as error:
-            self._error = self._error or error
-        if self._error:
-            rows.array[:] = np.nan
+            Rescue(self._equations, self._direction, tolerance or 1e-8, most).solve(state, attempts)
+        except SolveError as error:
+            if jacobian := self._case.equation.jacobian:
+                raise SolveError(f"{error}: --check-jacobian tests {describe(jacobian)}") from None
+            raise
+        finally:
+            self.linear.forget()
+
+    def _direction(self, rows: Vec, update: Vec, loose: bool = False) -> str | None:
+        self._jacobian.update()
+        return self.linear.solve(rows, update, loose)
 
     def _function(self, snes: Any, state: Vec, rows: Vec) -> None:
         # R and its Jacobian share most of their work: do both, unless this is the last iterate.
         if self._is_newton and self._evaluations:
-            del self._updates[snes.getIterationNumber() :]  # a line search calls repeatedly
-            self._settled = self._has_settled(snes.getSolutionUpdate(), state)
+            del self._settling.updates[snes.getIterationNumber() :]  # a line search calls again
+            self._sizes = self._equations.norms(state)
+            changes = self._equations.norms(snes.getSolutionUpdate())
+            self._settled = self._settling.is_reached(changes, self._sizes)
         self._evaluations += 1
-        self._evaluate(state, rows, linearise=self._is_newton and not self._settled)
+        self._linearised = self._is_newton and not self._settled
+        self._equations.evaluate(state, rows, self._linearised)
 
     def _linearise(self, snes: Any, state: Vec, matrix: Any, preconditioner: Any) -> None:
         if not self._linearised:
             scratch = self._rows.duplicate()
-            self._evaluate(state, scratch, linearise=True)
+            self._equations.evaluate(state, scratch, linearise=True)
             scratch.destroy()
         self._jacobian.update()
         if matrix != self._jacobian.matrix:
             matrix.assemble()
         self.linear.before_iteration()
 
-    def _has_settled(self, update: Vec, state: Vec) -> bool:
-        """Round-off bounds the residual from below on fine grids, so judge by the update."""
-        changes, sizes = self._norms(update), self._norms(state)
-        if not np.isfinite(changes.sum() + sizes.sum()):
-            return False
-        tolerance = self.snes.getTolerances()[2]
-        relative = changes / np.maximum(sizes, 1e-300)
-        settled = relative <= tolerance
-        if self._updates:
-            # What is left after an update δ that shrank by the factor θ is about θ δ.
-            shrink = relative / np.maximum(self._updates[-1], 1e-300)
-            settled |= (shrink < 0.01) & (shrink * relative <= 1e-3 * tolerance)
-            settled |= (shrink > 0.5) & (changes <= 1e-13 * sizes.max())  # a field of round-off
-        self._updates.append(relative)
-        return bool(settled.all())
-
     def _converged(self, snes: Any, iteration: int, norms: tuple[float, float, float]) -> int:
         reasons = PETSc.SNES.ConvergedReason
-        _, absolute, _, most = snes.getTolerances()
-        if self._settled:
-            return reasons.CONVERGED_SNORM_RELATIVE
+        relative, absolute, _, most = snes.getTolerances()
+        if iteration == 0:
+            self._first_norm = norms[2]
+        if not np.isfinite(norms[2]):
+            return reasons.DIVERGED_LINE_SEARCH
         if norms[2] <= absolute:
             return reasons.CONVERGED_FNORM_ABS
+        if iteration and norms[2] <= relative * self._first_norm:
+            return reasons.CONVERGED_FNORM_RELATIVE
+        if self._settled:
+            is_users = self._user.hasName("snes_stol")
+            self._is_balanced = is_users or self._equations.is_balanced(norms[2], self._sizes)
+            return reasons.CONVERGED_SNORM_RELATIVE
         return reasons.DIVERGED_MAX_IT if iteration >= most else reasons.ITERATING
 
-    def _norms(self, vector: Vec) -> np.ndarray:
-        columns = vector.array_r.reshape(-1, self._grid.mesh.fields).T
-        with np.errstate(all="ignore"):
-            squares = np.array([column @ column for column in columns])
-        self._comm.Allreduce(MPI.IN_PLACE, squares)
-        return np.sqrt(squares)
+
+@contextmanager
+def _blaming_options() -> Iterator[None]:
+    """PETSc raises for a solver that cannot be set up, and no shorter step would mend that."""
+    try:
+        yield
+    except PETSc.Error as error:
+        given = PETSc.Options(PREFIX).getAll().items()
+        named = " ".join(f"-{PREFIX}{name} {value or ''}".strip() for name, value in given)
+        if not named:
+            raise SolveError(f"PETSc failed: {error_text(error)}") from error
+        raise InputError(f"PETSc cannot run with {named}: {error_text(error)}") from error

@@ -54,11 +54,12 @@ class Ansatz:
             table /= self.scale
 
     def to_state(self, values: np.ndarray) -> None:
-        """values ← q_ref + D⁻¹ values"""
+        """values ← q_ref + D⁻¹ values, cut off at the bounds"""
         if not self.is_identity:
             table = self._table(values)
             table *= self.scale
             table += self.reference
+        self._case.mesh.bounds.clip(values)
 
     def unscaled(self, values: np.ndarray) -> np.ndarray:
         """D⁻¹ values"""

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.linalg
 
 from spin_hpc.errors import SolveError
-from spin_hpc.parallel import Comm
+from spin_hpc.parallel import Comm, field_norms
 from spin_hpc.petsc import MPI, SLEPc, Vec, columns_of
 from spin_hpc.rom import kernels
 from spin_hpc.rom.isvd import leading_modes
@@ -80,6 +80,11 @@ class Basis:
         both = self.columns[: rank + 1]
         first = kernels.products(both, self.blocks)
         self.comm.Allreduce(MPI.IN_PLACE, first)
+        unit = 1.0
+        if not 1e-200 < first[rank] < 1e200:  # its squares would leave floating point
+            unit = float(field_norms(self.comm, both[rank], 1)[0]) or 1.0
+            both[rank] /= unit
+            first = self.comm.allreduce(kernels.products(both, self.blocks))
         if not np.isfinite(first).all():
             raise SolveError("the full-order query gave NaN or infinity")
         second, largest = kernels.deflate(both, first[:rank], self.blocks)
@@ -93,7 +98,7 @@ class Basis:
         else:
             frame[rank, rank] = rho = 0.0
         self.width, self.changed = rank + 1, True
-        return first[:rank] + second[:rank], rho, frame
+        return unit * (first[:rank] + second[:rank]), unit * rho, frame
 
     def retract(self, rank: int) -> None:
         """Undo `extend`, if it got that far."""

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from spin_hpc.errors import SolveError
 from spin_hpc.rom.isvd import Spectrum
-from spin_hpc.rom.lspg import lspg, norm
+from spin_hpc.rom.lspg import norm
 from spin_hpc.rom.sampled import SampledResidual
 from spin_hpc.rom.space import Anchor
+from spin_hpc.rom.step import reduced_step
 
 # Part of a residual decays, and an unstable equation amplifies the rest. So an interval's
 # residual counts DAMPED times, and PER_FOLD times more for each e-fold of growth that is left.
@@ -41,14 +41,7 @@ class Interval:
         """One LSPG step, and with `learn` the in-span update."""
         residual = self.residual
         assert residual is not None
-        residual.begin_step(self.state, time)
-        try:
-            state, left = lspg(residual, 2 * self.state - self.older)
-        except SolveError:
-            try:  # extrapolation may have left the range in which the equation is defined
-                state, left = lspg(residual, self.state)
-            except SolveError as error:
-                raise SolveError(residual.blame(self.state) or str(error)) from None
+        state, left = reduced_step(residual, self.state, 2 * self.state - self.older, time)
         if not self.weight:
             folds = min(residual.growth(state) * max(steps_left, 0), MOST_FOLDS)
             self.weight = DAMPED * PER_FOLD**folds
@@ -63,6 +56,7 @@ class Interval:
         if self.residual is None:
             return 0.0
         error = norm(self.defect * self.residual.gauge) + self.lost * self.residual.unit
+        error += self.residual.outside(self.state)
         return self.weight * error / max(self.size, error) if error else 0.0
 
     def restart_estimate(self) -> None:

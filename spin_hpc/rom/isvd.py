@@ -6,6 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from spin_hpc.rom.lspg import norm
+
 # Of σ_1. A weaker mode is mostly round-off, which the second differences of a fine grid amplify.
 NEGLIGIBLE = 1e-11
 
@@ -68,7 +70,7 @@ class Update:
         """Project Φ a onto Φ⁺: the new coordinates, and the norm of what is lost."""
         padded = np.append(coordinates, 0.0)
         new = padded @ self.rotation
-        return new, float(np.linalg.norm(padded - self.rotation @ new))
+        return new, norm(padded - self.rotation @ new)
 
 
 def out_of_span(factor: np.ndarray, w: np.ndarray, rho: float, gamma: float, rank: int) -> Update:

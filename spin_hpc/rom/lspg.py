@@ -6,7 +6,7 @@ import math
 from typing import Protocol
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
 from spin_hpc.errors import SolveError
 
@@ -23,7 +23,7 @@ class Residual(Protocol):
 
 
 def norm(vector: np.ndarray) -> float:
-    return math.sqrt(vector @ vector)
+    return blas.dnrm2(vector) if vector.size else 0.0  # unlike a dot product, at any scale
 
 
 def lspg(residual: Residual, guess: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -121,7 +121,7 @@ class ReducedModel:
     def _train(self) -> None:
         method = self.method
         # Under a tolerance the first steps are full-order ones anyway, and they do the training.
-        count = 1 if self._controller else method.train
+        count = 1 if self._controller else min(method.train, self.case.problem.steps + 1)
         with self.phases["training"]:
             trained = self.space.train(count)
         if self._controller and method.snapshots is None:
@@ -177,7 +177,10 @@ class ReducedModel:
                 for index in range(self.index + 1, self.index + length + 1):
                     steps.append(self._advance(index, self.method.learns_in_span))
                 estimate = self._agree(self._interval.estimate())
-            except SolveError:
+            except (
+                SolveError,
+                ProblemError,
+            ):  # if the solution itself leads there, so will a full step
                 estimate, self._failure = np.inf, None
             if controller.judge(self.index, length, estimate):
                 steps[0].update, steps[0].length = update, length
@@ -193,7 +196,8 @@ class ReducedModel:
         with self.phases["reduced_steps"]:
             if not self._failure:
                 try:
-                    interval.advance(index * self._dt, learn, self.case.problem.steps - index)
+                    problem = self.case.problem
+                    interval.advance(problem.time(index), learn, problem.steps - index)
                 except ProblemError as error:
                     self._failure = error
                 except SolveError as error:
@@ -209,7 +213,9 @@ class ReducedModel:
 
     def _reach(self, length: int) -> float:
         """The query's size in steps. Half an interval ahead, it holds the slope at the middle."""
-        return max(1, length / 2) if self.method.query == "lookahead" else 1
+        reach = max(1, length / 2) if self.method.query == "lookahead" else 1
+        left = self.case.problem.steps - self.index
+        return min(reach, left) if left > 0 else reach
 
     def _open(self, reach: float) -> Anchor:
         """End the interval: agree on its outcome, and make its basis explicit."""
@@ -231,10 +237,10 @@ class ReducedModel:
         method, space = self.method, self.space
         try:
             if arrival is not None:
-                space.query(arrival * self._dt, self._dt, anchor.state, converge=True)
+                space.query(self.case.problem.time(arrival), self._dt, anchor.state, converge=True)
             else:
                 reach = self._reach(length)
-                time, guess = (self.index + reach) * self._dt, anchor.ahead(reach)
+                time, guess = self.case.problem.time(self.index + reach), anchor.ahead(reach)
                 space.query(time, reach * self._dt, guess, converge=method.query == "step")
             update, _ = space.absorb(anchor, method.gamma_out)
         except SolveError as error:
@@ -247,9 +253,15 @@ class ReducedModel:
 
     def _full_step(self, anchor: Anchor) -> Step:
         """A step of the full model, which the basis learns from."""
-        method, space, time = self.method, self.space, (self.index + 1) * self._dt
+        method, space, time = self.method, self.space, self.case.problem.time(self.index + 1)
         try:
-            space.query(time, self._dt, anchor.ahead(1), converge=True)
+            try:
+                space.query(time, self._dt, anchor.ahead(1), converge=True)
+            except (SolveError, ProblemError):
+                if not (self._spent and (trimmed := space.trim_start())):
+                    raise
+                self._spent += trimmed
+                space.query(time, self._dt, anchor.state, converge=True)
         except SolveError as error:
             raise SolveError(
                 f"a full-order step failed at step {self.index + 1}: {error}; try a smaller --dt"

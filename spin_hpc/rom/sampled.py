@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from spin_hpc.branches import Paths, Suspects, suspects
 from spin_hpc.case import Case
 from spin_hpc.equation import Points
 from spin_hpc.mesh import Reflection
@@ -14,6 +15,10 @@ from spin_hpc.rom.lspg import norm
 from spin_hpc.rom.sampling import Samples
 
 LEADING = 3
+NOISIEST = (
+    1e-5  # a slope that promises more round-off than any allowed grid is a root's or a pole's
+)
+MARGIN = 0.25  # of a field's range, by which it is examined further on both sides
 
 
 class SampledResidual:
@@ -27,7 +32,8 @@ class SampledResidual:
         self, case: Case, ansatz: Ansatz, basis: Basis, mix: np.ndarray, samples: Samples
     ) -> None:
         mesh, self.samples = case.mesh, samples
-        self._equation, self._dt = case.equation, case.problem.dt
+        self._equation, self._bounds = case.equation, case.mesh.bounds
+        self._whole_dt = self._dt = case.problem.dt
         fields, slots, count = mesh.fields, len(mesh.offsets), len(samples.points)
         index = mesh.index(samples.points)
         x = tuple(mesh.position(axis, along) for axis, along in enumerate(index))
@@ -69,10 +75,19 @@ class SampledResidual:
         self._is_steady = all(reflection.is_steady for reflection in self._reflections)
         self._offset = np.zeros(0)
         self._time, self._previous = 0.0, np.zeros(rank)
+        self._x, self._may_be_calm = x, True
+        self._calm: tuple[np.ndarray, np.ndarray] | None = None
+        if self._bounds:  # a ghost value may lie outside them
+            is_ghost = np.array([(r.source != reached).any(axis=0) for r in self._reflections])
+            is_ghost = is_ghost.reshape(fields, slots, count).transpose(1, 0, 2)
+            self._limits = [
+                np.where(is_ghost, free, ends[:, None]).reshape(-1, count)
+                for ends, free in ((self._bounds.low, -np.inf), (self._bounds.high, np.inf))
+            ]
         self.noise = 0.0  # relative round-off of the residual, which grows with the stiffness
 
-    def begin_step(self, previous: np.ndarray, time: float) -> None:
-        self._previous, self._time = previous, time
+    def begin_step(self, previous: np.ndarray, time: float, fraction: float = 1.0) -> None:
+        self._previous, self._time, self._dt = previous, time, fraction * self._whole_dt
         if self._offset.size == 0 or not self._is_steady:
             offset = self._signed_reference + [r.offset(time) for r in self._reflections]
             fields, count = self._rates.shape
@@ -91,10 +106,12 @@ class SampledResidual:
         for slopes, known in zip(self._slopes, partials):
             for index, slope in known.items():
                 slopes[index] = slope
+        if self._bounds:
+            self._slopes *= (self._limits[0] < self._values) & (self._values < self._limits[1])
         if not self.noise:
             fields = len(partials)
             own = max(abs(self._slopes[field, field::fields]).max() for field in range(fields))
-            self.noise = 2e-16 * (1 + self._dt * own)
+            self.noise = min(2e-16 * (1 + self._whole_dt * own), NOISIEST)
         change = (self._slopes.transpose(2, 0, 1) @ self._by_point).transpose(1, 0, 2)
         jacobian = self._own - self._dt * change.reshape(self._own.shape)
         return self._residual(coordinates, rates), jacobian
@@ -125,12 +142,56 @@ class SampledResidual:
             return norm(coordinates)
         return norm((self._own @ coordinates + self._level) * self.gauge)
 
+    def outside(self, coordinates: np.ndarray) -> float:
+        """The norm of what lies beyond the bounds, which is an error for certain."""
+        if not self._bounds:
+            return 0.0
+        table = self._centres(coordinates)
+        beyond = table - np.clip(table, self._bounds.low, self._bounds.high)
+        return norm(beyond.T.ravel() * self.gauge)
+
+    def is_in_doubt(
+        self, root: np.ndarray, start: np.ndarray, origin: np.ndarray, is_expected: bool
+    ) -> bool:
+        """Whether the step's root may lie on another branch than `start`.
+
+        An expected root needs no look while the fields stay in a range that was found calm.
+        """
+        new = self._centres(root)
+        low, high, calm = new.min(axis=0), new.max(axis=0), self._calm
+        if is_expected and calm is not None and (calm[0] <= low).all() and (high <= calm[1]).all():
+            return False
+        before, first = self._centres(start), self._centres(origin)
+        for table in (new, before, first):
+            self._bounds.clip(table)
+        self._fill(root)
+        points, field = suspects(new, before)
+        chosen = Suspects(self._values[:, points], tuple(x[points] for x in self._x), field)
+        paths = Paths(self._equation, chosen, self._time, self._dt)
+        low, high = np.minimum(low, before.min(axis=0)), np.maximum(high, before.max(axis=0))
+        limits = np.array([low - MARGIN * (high - low), high + MARGIN * (high - low)])
+        self._bounds.clip(limits)
+        if is_expected and self._may_be_calm:
+            self._may_be_calm = paths.are_calm(*limits)
+            self._calm = (limits[0], limits[1]) if self._may_be_calm else None
+            if self._may_be_calm:
+                return False
+        else:
+            self._calm = None
+        return bool(paths.doubts(before[points, field], first[points, field]))
+
+    def _centres(self, coordinates: np.ndarray) -> np.ndarray:
+        """[point, field]"""
+        return (self._own @ coordinates + self._level).reshape(self._rates.shape).T.copy()
+
     def blame(self, coordinates: np.ndarray) -> str | None:
         self._fill(coordinates)
         return self._equation.blame(self._points, self._time)
 
     def _fill(self, coordinates: np.ndarray) -> None:
         np.add(self._rows @ coordinates, self._offset, out=self._values.reshape(-1))
+        if self._bounds:
+            np.clip(self._values, self._limits[0], self._limits[1], out=self._values)
 
     def _residual(self, coordinates: np.ndarray, rates: list) -> np.ndarray:
         for field, rate in enumerate(rates):

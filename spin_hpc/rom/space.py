@@ -9,6 +9,7 @@ import numpy as np
 from spin_hpc.case import Case
 from spin_hpc.fom.solver import Solver
 from spin_hpc.method import Method
+from spin_hpc.parallel import field_norms, field_ranges
 from spin_hpc.rom.ansatz import Ansatz
 from spin_hpc.rom.basis import Basis
 from spin_hpc.rom.isvd import Update, out_of_span
@@ -16,6 +17,8 @@ from spin_hpc.rom.sampled import SampledResidual
 from spin_hpc.rom.sampling import Sampler, Samples
 from spin_hpc.rom.training import Trained, capacity, train
 from spin_hpc.timing import Phase
+
+OVERSHOOT = 0.01  # of a field's range
 
 
 @dataclass
@@ -102,6 +105,23 @@ class Space:
                 self.solver.solve(self._start, self._snapshot, time, dt)
             else:
                 self.solver.iterate_once(self._start, self._snapshot, time, dt, self._update)
+
+    def trim_start(self) -> float:
+        """Cut small overshoots off the query's old state, and return their relative size.
+
+        A reduced state may pass zero, or the initial state's range, where the solution does not
+        and the equation is not defined.
+        """
+        comm, fields = self.case.comm, self.case.mesh.fields
+        table = self._start.array.reshape(-1, fields)
+        low, high = field_ranges(comm, table)
+        first, last = self.case.initial_range
+        reach = OVERSHOOT * np.maximum(high, last) - OVERSHOOT * np.minimum(low, first)
+        floor = np.where(abs(low - first) <= reach, first, np.where(abs(low) <= reach, 0, low))
+        trimmed = np.clip(table, floor, np.where(high - last <= reach, last, high))
+        cut, whole = (field_norms(comm, values, 1)[0] for values in (table - trimmed, table))
+        table[:] = trimmed
+        return float(cut and cut / whole)
 
     def absorb(self, anchor: Anchor, gamma: float) -> tuple[Update, np.ndarray]:
         """The out-of-span update with the query. Also the frame A, for which W A = [Φ, r̂]."""

@@ -12,9 +12,11 @@ from spin_hpc.errors import SolveError
 from spin_hpc.fom.solver import Solver
 from spin_hpc.limits import check_indices, check_memory
 from spin_hpc.method import Method
+from spin_hpc.parallel import field_norms
 from spin_hpc.petsc import Vec
 from spin_hpc.rom.ansatz import Ansatz
 from spin_hpc.rom.basis import Basis
+from spin_hpc.rom.lspg import norm
 
 
 @dataclass
@@ -49,14 +51,14 @@ def train(
         ansatz.renew(slack=1)
         for snapshot in basis.columns[: basis.width]:
             ansatz.to_reduced(snapshot, snapshot)
-        whole = case.comm.allreduce(basis.columns[0] @ basis.columns[0])
+        whole = field_norms(case.comm, basis.columns[0], 1)[0]
         values, coordinates = basis.pod(method.rank)
     except BaseException:
         basis.close()
         raise
     initial = coordinates[:, 0]
-    missing = whole - initial @ initial
-    lost = float(np.sqrt(missing)) if missing > 1e-13 * whole else 0.0
+    missing = 1 - (norm(initial) / whole) ** 2 if whole else 0.0
+    lost = float(whole * np.sqrt(missing)) if missing > 1e-13 else 0.0
     needed = capacity(case, method) if method.corrects else max(1, basis.width)
     return Trained(basis.narrowed(case.initial, needed), np.diag(values), initial, lost)
 
@@ -74,9 +76,9 @@ def _solve_snapshots(
         state.axpby(2, -1, previous)
         try:
             if converge:
-                solver.solve(previous, state, step * dt, dt)
+                solver.solve(previous, state, case.problem.time(step), dt)
             else:
-                solver.iterate_once(previous, state, step * dt, dt, update)
+                solver.iterate_once(previous, state, case.problem.time(step), dt, update)
         except SolveError as error:
             raise SolveError(f"training failed at step {step}: {error}") from error
         columns[step] = state.array_r
