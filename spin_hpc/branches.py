@@ -19,6 +19,7 @@ from spin_hpc.errors import ProblemError
 
 NODES = np.linspace(0, 1, 17)
 ZOOMS = 12
+BLOCK = 16000  # points that are searched at a time, while they are in cache
 FAR = 1e60  # an equation that has the same slopes out here is linear, and has one root
 
 Barrier = tuple[int, float]  # a field, and a level that it should not have crossed, or NaN
@@ -35,11 +36,16 @@ class Suspects:
 
 def suspects(new: np.ndarray, start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Points and fields, from tables [point, field]."""
-    points = []
-    for after, before in zip(new.T, start.T):
-        moves = after - before
-        points += [after.argmin(), after.argmax(), moves.argmin(), moves.argmax()]
-    return np.array(points), np.arange(len(points)) // 4
+    points, values = [], []
+    for first in range(0, len(new), BLOCK):
+        after = new[first : first + BLOCK]
+        for column in (*after.T, *(after - start[first : first + BLOCK]).T):
+            least, largest = column.argmin(), column.argmax()
+            points += [first + least, first + largest]
+            values += [-column[least], column[largest]]
+    kinds = np.arange(4 * new.shape[1])
+    best = np.reshape(values, (-1, len(kinds))).argmax(axis=0)
+    return np.reshape(points, (-1, len(kinds)))[best, kinds], kinds // 2 % new.shape[1]
 
 
 class Paths:

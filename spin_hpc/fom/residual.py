@@ -111,6 +111,13 @@ class Residual:
             for slot in range(len(mesh.offsets))
             if (fold := self._fold(field, slot))
         ]
+        folded = np.zeros(grid.block_shape, dtype=bool)
+        for _, _, where, _, _ in self._folds:
+            folded.flat[where] = True
+        # Per block, the coefficients that hold one number and need not be written again.
+        self._constants: list[dict | None] = [
+            None if folded[box].any() else {} for box in grid.blocks()
+        ]
 
     def evaluate(
         self, previous: np.ndarray, time: float, dt: float, out: np.ndarray, linearise: bool
@@ -119,10 +126,10 @@ class Residual:
         mesh = self.grid.mesh
         previous, out = self.grid.block(previous), self.grid.block(out)
         self.halo.apply_boundaries(time)
-        for box, points in self.halo.blocks:
+        for (box, points), constants in zip(self.halo.blocks, self._constants):
             if linearise:
                 rates, partials = self.equation.linearise(points, time)
-                self._store(box, partials, dt)
+                self._store(box, partials, dt, {} if constants is None else constants)
             else:
                 rates = self.equation.rates(points, time)
             for field, rate in enumerate(rates):
@@ -168,18 +175,21 @@ class Residual:
                 for neighbours in [self.halo.shifted(box, offset)]
             )
 
-    def _store(self, box: Box, partials: list[dict], dt: float) -> None:
+    def _store(self, box: Box, partials: list[dict], dt: float, constants: dict) -> None:
         mesh = self.grid.mesh
         for row, weight in enumerate(self.weights):
             for index in range(len(mesh.offsets) * mesh.fields):
                 slot, field = divmod(index, mesh.fields)
                 entries = self.coefficients[slot, row, field][box]
-                slope = partials[row].get(index, 0.0)
+                slope, unit = partials[row].get(index, 0.0), (slot, field) == (mesh.centre, row)
                 if np.ndim(slope):
                     np.multiply(slope, -dt * weight, out=entries)
-                else:
-                    entries.fill(-dt * weight * slope)
-            self.coefficients[mesh.centre, row, row][box] += weight
+                    constants.pop((row, index), None)
+                    if unit:
+                        entries += weight
+                elif constants.get((row, index)) != (value := -dt * weight * slope + unit * weight):
+                    entries.fill(value)
+                    constants[row, index] = value
 
     def _fold(self, field: int, slot: int) -> tuple | None:
         grid, mesh = self.grid, self.grid.mesh

@@ -25,7 +25,7 @@ NEED_A_MATRIX = ("pc_type", "pc_mg_levels", *DIFFERENCING)
 ORDINARY = 1e-25, 1e100  # sizes of a state for which PETSc's norms and absolute tolerances hold
 RESCUE_ITERATIONS = 60
 ATTEMPTS, QUERY_ATTEMPTS = 600, 12
-FAR = 0.2  # of the state; after a larger update, one Newton iteration is not nearly a solve
+FAR = 0.5  # of the state; after a larger update, one Newton iteration is not nearly a solve
 
 
 class Solver:
