@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 
 from spin_hpc.errors import InputError, SolveError, whole_number
-from spin_hpc.mesh import Mesh
-from spin_hpc.method import choose_method
-from spin_hpc.problem import Problem
+from spin_hpc.grid.problem import Problem
+from spin_hpc.runs.presets import choose_method
 
 
 class Rom:
@@ -30,19 +29,18 @@ class Rom:
         **options: Any,
     ) -> None:
         # These start PETSc. An import of Rom must not: `main` may yet bring its options.
-        from spin_hpc.case import Case
-        from spin_hpc.limits import check_size
-        from spin_hpc.petsc import MPI
         from spin_hpc.rom.model import ReducedModel
+        from spin_hpc.runs.systems import check_size, lay_out
+        from spin_hpc.runtime.petsc import MPI
 
         comm = MPI.COMM_WORLD if comm is None else comm
         method = choose_method(problem, model, **options)
-        check_size(Mesh(problem), {model: method}, comm)
-        self._case = Case(problem, comm)
+        check_size(problem, {model: method}, comm)
+        self._system: Any = lay_out(problem, comm)
         try:
-            self._model = ReducedModel(self._case, method)
+            self._model = ReducedModel(self._system, method)
         except BaseException:
-            self._case.close()
+            self._system.close()
             raise
         self._diagnostics = self._model.new_diagnostics() if diagnostics else None
         self._is_open, self._failure = True, ""
@@ -57,7 +55,7 @@ class Rom:
         if self._is_open:
             self._is_open = False
             self._model.close()
-            self._case.close()
+            self._system.close()
 
     @property
     def index(self) -> int:
@@ -66,7 +64,7 @@ class Rom:
 
     @property
     def time(self) -> float:
-        return self.index * self._case.problem.dt
+        return self.index * self._system.clock.dt
 
     @property
     def estimated_error(self) -> float:
@@ -80,7 +78,7 @@ class Rom:
     @property
     def x(self) -> tuple[np.ndarray, ...]:
         """The coordinates x, y, z of this rank's points, each shaped like a field of `state`."""
-        return self._case.grid.positions()
+        return self._system.layout.positions()
 
     def step(self, count: int = 1) -> None:
         """Advance. A failure between corrections is raised at the next one, or by `state`."""
@@ -98,10 +96,10 @@ class Rom:
         """This rank's block of each field, indexed [z, y, x]. It is built now, at a cost of N r."""
         self._require_usable()
         self._model.check()
-        block = self._case.grid.block(
-            self._model.state(np.empty(self._case.initial.getLocalSize()))
+        block = self._system.layout.block(
+            self._model.state(np.empty(self._system.initial.getLocalSize()))
         )
-        return {name: block[..., field] for field, name in enumerate(self._case.problem.fields)}
+        return {name: block[..., field] for field, name in enumerate(self._system.fields)}
 
     def diagnostics(self) -> dict[str, np.ndarray]:
         """The tables of ``--diagnostics``, up to the current step."""

@@ -1,7 +1,5 @@
 """The errors that the package raises on purpose, and the checks on numbers that enter it."""
 
-from __future__ import annotations
-
 import math
 import numbers
 from typing import Any

@@ -84,14 +84,14 @@ def problem(name, **changes):
 def opened(problem, comm=None):
     from mpi4py import MPI
 
-    from spin_hpc.case import Case
+    from spin_hpc.grid.box import BoxSystem
 
-    with contextlib.closing(Case(problem, comm or MPI.COMM_WORLD)) as case:
+    with contextlib.closing(BoxSystem(problem, comm or MPI.COMM_WORLD)) as case:
         yield case
 
 
 def methods(problem, models, **options):
-    from spin_hpc.method import choose_method
+    from spin_hpc.runs.presets import choose_method
 
     names = models.split(",")
     return {n: None if n == "fom" else choose_method(problem, n, **options) for n in names}
@@ -99,7 +99,7 @@ def methods(problem, models, **options):
 
 def compare(problem, models="fom,spin", comm=None, **options):
     """The models' reports after a whole run."""
-    from spin_hpc.study import simulate
+    from spin_hpc.runs.recorded import simulate
 
     with opened(problem, comm) as case:
         return simulate(case, methods(problem, models, **options))["models"]
@@ -107,18 +107,19 @@ def compare(problem, models="fom,spin", comm=None, **options):
 
 def whole(case, values):
     """A distributed vector as the global array [z, y, x, field], on all ranks."""
-    box = tuple(slice(0, n) for n in case.mesh.shape[::-1])
-    return case.comm.bcast(case.grid.gather(np.asarray(values), box))
+    box = tuple(slice(0, n) for n in case.geometry.shape[::-1])
+    return case.comm.bcast(case.layout.gather(np.asarray(values), box))
 
 
 def solve(problem, comm=None):
     """The full model's last state, and the coordinates x, y, z of its points."""
     from spin_hpc.fom.model import FullModel
+    from spin_hpc.runtime.layout import coordinates
 
     with opened(problem, comm) as case, contextlib.closing(FullModel(case)) as model:
         for _ in range(problem.steps):
             model.step()
-        x = np.meshgrid(*case.mesh.axes()[::-1], indexing="ij")[::-1]
+        x = np.meshgrid(*coordinates(case.layout.axes)[::-1], indexing="ij")[::-1]
         return whole(case, model.state(None)), x
 
 

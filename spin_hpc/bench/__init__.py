@@ -1,0 +1,1 @@
+"""The studies of ``spin-hpc scaling``."""

@@ -1,16 +1,14 @@
 """The suite on which the error estimate and the tolerance are checked against the true error."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from contextlib import closing
 from typing import Any
 
-from spin_hpc.case import Case
-from spin_hpc.method import choose_method
-from spin_hpc.parallel import Comm
-from spin_hpc.problem import Problem
-from spin_hpc.study import Study
+from spin_hpc.grid.problem import Problem
+from spin_hpc.runs.presets import choose_method
+from spin_hpc.runs.recorded import Study
+from spin_hpc.runs.systems import lay_out
+from spin_hpc.runtime.parallel import Comm
 
 TOLERANCES = (1e-2, 1e-3, 1e-4, 1e-5)
 SUITE: list[tuple[str, dict[str, Any]]] = [
@@ -41,7 +39,7 @@ def check_case(
     problem: Problem, comm: Comm, tolerances: Sequence[float] = TOLERANCES
 ) -> list[dict]:
     """SPIN's report at the fixed interval, and then at each tolerance."""
-    with closing(Case(problem, comm)) as case, closing(Study(case)) as study:
+    with closing(lay_out(problem, comm)) as system, closing(Study(system)) as study:
         return [
             {"tol": tol, "steps": problem.steps} | study.summary(methods)["models"]["spin"]
             for tol in (None, *tolerances)

@@ -1,7 +1,5 @@
 """Timing whole runs: medians over repeats, on a chosen number of the ranks."""
 
-from __future__ import annotations
-
 import contextlib
 import gc
 import time
@@ -12,14 +10,12 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from spin_hpc.case import Case
-from spin_hpc.comparison import Comparison
 from spin_hpc.errors import SolveError
-from spin_hpc.limits import check_size
-from spin_hpc.mesh import Mesh
-from spin_hpc.method import choose_method
-from spin_hpc.parallel import Comm, together
-from spin_hpc.problem import Problem
+from spin_hpc.grid.problem import Problem
+from spin_hpc.runs.lockstep import Comparison
+from spin_hpc.runs.presets import choose_method
+from spin_hpc.runs.systems import check_size, lay_out
+from spin_hpc.runtime.parallel import Comm, together
 
 T = TypeVar("T")
 
@@ -69,8 +65,8 @@ def _once(problem: Problem, models: Sequence[str], comm: Comm) -> dict[str, Any]
     with contextlib.suppress(OSError):  # Linux can forget the peak memory of earlier runs
         Path("/proc/self/clear_refs").write_text("5")
     methods = {name: None if name == "fom" else choose_method(problem, name) for name in models}
-    check_size(Mesh(problem), methods, comm)
-    with closing(Case(problem, comm)) as case, closing(Comparison(case, methods)) as run:
+    check_size(problem, methods, comm)
+    with closing(lay_out(problem, comm)) as system, closing(Comparison(system, methods)) as run:
         for _ in range(problem.steps):
             run.step()
         summary = run.summary()

@@ -1,20 +1,19 @@
 """Error against seconds: SPIN, the baseline, the paper's preset, and the FOM with larger steps."""
 
-from __future__ import annotations
-
 import time
 from contextlib import closing
 from typing import Any
 
 import numpy as np
 
-from spin_hpc.case import Case
 from spin_hpc.errors import SolveError
 from spin_hpc.fom.model import FullModel
-from spin_hpc.method import choose_method
-from spin_hpc.parallel import Comm
-from spin_hpc.problem import Problem
-from spin_hpc.study import Recording, Study
+from spin_hpc.grid.problem import Problem
+from spin_hpc.runs.presets import choose_method
+from spin_hpc.runs.recorded import Recording, Study
+from spin_hpc.runs.systems import lay_out
+from spin_hpc.runtime.parallel import Comm
+from spin_hpc.system import System
 
 TOLERANCES = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5)
 STRIDES = (2, 5, 10, 25, 50)
@@ -28,7 +27,7 @@ def work_precision(problem: Problem, comm: Comm) -> dict[str, Any]:
         (model, model, "tol", tol, {}) for model in ("spin", "baseline") for tol in TOLERANCES
     ]
     plans += [("paper", "spin", "interval", z, {"preset": "paper"}) for z in STRIDES]
-    with closing(Case(problem, comm)) as case, closing(Study(case)) as study:
+    with closing(lay_out(problem, comm)) as system, closing(Study(system)) as study:
         for title, model, option, value, others in plans:
             method = choose_method(problem, model, **{option: value}, **others)
             report = study.summary({"fom": None, model: method})["models"][model]
@@ -37,7 +36,7 @@ def work_precision(problem: Problem, comm: Comm) -> dict[str, Any]:
         for title, theta in SCHEMES.items():
             strides = [stride for stride in STRIDES if stride <= problem.steps]
             series[title] = [
-                _larger_steps(case, study.recording, stride, theta) for stride in strides
+                _larger_steps(system, study.recording, stride, theta) for stride in strides
             ]
         return {
             "fom_seconds": study.recording.summary["models"]["fom"]["seconds"],
@@ -45,23 +44,23 @@ def work_precision(problem: Problem, comm: Comm) -> dict[str, Any]:
         }
 
 
-def _larger_steps(case: Case, exact: Recording, stride: int, theta: float) -> dict[str, Any]:
+def _larger_steps(system: System, exact: Recording, stride: int, theta: float) -> dict[str, Any]:
     """The error is the mean over the states that this run has."""
     errors, start = [0.0], time.perf_counter()
-    with closing(FullModel(case, stride, theta)) as model, closing(exact):
+    with closing(FullModel(system, stride, theta)) as model, closing(exact):
         seconds = time.perf_counter() - start
         try:
-            for _ in range(case.problem.steps // stride):
+            for _ in range(system.clock.steps // stride):
                 model.step()
                 for _ in range(stride):
                     exact.step()
                 state = exact.state()
                 parts = (model.state(state) - state, state)
-                wrong, whole = case.comm.allreduce(np.array([part @ part for part in parts]))
+                wrong, whole = system.comm.allreduce(np.array([part @ part for part in parts]))
                 errors.append(np.sqrt(wrong / (whole or 1.0)))
         except SolveError:
             errors.clear()
-        seconds = case.comm.allreduce(seconds + model.phases["fom_steps"].seconds, op=max)
+        seconds = system.comm.allreduce(seconds + model.phases["fom_steps"].seconds, op=max)
         error = float(np.mean(errors)) if errors else None
         return {
             "stride": stride,

@@ -1,7 +1,5 @@
 """Counting the MPI calls and bytes of a reduced step and of a correction."""
 
-from __future__ import annotations
-
 import pickle
 from collections import Counter, defaultdict
 from contextlib import closing
@@ -9,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from spin_hpc.case import Case
-from spin_hpc.method import choose_method
-from spin_hpc.parallel import Comm
-from spin_hpc.petsc import MPI, PETSc
-from spin_hpc.problem import Problem
+from spin_hpc.grid.problem import Problem
 from spin_hpc.rom.model import ReducedModel
-from spin_hpc.timing import Phase
+from spin_hpc.runs.presets import choose_method
+from spin_hpc.runs.systems import lay_out
+from spin_hpc.runtime.parallel import Comm
+from spin_hpc.runtime.petsc import MPI, PETSc
+from spin_hpc.runtime.timing import Phase
 
 CALLS = (
     "Allreduce allreduce Allgather allgather Alltoall alltoall Bcast bcast Barrier barrier Reduce "
@@ -79,7 +77,10 @@ def traffic(problem: Problem, comm: Comm) -> dict[str, Any]:
     counting.counts = defaultdict(Counter)
     method = choose_method(problem, "spin")
     report: dict[str, Any] = {"ranks": comm.size}
-    with closing(Case(problem, counting)) as case, closing(ReducedModel(case, method)) as model:
+    with (
+        closing(lay_out(problem, counting)) as system,
+        closing(ReducedModel(system, method)) as model,
+    ):
         model.phases.update({name: CountedPhase(name, counting) for name in model.phases})
         for title, steps in (
             ("", WARM_UP * method.interval),
@@ -92,5 +93,5 @@ def traffic(problem: Problem, comm: Comm) -> dict[str, Any]:
             if title:
                 report[title] = {phase: dict(+counts) for phase, counts in counting.counts.items()}
         report["steps"]["reduced_steps"] = report["correction"].pop("reduced_steps")
-        report["unknowns"] = case.initial.getSize()
+        report["unknowns"] = system.initial.getSize()
     return report

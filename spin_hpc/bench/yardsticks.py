@@ -1,21 +1,19 @@
 """What the speeds are measured against: PETSc's plain LU, and the machine's memory bandwidth."""
 
-from __future__ import annotations
-
 from contextlib import closing
 from typing import Any
 
 import numpy as np
 
-from spin_hpc import compiled
 from spin_hpc.bench.measure import median_seconds
-from spin_hpc.case import Case
 from spin_hpc.fom.model import FullModel
-from spin_hpc.parallel import Comm
-from spin_hpc.petsc import default_options
-from spin_hpc.problem import Problem
+from spin_hpc.grid.problem import Problem
 from spin_hpc.rom import kernels
 from spin_hpc.rom.basis import Basis
+from spin_hpc.runs.systems import lay_out
+from spin_hpc.runtime import compiled
+from spin_hpc.runtime.parallel import Comm
+from spin_hpc.runtime.petsc import default_options
 
 RANK, PASSES = 8, 15
 STREAM_VALUES = 2**24  # per rank, far beyond any cache
@@ -23,9 +21,9 @@ STREAM_VALUES = 2**24  # per rank, far beyond any cache
 
 def against_lu(problem: Problem, repeats: int, comm: Comm) -> dict[str, float]:
     """Seconds per FOM step on one rank. Only the matrix and its solver differ."""
-    with closing(Case(problem, comm)) as case, closing(FullModel(case)) as tuned:
+    with closing(lay_out(problem, comm)) as system, closing(FullModel(system)) as tuned:
         with default_options("fom_", {"pc_type": "lu"}):
-            plain = FullModel(case)
+            plain = FullModel(system)
         with closing(plain):
             times = [
                 [median_seconds(model.step, 1, comm) for model in (tuned, plain)]
@@ -41,8 +39,8 @@ def tall_kernels(problem: Problem, comm: Comm) -> dict[str, Any]:
     seconds = median_seconds(lambda: np.add(stream[0], stream[1], out=stream[0]), PASSES, comm)
     bandwidth = 24 * STREAM_VALUES * comm.size / seconds / 1e9
     with (
-        closing(Case(problem, comm)) as case,
-        closing(Basis(comm, case.initial, RANK + 1)) as basis,
+        closing(lay_out(problem, comm)) as system,
+        closing(Basis(comm, system.initial, RANK + 1)) as basis,
     ):
         columns, blocks = basis.columns, basis.blocks
         random = np.random.default_rng(comm.rank)
@@ -58,7 +56,7 @@ def tall_kernels(problem: Problem, comm: Comm) -> dict[str, Any]:
             "deflate": (lambda: kernels.deflate(columns, small[0, 1:], blocks), RANK + 2),
         }
         rates = {
-            name: 8 * moved * case.initial.getSize() / median_seconds(work, PASSES, comm) / 1e9
+            name: 8 * moved * system.initial.getSize() / median_seconds(work, PASSES, comm) / 1e9
             for name, (work, moved) in passes.items()
         }
     return {

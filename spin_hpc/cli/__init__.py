@@ -1,0 +1,1 @@
+"""The programs: flags, messages, signals and exit statuses."""

@@ -1,7 +1,5 @@
 """The ``spin-hpc`` command. Programs are imported late: PETSc must see its options first."""
 
-from __future__ import annotations
-
 import importlib
 import sys
 from collections.abc import Sequence
@@ -9,7 +7,7 @@ from typing import Any
 
 from spin_hpc.cli.launch import launch, launch_serial
 from spin_hpc.errors import InputError
-from spin_hpc.problem import Problem
+from spin_hpc.grid.problem import Problem
 from spin_hpc.version import __version__
 
 PROBLEMS = ("burgers", "fisher_kpp", "heat", "gray_scott", "sod")

@@ -1,7 +1,5 @@
 """The flags that the programs share, and their translation into a problem and its methods."""
 
-from __future__ import annotations
-
 import argparse
 import difflib
 import re
@@ -10,10 +8,11 @@ from typing import Any, NoReturn
 
 from spin_hpc.cli.launch import IN_BOTH, Finished, split_options
 from spin_hpc.errors import InputError
-from spin_hpc.files import paths
-from spin_hpc.method import MODELS, OPTIONS, PRESETS, QUERIES, SAMPLINGS, Method, choose_method
-from spin_hpc.problem import Parameter, Problem, with_parameters
-from spin_hpc.summaries import SWEPT
+from spin_hpc.grid.problem import Parameter, Problem, with_parameters
+from spin_hpc.rom.method import MODELS, OPTIONS, QUERIES, SAMPLINGS, Method
+from spin_hpc.runs.presets import PRESETS, choose_method
+from spin_hpc.runs.summaries import SWEPT
+from spin_hpc.storage import paths
 from spin_hpc.version import __version__
 
 GRID = ("nx", "dim", "steps", "dt", "initial")

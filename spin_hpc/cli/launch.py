@@ -1,7 +1,5 @@
 """Starting a program: PETSc's options, BLAS threads, and how errors end the run on all ranks."""
 
-from __future__ import annotations
-
 import os
 import re
 import sys
@@ -11,8 +9,8 @@ from collections.abc import Callable
 from typing import Any
 
 from spin_hpc.errors import InputError, SpinError
-from spin_hpc.launcher import ALONE, Launch, find_launch
-from spin_hpc.startup import HEAD_START, start_mpi, start_petsc
+from spin_hpc.runtime.launcher import ALONE, Launch, find_launch
+from spin_hpc.runtime.startup import HEAD_START, start_mpi, start_petsc
 
 OK, FAILED, BAD_INPUT, STOPPED = 0, 1, 2, 3
 NEGATIVE = re.compile(r"-(\.?\d.*|inf|infinity|nan)", re.IGNORECASE)

@@ -1,7 +1,5 @@
 """Finding a problem: in a built-in driver, or in the user's own file."""
 
-from __future__ import annotations
-
 import os
 import runpy
 import sys
@@ -11,8 +9,8 @@ from pathlib import Path
 from spin_hpc.cli import commands
 from spin_hpc.cli.flags import Parser
 from spin_hpc.errors import InputError
-from spin_hpc.parallel import Comm, together
-from spin_hpc.problem import Problem
+from spin_hpc.grid.problem import Problem
+from spin_hpc.runtime.parallel import Comm, together
 
 
 def driver_path(name: str) -> Path:

@@ -1,7 +1,5 @@
 """PETSc's options of one call of a program: in its database for that call, and for no other."""
 
-from __future__ import annotations
-
 import atexit
 import ctypes
 import os
@@ -10,8 +8,8 @@ from contextlib import contextmanager
 
 from spin_hpc.cli.launch import say
 from spin_hpc.errors import InputError
-from spin_hpc.parallel import Comm, on_root
-from spin_hpc.petsc import PETSc, error_text, library, versions
+from spin_hpc.runtime.parallel import Comm, on_root
+from spin_hpc.runtime.petsc import PETSc, error_text, library, versions
 
 ONLY_AT_START = ("info", "malloc", "log_trace", "fp_trap", "on_error_", "start_in_debugger")
 RC_FILES = ("~/.petscrc", ".petscrc", "petscrc")

@@ -1,12 +1,11 @@
 """Progress on standard error: a bar on a terminal, and occasional plain lines in a log."""
 
-from __future__ import annotations
-
 import os
 import sys
-from datetime import timedelta
 from pathlib import Path
-from time import monotonic
+from typing import Any
+
+from tqdm import tqdm
 
 LAUNCHERS = ("mpiexec", "mpirun", "orterun", "prterun")
 BAR_EVERY, FIRST_LINE, LINE_EVERY = 0.2, 10.0, 300.0  # seconds
@@ -30,31 +29,28 @@ def has_terminal() -> bool:
 
 class Progress:
     def __init__(self, unit: str, first: int, total: int, speaks: bool) -> None:
-        self._unit, self._first, self._total, self._speaks = unit, first, total, speaks
-        self._is_bar, self._width = has_terminal(), 0
-        self._start = monotonic()
-        self._due = BAR_EVERY if self._is_bar else FIRST_LINE
+        self._is_bar = has_terminal()
+        self._bar = tqdm(
+            desc=unit,
+            initial=first,
+            total=total,
+            disable=not speaks,
+            leave=False,
+            smoothing=0,
+            miniters=1,
+            delay=BAR_EVERY if self._is_bar else FIRST_LINE,
+            mininterval=BAR_EVERY,
+            bar_format="[{bar:30}] " * self._is_bar + "{desc} {n} of {total}, {remaining} left",
+        )
+        self.close = self._bar.close
+        if speaks and not self._is_bar:
+            self._bar.display = self._write_line
 
     def update(self, done: int) -> None:
-        elapsed = monotonic() - self._start
-        if not self._speaks or elapsed < self._due or done == self._first:
-            return
-        left = timedelta(seconds=round(elapsed * (self._total - done) / (done - self._first)))
-        text = f"{self._unit} {done} of {self._total}, {left} left"
-        if self._is_bar:
-            filled = 30 * done // self._total
-            text = f"[{'#' * filled:-<30}] {text}".ljust(self._width)
-            self._width, self._due = len(text), elapsed + BAR_EVERY
-            self._write(f"\r{text}")
-        else:
-            self._due = elapsed + min(elapsed, LINE_EVERY)
-            self._write(f"{text}\n")
+        self._bar.update(done - self._bar.n)
 
-    def close(self) -> None:
-        if self._width:
-            self._write(f"\r{' ' * self._width}\r")
-            self._width = 0
-
-    def _write(self, text: str) -> None:
-        sys.stderr.write(text)
-        sys.stderr.flush()
+    def _write_line(self, msg: str | None = None, pos: Any = None) -> None:
+        """Ever more rarely, and with nothing to erase at the end."""
+        if msg is None:
+            print(self._bar, file=sys.stderr, flush=True)
+            self._bar.mininterval = min(self._bar.format_dict["elapsed"], LINE_EVERY)

@@ -1,14 +1,12 @@
 """A summary in words: the table, the warnings and the failures."""
 
-from __future__ import annotations
-
 import sys
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from spin_hpc.files.paths import write_json
+from spin_hpc.storage.paths import write_json
 
 WARN_ABOVE = 1e-2
 

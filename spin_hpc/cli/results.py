@@ -1,18 +1,16 @@
 """``spin-hpc info``, ``plot`` and ``export``. They need neither PETSc nor MPI."""
 
-from __future__ import annotations
-
 import json
 from contextlib import closing
 
 from spin_hpc.cli import report
 from spin_hpc.cli.flags import Parser, count, model
 from spin_hpc.cli.launch import OK
-from spin_hpc.files import paths
 from spin_hpc.files.export import export
-from spin_hpc.files.result import Result
-from spin_hpc.files.store import Store, kind_of, read_tree
 from spin_hpc.plots.view import view_of
+from spin_hpc.storage import paths
+from spin_hpc.storage.result import Result
+from spin_hpc.storage.store import Store, kind_of, read_tree
 
 
 def info(words: list[str]) -> int:

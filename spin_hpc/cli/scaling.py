@@ -1,7 +1,5 @@
 """``spin-hpc scaling``: the benchmark. Run it when the machine is otherwise idle."""
 
-from __future__ import annotations
-
 from collections import Counter
 from collections.abc import Callable
 from functools import partial
@@ -17,8 +15,8 @@ from spin_hpc.cli.launch import OK, say
 from spin_hpc.cli.loading import load_problem
 from spin_hpc.cli.report import figure
 from spin_hpc.errors import one_of, whole_number
-from spin_hpc.parallel import Comm, on_root
-from spin_hpc.petsc import versions
+from spin_hpc.runtime.parallel import Comm, on_root
+from spin_hpc.runtime.petsc import versions
 
 DEFAULT_NX = {1: 2**16, 2: 128, 3: 32}
 DEFAULT_STUDIES = "strong,weak,growth,yardsticks"

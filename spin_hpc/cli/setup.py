@@ -1,7 +1,5 @@
 """What defines a run: from the flags, or from a checkpoint that the flags must not contradict."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -11,10 +9,10 @@ import numpy as np
 
 from spin_hpc.cli.flags import check_reports, configure, flag_of, given_parameters
 from spin_hpc.errors import InputError, whole_number
-from spin_hpc.files import paths
-from spin_hpc.files.states import split_source
-from spin_hpc.method import MODELS, OPTIONS, Method
-from spin_hpc.problem import Problem, with_parameters
+from spin_hpc.grid.problem import Problem, with_parameters
+from spin_hpc.grid.states import split_source
+from spin_hpc.rom.method import MODELS, OPTIONS, Method
+from spin_hpc.storage import paths
 
 
 @dataclass

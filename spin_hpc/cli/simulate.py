@@ -1,13 +1,10 @@
 """The program of every PDE driver: compare the models, with files, figures and clean stops."""
 
-from __future__ import annotations
-
 from contextlib import ExitStack, closing
 from functools import partial
 from time import monotonic
 from typing import Any
 
-from spin_hpc.case import Case
 from spin_hpc.cli import flags as shared
 from spin_hpc.cli import report
 from spin_hpc.cli.launch import FAILED, OK, STOPPED, say
@@ -15,15 +12,15 @@ from spin_hpc.cli.loading import take_problem
 from spin_hpc.cli.progress import Progress
 from spin_hpc.cli.setup import Setup, check_outputs, find_output, fresh_setup, restored_setup
 from spin_hpc.cli.stopping import Stopper, duration
-from spin_hpc.comparison import Comparison
 from spin_hpc.errors import InputError, ProblemError
 from spin_hpc.files.checkpoint import Checkpoint, write_checkpoint
 from spin_hpc.files.writer import ResultWriter
-from spin_hpc.limits import check_size
-from spin_hpc.mesh import Mesh
-from spin_hpc.parallel import Comm, on_root
+from spin_hpc.grid.box import BoxSystem
+from spin_hpc.grid.problem import Problem
 from spin_hpc.plots.recorder import Recorder
-from spin_hpc.problem import Problem
+from spin_hpc.runs.lockstep import Comparison
+from spin_hpc.runs.systems import check_size, lay_out
+from spin_hpc.runtime.parallel import Comm, on_root
 
 QUIET_STEPS = 100  # at most so many steps pass without a look at signals and failures
 COMMIT_EVERY = 60.0  # seconds
@@ -79,7 +76,7 @@ class Job:
                 self.setup = setup = restored_setup(problem, flags, saved)
                 found = on_root(comm, lambda: find_output(flags, saved["setup"]))
                 setup.output, setup.continues_output = found
-            check_size(Mesh(setup.problem), setup.methods, comm)
+            check_size(setup.problem, setup.methods, comm)
             on_root(comm, lambda: check_outputs(setup, flags))
             self.run = _start(setup, checkpoint, comm, stack)
         self.writer = self.recorder = None
@@ -131,19 +128,19 @@ class Job:
                 "result": result,
             }
             parts["recorder"] = self.recorder and self.recorder.save()
-            write_checkpoint(checkpoint, run.case.grid, parts, tall)
+            write_checkpoint(checkpoint, run.system.layout, parts, tall)
             self._saved_at = run.index
         self._saving_time = max(self._saving_time, monotonic() - start)
 
 
 def _start(setup: Setup, checkpoint: Checkpoint | None, comm: Comm, stack: ExitStack) -> Comparison:
     if checkpoint is None:
-        case = stack.enter_context(closing(Case(setup.problem, comm)))
+        case = stack.enter_context(closing(lay_out(setup.problem, comm)))
         return stack.enter_context(closing(Comparison(case, setup.methods, setup.diagnostics)))
     small = checkpoint.small["run"]
-    case = Case(setup.problem, comm, small["stiffness"])
+    case = lay_out(setup.problem, comm, small)
     stack.callback(case.close)
-    saved = (small, partial(checkpoint.read, case.grid))
+    saved = (small, partial(checkpoint.read, case.layout))
     return stack.enter_context(closing(Comparison(case, setup.methods, saved=saved)))
 
 
@@ -173,8 +170,8 @@ def _parser(problem: Problem) -> shared.Parser:
 
 
 def _check_jacobian(problem: Problem, comm: Comm) -> int:
-    check_size(Mesh(problem), {}, comm)
-    with closing(Case(problem, comm)) as case:
+    check_size(problem, {}, comm)
+    with closing(BoxSystem(problem, comm)) as case:
         gap, key = case.jacobian_mismatch()
     if not gap <= JACOBIAN_GAP:
         raise ProblemError(f"the Jacobian's entry {key} is off by {gap:.1e} of its size")

@@ -1,7 +1,5 @@
 """``spin-hpc spiral``"""
 
-from __future__ import annotations
-
 from spin_hpc.cli import report
 from spin_hpc.cli.flags import Parser, add_report_flags, check_reports, number
 from spin_hpc.cli.launch import OK
@@ -37,7 +35,7 @@ def spiral(words: list[str]) -> int:
     text += f"residual norm {example.rho:.8f}"
     report.deliver(f"{text}\n{report.columns(rows)}", summary, flags["json"])
     if flags["plot"]:
-        from spin_hpc.plots.spiral import draw_spiral
+        from spin_hpc.paper.spiral_figures import draw_spiral
 
         draw_spiral(example, flags["plot"])
     return OK

@@ -9,7 +9,7 @@ import threading
 from time import monotonic
 from typing import Any
 
-from spin_hpc.parallel import Comm
+from spin_hpc.runtime.parallel import Comm
 
 SIGNALS = (signal.SIGTERM, signal.SIGUSR1, signal.SIGINT)
 IMPATIENT = 2.0  # seconds; mpiexec repeats a signal sooner, a person later

@@ -1,7 +1,5 @@
 """``spin-hpc sweep PROBLEM``: many settings, over groups of ranks or the tasks of a job array."""
 
-from __future__ import annotations
-
 import argparse
 import contextlib
 import hashlib
@@ -14,23 +12,21 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from spin_hpc.case import Case
 from spin_hpc.cli import flags as shared
 from spin_hpc.cli import report
 from spin_hpc.cli.launch import OK, say
 from spin_hpc.cli.loading import problem_path, take_problem
 from spin_hpc.cli.progress import Progress
-from spin_hpc.comparison import describe
 from spin_hpc.errors import InputError, whole_number
-from spin_hpc.files import paths
-from spin_hpc.files.states import split_source
-from spin_hpc.limits import check_size
-from spin_hpc.mesh import Mesh
-from spin_hpc.method import Method
-from spin_hpc.parallel import Comm, on_root, together
-from spin_hpc.problem import Problem
-from spin_hpc.study import Study
-from spin_hpc.summaries import SWEPT, Run, reduced_models, score, setting, varied
+from spin_hpc.grid.problem import Problem
+from spin_hpc.grid.states import split_source
+from spin_hpc.rom.method import Method
+from spin_hpc.runs.lockstep import describe
+from spin_hpc.runs.recorded import Study
+from spin_hpc.runs.summaries import SWEPT, Run, reduced_models, score, setting, varied
+from spin_hpc.runs.systems import check_size, lay_out
+from spin_hpc.runtime.parallel import Comm, on_root, together
+from spin_hpc.storage import paths
 from spin_hpc.version import __version__
 
 MOST_CASES = 100_000
@@ -62,8 +58,8 @@ def sweep(words: list[str], comm: Comm) -> int:
     try:
         with together(comm):
             for _, (first, *_) in itertools.groupby(entries, lambda entry: entry.full_model):
-                check_size(Mesh(first.problem), first.methods, group)
-                Case(first.problem, group).close()
+                check_size(first.problem, first.methods, group)
+                lay_out(first.problem, group).close()
         files = on_root(comm, lambda: _prepare(entries, words[0], flags, folder))
         for entry, path in zip(entries, files):
             entry.path = path
@@ -144,7 +140,10 @@ def _run(entries: Sequence[Entry], group: Comm, diagnose: bool, folder: str, spe
     done = itertools.count(1)
     with closing(Progress("case", 0, len(entries), speaks)) as progress:
         for _, (first, *rest) in itertools.groupby(entries, lambda entry: entry.full_model):
-            with closing(Case(first.problem, group)) as case, closing(Study(case, folder)) as study:
+            with (
+                closing(lay_out(first.problem, group)) as case,
+                closing(Study(case, folder)) as study,
+            ):
                 for entry in (first, *rest):
                     summary = study.summary(entry.methods, diagnose)
                     with together(group):

@@ -1,0 +1,1 @@
+"""What a run writes: results, checkpoints and exports. `storage` reads them."""

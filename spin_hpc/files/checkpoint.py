@@ -1,7 +1,5 @@
 """Checkpoints: all that a run needs to go on, on any number of ranks. See docs/files.md."""
 
-from __future__ import annotations
-
 import contextlib
 import os
 from collections.abc import Mapping
@@ -10,32 +8,31 @@ from typing import Any
 import numpy as np
 
 from spin_hpc.errors import InputError
-from spin_hpc.files.paths import partial_path, publish
-from spin_hpc.files.store import Store, read_tree, write_tree
 from spin_hpc.files.writer import stamp, stream_into
-from spin_hpc.grid import Grid
-from spin_hpc.mesh import Box
-from spin_hpc.parallel import Comm, on_root, together
+from spin_hpc.runtime.layout import Box, Layout
+from spin_hpc.runtime.parallel import Comm, on_root, together
+from spin_hpc.storage.paths import partial_path, publish
+from spin_hpc.storage.store import Store, read_tree, write_tree
 
 
 def write_checkpoint(
-    path: str, grid: Grid, small: Mapping[str, Any], tall: Mapping[str, list[np.ndarray]]
+    path: str, layout: Layout, small: Mapping[str, Any], tall: Mapping[str, list[np.ndarray]]
 ) -> None:
     """The old checkpoint stays until the new one is whole and on disk. Collective."""
     store = None
     try:
-        with together(grid.comm):
-            if grid.comm.rank == 0:
+        with together(layout.comm):
+            if layout.comm.rank == 0:
                 store = Store(partial_path(path), "checkpoint", "w")
                 store.path = path
                 stamp(store)
                 write_tree(store.file.create_group("state"), small)
         for name, vectors in tall.items():
-            shape = (len(vectors), *grid.mesh.array_shape)
+            shape = (len(vectors), *layout.array_shape)
             dataset = store and store.file.create_dataset(f"vectors/{name}", shape, float)
             for number, values in enumerate(vectors):
-                stream_into(store, grid, values, dataset, number)
-        with together(grid.comm):
+                stream_into(store, layout, values, dataset, number)
+        with together(layout.comm):
             if store:
                 with store.writing():
                     store.commit()
@@ -63,13 +60,13 @@ class Checkpoint:
         if self._store:
             self._store.close()
 
-    def read(self, grid: Grid, name: str, number: int, values: np.ndarray) -> None:
+    def read(self, layout: Layout, name: str, number: int, values: np.ndarray) -> None:
         def read_box(box: Box) -> np.ndarray:
             assert self._store is not None
             with self._store.reading():
                 return self._store.file["vectors"][name][(number, *box)]
 
-        grid.scatter(read_box, values)
+        layout.scatter(read_box, values)
 
     def _open(self) -> dict[str, Any]:
         self._store = Store(self.path, "checkpoint")

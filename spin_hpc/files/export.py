@@ -1,7 +1,5 @@
 """One state of a result as .npy, .csv or ParaView's legacy .vtk, written a box at a time."""
 
-from __future__ import annotations
-
 import csv
 import io
 import os
@@ -12,10 +10,9 @@ from urllib.parse import quote
 import numpy as np
 
 from spin_hpc.errors import InputError
-from spin_hpc.files.paths import whole_file
-from spin_hpc.files.result import Result, state_reader
-from spin_hpc.mesh import Box, boxes
-from spin_hpc.problem import AXES
+from spin_hpc.runtime.layout import AXES, Box, boxes
+from spin_hpc.storage.paths import whole_file
+from spin_hpc.storage.result import Result, state_reader
 
 Pieces = Callable[[], Iterator[tuple[Box, np.ndarray]]]
 

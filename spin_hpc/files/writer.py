@@ -1,7 +1,5 @@
 """Writing a result file as the run goes. Rank 0 writes, and sees tall vectors in bounded pieces."""
 
-from __future__ import annotations
-
 import contextlib
 import json
 import os
@@ -13,17 +11,16 @@ import h5py
 import numpy as np
 import scipy
 
-from spin_hpc.comparison import Comparison
 from spin_hpc.errors import InputError
-from spin_hpc.files.journal import journal_path
-from spin_hpc.files.paths import partial_path, publish
-from spin_hpc.files.store import Store
-from spin_hpc.grid import Grid
-from spin_hpc.mesh import boxes
-from spin_hpc.parallel import on_root, together
-from spin_hpc.petsc import versions
 from spin_hpc.rom.model import ReducedModel
 from spin_hpc.rom.training import capacity
+from spin_hpc.runs.lockstep import Comparison
+from spin_hpc.runtime.layout import Layout, boxes
+from spin_hpc.runtime.parallel import on_root, together
+from spin_hpc.runtime.petsc import versions
+from spin_hpc.storage.journal import journal_path
+from spin_hpc.storage.paths import partial_path, publish
+from spin_hpc.storage.store import Store
 from spin_hpc.version import __version__
 
 CHUNK = 2**17  # values
@@ -31,13 +28,13 @@ HELD_ROWS = 256
 
 
 def stream_into(
-    store: Store | None, grid: Grid, values: np.ndarray, dataset: Any, *row: int
+    store: Store | None, layout: Layout, values: np.ndarray, dataset: Any, *row: int
 ) -> None:
     """Write a distributed vector to `dataset[row]`, in the natural order. Collective."""
-    for box, piece in grid.stream(values):
+    for box, piece in layout.stream(values):
         if store and not store.raw.has_failed:
             dataset[(*row, *box)] = piece
-    with together(grid.comm):
+    with together(layout.comm):
         if store:
             store.check()
 
@@ -59,7 +56,7 @@ class ResultWriter:
         self, path: str, run: Comparison, fom_every: int, saved: dict[str, Any] | None = None
     ) -> None:
         self._path, self._run, self._fom_every = path, run, fom_every
-        self._grid, self._comm = run.case.grid, run.case.comm
+        self._layout, self._comm = run.system.layout, run.system.comm
         self._store: Store | None = None
         self._rows: dict[tuple[str, str], list] = {}
         self._bases = dict.fromkeys(run.methods, 0)
@@ -93,7 +90,7 @@ class ResultWriter:
         for name, model in run.models.items():
             if isinstance(model, ReducedModel):
                 self._record_reduced(name, model)
-            elif run.index in (0, run.case.problem.steps) or (
+            elif run.index in (0, run.system.clock.steps) or (
                 self._fom_every and run.index % self._fom_every == 0
             ):
                 self._append_vector(name, run.state(name))
@@ -114,7 +111,7 @@ class ResultWriter:
 
     def _record_reduced(self, name: str, model: ReducedModel) -> None:
         basis, step = model.space.basis, model.last
-        columns = capacity(self._run.case, model.method)
+        columns = capacity(self._run.system, model.method)
         if basis.changed:
             kept = basis.lineage.shape[1]
             for column in basis.columns[kept : basis.width]:
@@ -124,7 +121,7 @@ class ResultWriter:
             self._hold(name, counts=(kept, basis.width - kept), rotations=rotation)
             self._bases[name] += 1
             basis.mark()
-        if not model.has_failed:
+        if not step.failure:
             self._hold(
                 name,
                 steps=self._run.index,
@@ -153,7 +150,7 @@ class ResultWriter:
             dataset = self._store.file["models"][name]["vectors"]
             row = len(dataset)
             dataset.resize(row + 1, axis=0)
-        stream_into(self._store, self._grid, values, dataset, row)
+        stream_into(self._store, self._layout, values, dataset, row)
 
     def _write_references(self) -> None:
         for name, model in self._run.models.items():
@@ -161,28 +158,27 @@ class ResultWriter:
                 reference = model.space.ansatz.reference
                 group = self._store and self._store.file["models"][name]
                 if reference.ndim > 1:
-                    shape = self._grid.mesh.array_shape
+                    shape = self._layout.array_shape
                     dataset = group and group.create_dataset("reference", shape, float)
-                    stream_into(self._store, self._grid, reference, dataset)
+                    stream_into(self._store, self._layout, reference, dataset)
                 elif group:
                     group["reference"] = reference
 
     def _create(self) -> None:
-        mesh = self._grid.mesh
+        layout = self._layout
         self._store = store = Store(partial_path(self._path), "result", "w")
         stamp(store)
         store.file.attrs["run"] = uuid.uuid4().hex
-        store.file.create_group("grid").attrs.update(
-            points=mesh.shape, lengths=mesh.lengths, shifts=0.5 * np.array(mesh.bounded)
-        )
-        pieces = boxes(mesh.shape[::-1], CHUNK // mesh.fields)
+        axes = map(np.array, zip(*layout.axes))
+        store.file.create_group("grid").attrs.update(zip(("points", "lengths", "shifts"), axes))
+        pieces = boxes(layout.shape, CHUNK // layout.fields)
         chunk = np.max([[part.stop - part.start for part in box] for box in pieces], axis=0)
         for name, method in self._run.methods.items():
             group = store.file.create_group(f"models/{name}")
-            _table(group, "vectors", mesh.array_shape, float, (1, *chunk, mesh.fields))
+            _table(group, "vectors", layout.array_shape, float, (1, *chunk, layout.fields))
             tables: dict[str, tuple] = {"steps": ((), np.int64)}
             if method:
-                columns = capacity(self._run.case, method)
+                columns = capacity(self._run.system, method)
                 tables |= dict.fromkeys(("basis", "interval"), ((), np.int64))
                 tables |= dict.fromkeys(("error", "estimate"), ((), float))
                 tables |= {"coordinates": ((columns,), float), "counts": ((2,), np.int64)}

@@ -1,1 +1,1 @@
-"""The full-order model: backward Euler by Newton's method on the distributed grid."""
+"""The full-order models, and the implicit solve that they share with the queries."""

@@ -4,13 +4,11 @@ One step length for all would not do: a thousand points may reach a kink or a po
 time step, each at its own distance.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np
 
-from spin_hpc.bounds import Bounds
+from spin_hpc.pointwise.bounds import Bounds
 
 APPROACH = 0.01  # of the distance to a barrier that an update leaves
 PATIENCE = 8  # updates in a row that may press against a barrier before it yields

@@ -1,65 +1,30 @@
-"""The linear solver that fits the grid and the stiffness, unless the user has chosen one."""
-
-from __future__ import annotations
+"""The KSP of a solver: its tolerances, when its preconditioner is renewed, and a fallback."""
 
 from typing import Any
 
 import numpy as np
 
-from spin_hpc.case import Case
-from spin_hpc.fom.assembled import AssembledJacobian
-from spin_hpc.fom.banded import BandedJacobian
-from spin_hpc.fom.multigrid import halvings, set_up_multigrid
-from spin_hpc.petsc import PETSc, Vec, default_options, reason_name
+from spin_hpc.runtime.petsc import PETSc, Vec, default_options, reason_name
 
 NEWTON_TOLERANCE = 1e-4  # each iteration of Newton's method gains this factor
 QUERY_TOLERANCE = 1e-3
-WEAK_COUPLING = 0.5  # dt ν / h² summed over the axes, below which Jacobi is the fastest
 STRONG = {"ksp_type": "gmres", "ksp_gmres_restart": 100, "ksp_max_it": 2000, "pc_type": "asm"}
 
 
 class LinearSolver:
-    def __init__(self, ksp: Any, jacobian: BandedJacobian | AssembledJacobian) -> None:
-        self._ksp, self._jacobian = ksp, jacobian
-        self._is_direct = isinstance(jacobian, BandedJacobian)
+    def __init__(self, ksp: Any, matrix: Any) -> None:
+        self._ksp, self._matrix = ksp, matrix
         self._user = PETSc.Options(ksp.getOptionsPrefix())
-        self._rebuild, self._may_keep = True, False
+        self._rebuild, self._may_keep, self._is_direct = True, False, False
         self._fresh_iterations: int | None = None
-        ksp.setOperators(jacobian.matrix)
-
-    def choose(self, case: Case, dt: float) -> dict[str, Any]:
-        """Set the defaults for steps of this size. Some are returned, to be set as options."""
-        ksp, pc, chosen = self._ksp, self._ksp.getPC(), self._user.getString("pc_type", "")
-        if self._is_direct:
-            ksp.setType("preonly")
-            pc.setType("python")
-            pc.setPythonContext(_Inverse(self._jacobian))
-            return {}
-        # A differenced operator is not quite linear, which BiCGStab does not survive.
-        is_free = self._user.hasName("snes_mf") or self._user.hasName("snes_mf_operator")
-        is_exact = chosen in ("lu", "cholesky", "redundant") and not is_free
-        ksp.setType("preonly" if is_exact else "gmres" if chosen or is_free else "bcgs")
-        ksp.setTolerances(max_it=10000 if chosen else 300)
-        stiffness, asked = dt * case.stiffness, self._user.getInt("pc_mg_levels", 0)
-        if chosen == "mg" or not chosen:
-            levels = halvings(case.mesh.shape, stiffness, asked)
-            if levels or asked or chosen:
-                set_up_multigrid(pc, case.grid, levels, solves_coarsest=bool(asked))
-                if is_free:  # only the assembled matrix has coarse versions
-                    return {"pc_mg_galerkin": "pmat", "pc_use_amat": "false"}
-                return {"pc_mg_galerkin": "both"}
-        if stiffness.sum() < WEAK_COUPLING:
-            pc.setType("jacobi" if case.mesh.fields == 1 else "pbjacobi")
-        else:
-            pc.setType("bjacobi")
-        # Or GAMG keeps the eigenvalue bounds of a step of another size.
-        return {"pc_gamg_reuse_interpolation": "false"} if chosen == "gamg" else {}
+        ksp.setOperators(matrix)
 
     def close(self) -> None:
         self._ksp.destroy()
 
     def note_choices(self) -> None:
         """Call once the user's options are applied."""
+        self._is_direct = self._ksp.getPC().getType() == "python"
         self._may_keep = self._ksp.getType() != "preonly" and not self._is_direct
 
     def prepare(self, loose: bool, keep: bool) -> None:
@@ -90,7 +55,7 @@ class LinearSolver:
             rhs.array[:] /= size
         else:
             size = 1.0
-        self._ksp.setOperators(self._jacobian.matrix)
+        self._ksp.setOperators(self._matrix)
         while True:
             self.prepare(loose, keep=False)
             self.before_iteration()
@@ -119,10 +84,3 @@ class LinearSolver:
         with default_options(self._ksp.getOptionsPrefix(), STRONG):
             self._ksp.setFromOptions()
         return True
-
-
-class _Inverse:
-    """PETSc calls a context's methods by their names, so the `PC` gets one of its own."""
-
-    def __init__(self, jacobian: Any) -> None:
-        self.apply = jacobian.apply

@@ -1,25 +1,22 @@
 """The full-order model as a time stepper."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np
 
-from spin_hpc.case import Case
-from spin_hpc.errors import SolveError
-from spin_hpc.fom.solver import Solver
-from spin_hpc.timing import phases
+from spin_hpc.fom.solver import Solver, failing_as
+from spin_hpc.runtime.timing import phases
+from spin_hpc.system import System
 
 
 class FullModel:
     """Backward Euler. `stride` and `theta` (1/2: Crank-Nicolson) serve the benchmarks."""
 
-    def __init__(self, case: Case, stride: int = 1, theta: float = 1.0) -> None:
-        self.case, self.index, self.phases = case, 0, phases()
-        self._stride, self._dt, self._theta = stride, stride * case.problem.dt, theta
-        self.solver = Solver(case, theta * self._dt, keep_preconditioner=True)
-        self._current, self._other = case.initial.copy(), case.initial.copy()
+    def __init__(self, system: System, stride: int = 1, theta: float = 1.0) -> None:
+        self.system, self.index, self.phases = system, 0, phases()
+        self._stride, self._dt, self._theta = stride, stride * system.clock.dt, theta
+        self.solver = Solver(system, theta * self._dt, keep_preconditioner=True)
+        self._current, self._other = system.initial.copy(), system.initial.copy()
 
     communicates = True
 
@@ -34,8 +31,11 @@ class FullModel:
 
     def step(self) -> None:
         """Collective."""
-        time, known = self.case.problem.time((self.index + 1) * self._stride), self._current
-        with self.phases["fom_steps"]:
+        time, known = self.system.clock.time((self.index + 1) * self._stride), self._current
+        with (
+            self.phases["fom_steps"],
+            failing_as(f"the full model failed at step {self.index + 1}"),
+        ):
             self._other.axpby(2, -1, self._current)  # the guess 2 q^n - q^(n-1)
             try:
                 if self._theta < 1:
@@ -43,10 +43,6 @@ class FullModel:
                     explicit = (1 - self._theta) * self._dt
                     self.solver.explicit_step(self._current, time - self._dt, explicit, known)
                 self.solver.solve(known, self._other, time, self._theta * self._dt)
-            except SolveError as error:
-                raise SolveError(
-                    f"the full model failed at step {self.index + 1}: {error}; try a smaller --dt"
-                ) from error
             finally:
                 if known is not self._current:
                     known.destroy()

@@ -1,17 +1,15 @@
 """The slow, sure way to a step's root: from the old state, damped, and through shorter steps."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import numpy as np
 
-from spin_hpc.continuation import follow
 from spin_hpc.errors import ProblemError, SolveError, SpinError
+from spin_hpc.fom.continuation import follow
 from spin_hpc.fom.damped import Damping
 from spin_hpc.fom.step import Settling, StepEquations
-from spin_hpc.parallel import field_ranges, together
-from spin_hpc.petsc import MPI, Vec
+from spin_hpc.runtime.parallel import field_ranges, together
+from spin_hpc.runtime.petsc import MPI, Vec
 
 MOST_ITERATIONS = 50  # in all, as a multiple of those of one attempt
 LINEAR_FAILURES = 10
@@ -35,7 +33,7 @@ class Rescue:
     ) -> None:
         self._equations, self._direction = equations, direction
         self._tolerance, self._iterations = tolerance, iterations
-        self._comm, self._bounds = equations.case.comm, equations.case.mesh.bounds
+        self._comm, self._bounds = equations.system.comm, equations.system.bounds
         self._origin, self._dt = equations.previous, equations.dt
         self._left, self._failures = MOST_ITERATIONS * iterations, 0
         self._cause: SpinError = SolveError("Newton's method did not converge")
@@ -69,7 +67,7 @@ class Rescue:
             self._reached.copy(self._state)
             if not self._newton():
                 return False
-            doubts = equations.doubts(self._state, self._reached, self._origin)
+            doubts = equations.doubts(self._state, self._reached, self._origin, True)
             if not doubts:
                 self._state.copy(self._reached)
                 return True
@@ -130,11 +128,11 @@ class Rescue:
             with together(self._comm):
                 if equations.error:
                     raise equations.error
-                if cause := equations.residual.blame(equations.time):
+                if cause := equations.operator.blame(equations.time):
                     raise SolveError(cause)
         except (ProblemError, SolveError) as error:
             self._cause = error
         return False
 
     def _table(self, vector: Vec) -> np.ndarray:
-        return vector.array_r.reshape(-1, self._equations.case.mesh.fields)
+        return vector.array_r.reshape(-1, self._equations.system.layout.fields)

@@ -1,23 +1,18 @@
 """One backward-Euler solve, by a SNES with the options prefix ``fom_``."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
 
-from spin_hpc.callbacks import describe
-from spin_hpc.case import Case
 from spin_hpc.errors import InputError, ProblemError, SolveError
-from spin_hpc.fom.assembled import AssembledJacobian
-from spin_hpc.fom.banded import BandedJacobian
 from spin_hpc.fom.linear import LinearSolver
 from spin_hpc.fom.rescue import Rescue
 from spin_hpc.fom.step import Settling, StepEquations
-from spin_hpc.parallel import raise_first
-from spin_hpc.petsc import PETSc, Vec, default_options, error_text
+from spin_hpc.runtime.parallel import raise_first
+from spin_hpc.runtime.petsc import PETSc, Vec, default_options, error_text
+from spin_hpc.system import System
 
 PREFIX = "fom_"
 DIFFERENCING = ("snes_fd", "snes_fd_color", "snes_mf", "snes_mf_operator", "snes_test_jacobian")
@@ -36,25 +31,25 @@ class Solver:
     `rescues` counts the solves that plain Newton did not settle. All methods are collective.
     """
 
-    def __init__(self, case: Case, typical_dt: float, keep_preconditioner: bool = False) -> None:
+    def __init__(
+        self, system: System, typical_dt: float, keep_preconditioner: bool = False
+    ) -> None:
         self.solves = self.rescues = 0
-        self._case, self._keep = case, keep_preconditioner
-        self._equations = StepEquations(case)
-        self._rows = case.grid.vector()
+        self._system, self._keep = system, keep_preconditioner
         self._user = options = PETSc.Options(PREFIX)
-        banded = case.mesh.dim == 1 and not any(map(options.hasName, NEED_A_MATRIX))
-        self._jacobian = (BandedJacobian if banded else AssembledJacobian)(self._equations.residual)
+        self._operator = operator = system.operator(any(map(options.hasName, NEED_A_MATRIX)))
+        self._equations, self._rows = StepEquations(system, operator), system.initial.duplicate()
         self._linearised = self._settled = self._is_balanced = False
 
-        self.snes = snes = PETSc.SNES().create(case.grid.dm.getComm())
+        self.snes = snes = PETSc.SNES().create(system.initial.getComm())
         snes.setOptionsPrefix(PREFIX)
         snes.setFunction(self._function, self._rows)
-        snes.setJacobian(self._linearise, self._jacobian.matrix)
+        snes.setJacobian(self._linearise, self._operator.matrix)
         snes.setTolerances(rtol=0, stol=1e-8, max_it=25)
-        self.linear = LinearSolver(snes.getKSP(), self._jacobian)
+        self.linear = LinearSolver(snes.getKSP(), operator.matrix)
         try:
             with _blaming_options():
-                defaults = self.linear.choose(case, typical_dt)
+                defaults = operator.configure(snes.getKSP(), typical_dt)
                 if options.getString("snes_type", "newtonls") == "newtonls":
                     defaults["snes_linesearch_type"] = "basic"
                 with default_options(PREFIX, defaults):
@@ -74,10 +69,9 @@ class Solver:
 
     def close(self) -> None:
         self.linear.close()
-        for owned in (self.snes, self._jacobian.matrix, self._rows):
-            owned.destroy()
-        self._equations.residual.halo.close()
-        del self._equations, self._jacobian
+        self.snes.destroy()
+        self._rows.destroy()
+        self._operator.close()
 
     def solve(self, previous: Vec, state: Vec, time: float, dt: float) -> None:
         """Newton's method from the guess in `state`, until its update is negligible."""
@@ -96,7 +90,7 @@ class Solver:
                 self._rescue(state, QUERY_ATTEMPTS)
                 return
             state.axpy(-1, update)
-            self._case.mesh.bounds.clip(state.array)
+            self._system.bounds.clip(state.array)
             is_near = not update.norm() > FAR * state.norm()
             if not (is_near and self._is_trusted(state, is_evaluated=False)):
                 with suppress(SolveError, ProblemError):  # a rough direction is better than none
@@ -107,9 +101,9 @@ class Solver:
         """out = state + dt f(state, time)"""
         equations = self._equations
         equations.previous, equations.time, equations.dt = state, time, dt
-        equations.residual.weights[:] = 1
+        self._operator.weights[:] = 1
         equations.evaluate(state, out, linearise=False)
-        raise_first(self._case.comm, equations.error)
+        raise_first(self._system.comm, equations.error)
         out.aypx(-1, state)
 
     def _begin(self, previous: Vec, guess: Vec, time: float, dt: float) -> bool:
@@ -117,15 +111,15 @@ class Solver:
         self.solves += 1
         equations = self._equations
         equations.previous, equations.time, equations.dt = previous, time, dt
-        self._case.mesh.bounds.clip(guess.array)
+        self._system.bounds.clip(guess.array)
         sizes = equations.norms(previous)
         is_ordinary = ORDINARY[0] < sizes.max() < ORDINARY[1]
         if len(sizes) > 1:
             sizes[~(sizes > 0)] = np.nanmax(sizes, initial=0) or 1.0
             weights = 1 / np.maximum(sizes / sizes.max(), 1e-10)
-            drift = weights / equations.residual.weights
+            drift = weights / self._operator.weights
             if not self._keep or drift.max() > 2 * drift.min():
-                equations.residual.weights[:] = weights
+                self._operator.weights[:] = weights
                 self.linear.forget()
         return is_ordinary
 
@@ -137,15 +131,14 @@ class Solver:
         return is_converged and self._is_balanced and not self._settling.has_wandered
 
     def _is_trusted(self, state: Vec, is_evaluated: bool = True) -> bool:
-        equations, bounds = self._equations, self._case.mesh.bounds
+        equations, bounds = self._equations, self._system.bounds
         if bounds:
-            slack = 1e-8 * equations.norms(state) / self._case.mesh.points**0.5
-            if self._case.comm.allreduce(bool(bounds.breach(state.array_r, slack))):
+            slack = 1e-8 * equations.norms(state) / self._system.layout.points**0.5
+            if self._system.comm.allreduce(bool(bounds.breach(state.array_r, slack))):
                 return False
             bounds.clip(state.array)
-        if not (is_evaluated and self._is_newton):
-            equations.residual.halo.exchange(state)
-        return not equations.doubts(state, equations.previous, equations.previous)
+        start, is_evaluated = equations.previous, is_evaluated and self._is_newton
+        return not equations.doubts(state, start, start, is_evaluated)
 
     def _rescue(self, state: Vec, attempts: int) -> None:
         self.rescues += 1
@@ -154,14 +147,12 @@ class Solver:
         try:
             Rescue(self._equations, self._direction, tolerance or 1e-8, most).solve(state, attempts)
         except SolveError as error:
-            if jacobian := self._case.equation.jacobian:
-                raise SolveError(f"{error}: --check-jacobian tests {describe(jacobian)}") from None
-            raise
+            raise SolveError(f"{error}{self._system.advice}") from None
         finally:
             self.linear.forget()
 
     def _direction(self, rows: Vec, update: Vec, loose: bool = False) -> str | None:
-        self._jacobian.update()
+        self._operator.assemble()
         return self.linear.solve(rows, update, loose)
 
     def _function(self, snes: Any, state: Vec, rows: Vec) -> None:
@@ -180,8 +171,8 @@ class Solver:
             scratch = self._rows.duplicate()
             self._equations.evaluate(state, scratch, linearise=True)
             scratch.destroy()
-        self._jacobian.update()
-        if matrix != self._jacobian.matrix:
+        self._operator.assemble()
+        if matrix != self._operator.matrix:
             matrix.assemble()
         self.linear.before_iteration()
 
@@ -214,3 +205,12 @@ def _blaming_options() -> Iterator[None]:
         if not named:
             raise SolveError(f"PETSc failed: {error_text(error)}") from error
         raise InputError(f"PETSc cannot run with {named}: {error_text(error)}") from error
+
+
+@contextmanager
+def failing_as(what: str) -> Iterator[None]:
+    """Say which full-order step it was that failed, and what may help."""
+    try:
+        yield
+    except SolveError as error:
+        raise SolveError(f"{what}: {error}; try a smaller --dt") from error

@@ -1,15 +1,11 @@
 """The equations of one implicit step, and how near a state is to their root."""
 
-from __future__ import annotations
-
 import numpy as np
 
-from spin_hpc.branches import Barrier
-from spin_hpc.case import Case
 from spin_hpc.errors import ProblemError
-from spin_hpc.fom.residual import Residual
-from spin_hpc.parallel import field_norms
-from spin_hpc.petsc import Vec
+from spin_hpc.runtime.parallel import field_norms
+from spin_hpc.runtime.petsc import Vec
+from spin_hpc.system import Barrier, Operator, System
 
 RESIDUAL = 1e-6  # of the state; above this, a small update may only mean a steep slope
 
@@ -20,38 +16,32 @@ class StepEquations:
     `error` is what the user's function raised on this rank at the last state evaluated.
     """
 
-    def __init__(self, case: Case) -> None:
-        self.case, self.residual = case, Residual(case.grid, case.equation)
-        self.previous, self.time, self.dt = case.initial, 0.0, 0.0
+    def __init__(self, system: System, operator: Operator) -> None:
+        self.system, self.operator = system, operator
+        self.previous, self.time, self.dt = system.initial, 0.0, 0.0
         self.error: ProblemError | None = None
 
     def evaluate(self, state: Vec, rows: Vec, linearise: bool) -> None:
         """A user's exception becomes NaN, which stops PETSc on all ranks together."""
-        self.residual.halo.exchange(state)
         self.error = None
         try:
             with np.errstate(all="ignore"):
-                self.residual.evaluate(
-                    self.previous.array_r, self.time, self.dt, rows.array, linearise
-                )
+                self.operator.evaluate(state, self.previous, self.time, self.dt, rows, linearise)
         except ProblemError as error:
             self.error, rows.array[:] = error, np.nan
 
     def norms(self, vector: Vec) -> np.ndarray:
-        return field_norms(self.case.comm, vector.array_r, self.case.mesh.fields)
+        return field_norms(self.system.comm, vector.array_r, self.system.layout.fields)
 
     def is_balanced(self, residual_norm: float, sizes: np.ndarray) -> bool:
         """Whether the residual is small, or as small as round-off on this grid lets it be."""
-        allowed = RESIDUAL + 1e-14 * self.dt * self.case.stiffness.sum()
-        return bool(residual_norm <= allowed * (sizes * self.residual.weights).sum())
+        allowed = RESIDUAL + 1e-14 * self.dt * self.system.coupling
+        return bool(residual_norm <= allowed * (sizes * self.operator.weights).sum())
 
-    def doubts(self, state: Vec, start: Vec, origin: Vec) -> list[Barrier]:
-        """What speaks against a root, which must be the last state evaluated or exchanged."""
+    def doubts(self, root: Vec, start: Vec, origin: Vec, is_evaluated: bool) -> list[Barrier]:
         with np.errstate(all="ignore"):
-            found = self.residual.doubts(
-                state.array_r, start.array_r, origin.array_r, self.time, self.dt
-            )
-        return self.case.comm.allreduce(found)
+            found = self.operator.doubts(root, start, origin, self.time, self.dt, is_evaluated)
+        return self.system.comm.allreduce(found)
 
 
 class Settling:

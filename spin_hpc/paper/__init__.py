@@ -1,0 +1,1 @@
+"""The examples, campaigns and published values of the paper."""

@@ -1,7 +1,5 @@
 """The PDE runs behind the paper's figures, as independent tasks, and the tables made of them."""
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import closing
@@ -10,13 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from spin_hpc.case import Case
-from spin_hpc.method import REDUCED_MODELS, Method, choose_method
+from spin_hpc.grid.problem import Problem
 from spin_hpc.paper import published
-from spin_hpc.petsc import MPI
-from spin_hpc.problem import Problem
-from spin_hpc.study import Study, simulate_for_plots
-from spin_hpc.summaries import score
+from spin_hpc.plots.recorder import simulate_for_plots
+from spin_hpc.rom.method import REDUCED_MODELS, Method
+from spin_hpc.runs.presets import choose_method
+from spin_hpc.runs.recorded import Study
+from spin_hpc.runs.summaries import score
+from spin_hpc.runs.systems import lay_out
+from spin_hpc.runtime.petsc import MPI
 
 PDES = ("burgers", "fisher_kpp")
 NX = 256  # the grid on which the published errors come out
@@ -67,12 +67,12 @@ def tasks(
 def _runs(
     problem: Problem, options: list[dict], models: Sequence[str] = REDUCED_MODELS
 ) -> list[dict]:
-    with closing(Case(problem, MPI.COMM_SELF)) as case, closing(Study(case)) as study:
+    with closing(lay_out(problem, MPI.COMM_SELF)) as case, closing(Study(case)) as study:
         return [study.summary(methods(problem, models, **entry)) for entry in options]
 
 
 def _viewed(problem: Problem) -> tuple:
-    with closing(Case(problem, MPI.COMM_SELF)) as case:
+    with closing(lay_out(problem, MPI.COMM_SELF)) as case:
         return simulate_for_plots(case, methods(problem, REDUCED_MODELS, preset="paper"))
 
 

@@ -1,7 +1,5 @@
 """The paper's spiral q(t) = (cos t, sin t, α t): a rank-2 model and its first correction."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 

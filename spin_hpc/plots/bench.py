@@ -1,7 +1,5 @@
 """The benchmark's figures: scaling, SPIN's time by phase, and the work-precision diagram."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Figures of the states: profiles and space-time fields in 1-D, planes in 2-D, slices in 3-D."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from typing import Any
 
@@ -9,7 +7,7 @@ import numpy as np
 
 from spin_hpc.plots.style import LABELS, legend, line, panels
 from spin_hpc.plots.view import View, cuts, spread
-from spin_hpc.problem import AXES
+from spin_hpc.runtime.layout import AXES
 
 
 def state_figures(view: View) -> Iterator[tuple[str, Any]]:
@@ -158,9 +156,9 @@ def _image(
     """A field between `limits`, or without them an error."""
     low, high = limits or (0, None)
     colours = "viridis" if limits else "magma"
-    mesh = axes.pcolormesh(
+    geometry = axes.pcolormesh(
         x, y, np.array(values), cmap=colours, vmin=low, vmax=high, shading="nearest"
     )
     axes.set(xlabel=across, ylabel=up)
     axes.set_title(title, fontsize="medium")
-    axes.figure.colorbar(mesh, ax=axes, label=unit).formatter.set_powerlimits((-2, 3))
+    axes.figure.colorbar(geometry, ax=axes, label=unit).formatter.set_powerlimits((-2, 3))

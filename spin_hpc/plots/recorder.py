@@ -1,23 +1,26 @@
 """Collecting a `View` while a run goes. Each rank thins its own block before anything is sent."""
 
-from __future__ import annotations
-
 from array import array
+from collections.abc import Mapping
+from contextlib import closing
 from typing import Any
 
 import numpy as np
 
-from spin_hpc.comparison import Comparison
 from spin_hpc.plots.view import HISTORY, View, cuts, frame_steps
+from spin_hpc.rom.method import Method
+from spin_hpc.runs.lockstep import Comparison
+from spin_hpc.runtime.layout import coordinates
+from spin_hpc.system import System
 
 
 class Recorder:
     """`record` is collective at the steps that it keeps. Only rank 0 holds the frames."""
 
     def __init__(self, run: Comparison, saved: dict[str, Any] | None = None) -> None:
-        self._run, mesh = run, run.case.mesh
-        self._cuts = cuts(mesh.shape)
-        self._wanted = set(frame_steps(range(run.case.problem.steps + 1), mesh.dim))
+        self._run, shape = run, run.system.layout.shape[::-1]
+        self._cuts = cuts(shape)
+        self._wanted = set(frame_steps(range(run.system.clock.steps + 1), len(shape)))
         self._frames: dict[str, dict[int, list[np.ndarray]]] = {name: {} for name in run.methods}
         self._rows = {name: array("d") for name, method in run.methods.items() if method}
         if saved is None:
@@ -39,12 +42,12 @@ class Recorder:
                 )
             if run.index in self._wanted:
                 state = run.state(name)
-                parts = [run.case.grid.gather(state, cut) for cut in self._cuts]
-                if run.case.comm.rank == 0:
+                parts = [run.system.layout.gather(state, cut) for cut in self._cuts]
+                if run.system.comm.rank == 0:
                     self._frames[name][run.index] = parts  # type: ignore[assignment]
 
     def view(self) -> View:
-        run, problem = self._run, self._run.case.problem
+        run, system = self._run, self._run.system
         tol = next((method.tol for method in run.methods.values() if method), None)
         histories = {
             name: dict(zip(HISTORY, np.array(rows).reshape(-1, len(HISTORY)).T))
@@ -52,9 +55,9 @@ class Recorder:
         }
         frames = {name: dict(sorted(kept.items())) for name, kept in self._frames.items()}
         diagnostics = {name: entry.tables() for name, entry in run.diagnostics.items()}
-        axes = run.case.mesh.axes() if run.case.comm.rank == 0 else []
+        axes = coordinates(system.layout.axes) if system.comm.rank == 0 else ()
         return View(
-            problem.name, problem.fields, axes, problem.dt, tol, frames, histories, diagnostics
+            system.name, system.fields, axes, system.clock.dt, tol, frames, histories, diagnostics
         )
 
     def save(self) -> dict[str, Any]:
@@ -69,3 +72,15 @@ class Recorder:
             "rows": {name: np.array(rows) for name, rows in self._rows.items()},
             "frames": frames,
         }
+
+
+def simulate_for_plots(
+    system: System, methods: Mapping[str, Method | None]
+) -> tuple[dict[str, Any], View]:
+    """A whole run with diagnostics; the view is complete on rank 0. Collective."""
+    with closing(Comparison(system, methods, diagnose=True)) as run:
+        recorder = Recorder(run)
+        while run.index < system.clock.steps and run.models:
+            run.step()
+            recorder.record()
+        return run.summary(), recorder.view()

@@ -1,7 +1,5 @@
 """All figures of one run; those of its histories and diagnostics are drawn here."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,14 +1,12 @@
 """One look for all figures. Colours are Okabe and Ito's, and each model also has its own dashes."""
 
-from __future__ import annotations
-
 import os
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from spin_hpc.files.paths import whole_file
+from spin_hpc.storage.paths import whole_file
 
 LABELS = {"fom": "FOM", "static": "static", "baseline": "baseline", "spin": "SPIN"}
 COLOURS = {"fom": "#000000", "static": "#009E73", "baseline": "#E69F00", "spin": "#0072B2"}

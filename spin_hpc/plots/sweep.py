@@ -1,7 +1,5 @@
 """Curves and maps of the error over a sweep's settings, and over initial states."""
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -22,7 +20,7 @@ from spin_hpc.plots.style import (
     save,
 )
 from spin_hpc.plots.view import View
-from spin_hpc.summaries import Run, reduced_models, score, setting, varied
+from spin_hpc.runs.summaries import Run, reduced_models, score, setting, varied
 
 SETTINGS = {
     "gamma_in": r"$\gamma_{in}$",

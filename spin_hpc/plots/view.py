@@ -1,14 +1,12 @@
 """What the figures of a run need: thinned states at some steps, and the histories."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from spin_hpc.files.result import Result, state_reader
-from spin_hpc.mesh import Box
+from spin_hpc.runtime.layout import Box
+from spin_hpc.storage.result import Result, state_reader
 
 LINE_POINTS, PLANE_POINTS, SPACE_TIME_FRAMES = 1024, 256, 100
 HISTORY = ("steps", "error", "estimate", "interval")

@@ -4,8 +4,6 @@ The first step is relative to the value. Two secants of unequal length give a se
 slope, and their gap shows curvature and round-off. Only slopes in doubt get further steps.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from typing import Any
 

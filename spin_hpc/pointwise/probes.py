@@ -4,8 +4,6 @@ The given state may be too smooth to show a fault, so made-up states are tried a
 need not lie in the function's domain: a state at which it raises or gives NaN proves nothing.
 """
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any

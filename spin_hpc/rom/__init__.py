@@ -1,1 +1,1 @@
-"""The reduced models: static, baseline adaptive and SPIN."""
+"""The reduced models. They see a problem only as a `System`, and call `fom` for queries."""

@@ -1,17 +1,14 @@
 """The affine, scaled trial state q = q_ref + D⁻¹ Φ a."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from spin_hpc.callbacks import as_values, call
-from spin_hpc.case import Case
-from spin_hpc.errors import InputError, finite_number
-from spin_hpc.parallel import together
-from spin_hpc.petsc import MPI
+from spin_hpc.errors import InputError
+from spin_hpc.runtime.parallel import together
+from spin_hpc.runtime.petsc import MPI
+from spin_hpc.system import System
 
 OUTGROWN = 4.0  # a field's scale is renewed when it is wrong by this factor
 
@@ -23,27 +20,27 @@ class Ansatz:
     in units of the largest departure from that mean seen so far, unless the problem says how.
     """
 
-    def __init__(self, case: Case, reference: np.ndarray | None = None) -> None:
-        self._case, problem = case, case.problem
-        fields = case.mesh.fields
-        self.is_identity = fields == 1 and not problem.reference and not problem.scale
+    def __init__(self, system: System, reference: np.ndarray | None = None) -> None:
+        self._system, fields = system, system.layout.fields
+        references, scales = system.given("reference"), system.given("scale")
+        self.is_identity = fields == 1 and not references and not scales
         if reference is None:
             reference = np.zeros(fields)
             if fields > 1:
-                sums = case.comm.allreduce(self._table(case.initial.array_r).sum(axis=0))
+                sums = system.comm.allreduce(self._table(system.initial.array_r).sum(axis=0))
                 # Rounded, so that the order of the sum does not show.
-                reference = np.array([float(f"{mean:.8e}") for mean in sums / case.mesh.points])
+                reference = np.array([float(f"{mean:.8e}") for mean in sums / system.layout.points])
         self.default_reference = reference
-        self.reference = self._with_given("reference", problem.reference, reference)
-        self.scale = self._with_given("scale", problem.scale, np.ones(fields))
-        with together(case.comm):
+        self.reference = self._with_given(references, reference)
+        self.scale = self._with_given(scales, np.ones(fields))
+        with together(system.comm):
             if not (self.scale > 0).all():
                 raise InputError("scale must be positive for every field and point")
-        self._automatic = np.array([fields > 1 and n not in problem.scale for n in problem.fields])
+        self._automatic = np.array([fields > 1 and n not in scales for n in range(fields)])
         self.spread, self.units = np.zeros(fields), np.ones(fields)
         self._level = np.zeros(fields)
         self._level[:] = abs(self.reference).reshape(-1, fields).max(axis=0)
-        case.comm.Allreduce(MPI.IN_PLACE, self._level, op=MPI.MAX)
+        system.comm.Allreduce(MPI.IN_PLACE, self._level, op=MPI.MAX)
 
     def to_reduced(self, state: np.ndarray, out: np.ndarray) -> None:
         """out = D (state - q_ref)"""
@@ -59,7 +56,7 @@ class Ansatz:
             table = self._table(values)
             table *= self.scale
             table += self.reference
-        self._case.mesh.bounds.clip(values)
+        self._system.bounds.clip(values)
 
     def unscaled(self, values: np.ndarray) -> np.ndarray:
         """D⁻¹ values"""
@@ -69,12 +66,10 @@ class Ansatz:
         for column in columns:
             self._table(column)[:] *= ratios
 
-    def at(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """q_ref and 1 / D at these local points."""
-        shape = (self._case.grid.local_points, self._case.mesh.fields)
-        return tuple(
-            np.broadcast_to(table, shape)[points] for table in (self.reference, self.scale)
-        )
+    def at(self, points: np.ndarray, fields: np.ndarray) -> np.ndarray:
+        """q_ref and 1 / D, as two columns, for these fields at these local points."""
+        tables = (self.reference, self.scale)
+        return np.transpose([t[points, fields] if t.ndim > 1 else t[fields] for t in tables])
 
     def observe(self, state: np.ndarray) -> None:
         """Note how far each field has come from its reference. Collective."""
@@ -82,7 +77,7 @@ class Ansatz:
             departure = self._table(state) - self.reference
             spread = np.array([abs(column).max() for column in departure.T])
             spread[~np.isfinite(spread)] = 0
-            self._case.comm.Allreduce(MPI.IN_PLACE, spread, op=MPI.MAX)
+            self._system.comm.Allreduce(MPI.IN_PLACE, spread, op=MPI.MAX)
             np.maximum(self.spread, spread, out=self.spread)
 
     def renew(self, slack: float = OUTGROWN) -> np.ndarray | None:
@@ -101,18 +96,12 @@ class Ansatz:
         self.scale[..., self._automatic] = units[self._automatic]
 
     def _table(self, values: np.ndarray) -> np.ndarray:
-        return values.reshape(-1, self._case.mesh.fields)
+        return values.reshape(-1, self._system.layout.fields)
 
-    def _with_given(self, title: str, given: Mapping[str, Any], default: np.ndarray) -> np.ndarray:
-        case, table = self._case, default.copy()
-        if any(callable(entry) for entry in given.values()):
-            table = np.tile(table, (case.grid.local_points, 1))
-        with together(case.comm):
-            for name, entry in given.items():
-                if callable(entry):
-                    x = case.grid.positions()
-                    entry = as_values(entry, call(entry, x), x[0].shape, finite=True).ravel()
-                else:
-                    entry = finite_number(f"the {title} of {name}", entry)
-                table[..., case.problem.fields.index(name)] = entry
+    def _with_given(self, given: Mapping[int, Any], default: np.ndarray) -> np.ndarray:
+        table = default.copy()
+        if any(np.ndim(entry) for entry in given.values()):
+            table = np.tile(table, (self._system.layout.local_points, 1))
+        for field, entry in given.items():
+            table[..., field] = entry
         return table

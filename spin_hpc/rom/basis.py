@@ -8,10 +8,10 @@ import numpy as np
 import scipy.linalg
 
 from spin_hpc.errors import SolveError
-from spin_hpc.parallel import Comm, field_norms
-from spin_hpc.petsc import MPI, SLEPc, Vec, columns_of
 from spin_hpc.rom import kernels
 from spin_hpc.rom.isvd import leading_modes
+from spin_hpc.runtime.parallel import Comm, field_norms
+from spin_hpc.runtime.petsc import MPI, SLEPc, Vec, columns_of
 
 BLOCK_VALUES = 36000  # of a block of rows, so that it stays in the second-level cache
 ROUND_OFF = 1e-13  # of a snapshot; a smaller residual is no direction

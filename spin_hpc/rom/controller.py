@@ -1,7 +1,5 @@
 """Choosing the length of each interval so that the whole run meets a tolerance. Pure Python."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 FULL_STEP = 1  # over one step a query costs what a full-order step does, and that has no error

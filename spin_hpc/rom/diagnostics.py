@@ -4,8 +4,6 @@ A frame is a matrix of orthonormal columns in the small coordinates. Since the t
 orthonormal, angles between frames are the angles between the tall bases that they stand for.
 """
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The small cores of the incremental SVD with forgetting. Pure NumPy."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np
@@ -67,10 +65,21 @@ class Update:
         return self.core[:, -1]
 
     def transfer(self, coordinates: np.ndarray) -> tuple[np.ndarray, float]:
-        """Project Φ a onto Φ⁺: the new coordinates, and the norm of what is lost."""
-        padded = np.append(coordinates, 0.0)
+        """Project Φ a, or [Φ, r̂] a, onto Φ⁺: the new coordinates, and the norm of what is lost."""
+        padded = np.append(coordinates, 0.0)[: len(self.rotation)]
         new = padded @ self.rotation
         return new, norm(padded - self.rotation @ new)
+
+
+@dataclass(frozen=True)
+class Truncation:
+    """The paper's rule: the old spectrum counts `gamma` times, and `rank` modes stay."""
+
+    rank: int
+    gamma: float
+
+    def __call__(self, factor: np.ndarray, w: np.ndarray, rho: float) -> Update:
+        return out_of_span(factor, w, rho, self.gamma, self.rank)
 
 
 def out_of_span(factor: np.ndarray, w: np.ndarray, rho: float, gamma: float, rank: int) -> Update:

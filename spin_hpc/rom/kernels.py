@@ -4,13 +4,11 @@ Installing the package compiles kernels.c where there is a C compiler. Without o
 same in cache-sized blocks, at about twice the time.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np
 
-from spin_hpc import compiled
+from spin_hpc.runtime import compiled
 
 WIDEST = 64  # columns that the compiled kernels take
 

@@ -1,7 +1,5 @@
 """One least-squares Petrov-Galerkin step, by Gauss-Newton. Pure NumPy."""
 
-from __future__ import annotations
-
 import math
 from typing import Protocol
 
@@ -15,8 +13,8 @@ MOST_ITERATIONS = 30
 
 
 class Residual(Protocol):
-    noise: float
-
+    @property
+    def noise(self) -> float: ...
     def __call__(self, coordinates: np.ndarray) -> np.ndarray: ...
     def linearise(self, coordinates: np.ndarray) -> tuple[np.ndarray, np.ndarray]: ...
     def weigh(self, rows: np.ndarray) -> np.ndarray: ...

@@ -3,15 +3,13 @@
 Both rules give the same points on any partition, and a point brings all its fields.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np
 
-from spin_hpc.grid import Grid
-from spin_hpc.method import Method
 from spin_hpc.rom.basis import Basis
+from spin_hpc.rom.method import Method
+from spin_hpc.runtime.layout import Layout
 
 TIE = 1e-6  # QDEIM pivots this close are equal, as in a symmetric state, whatever the round-off
 FLOOR = 1e-12  # of a uniform leverage; it gives a basis without modes its samples too
@@ -37,18 +35,18 @@ def uniform_hash(natural: np.ndarray) -> np.ndarray:
 
 
 class Sampler:
-    def __init__(self, grid: Grid, method: Method) -> None:
-        self._grid, self._method = grid, method
-        self._draws = np.empty(grid.local_points)
+    def __init__(self, layout: Layout, method: Method) -> None:
+        self._layout, self._method = layout, method
+        self._draws = np.empty(layout.local_points)
         self._cutoff = 0.0  # the points with draws up to here are kept at hand
         self._lucky, self._lucky_draws = np.zeros(0, dtype=np.intp), np.zeros(0)
-        for at in range(0, grid.local_points, 8192):
+        for at in range(0, layout.local_points, 8192):
             part = self._draws[at : at + 8192]
-            part[:] = uniform_hash(grid.natural(np.arange(at, at + len(part))))
+            part[:] = uniform_hash(layout.natural(np.arange(at, at + len(part))))
 
     def choose(self, basis: Basis, mix: np.ndarray) -> Samples:
         """Collective."""
-        method, everything = self._method, self._grid.mesh.points
+        method, everything = self._method, self._layout.points
         if method.samples >= everything:
             return Samples(np.arange(everything), np.ones(everything), np.ones(everything))
         enough = max(64, 4 * method.rank)
@@ -57,7 +55,7 @@ class Sampler:
             if method.samples >= 4 * method.rank:
                 return Samples(points, weights, weights)
         else:
-            points = qdeim(self._grid, basis, mix, method.samples)
+            points = qdeim(self._layout, basis, mix, method.samples)
             weights = np.ones(len(points))
         # A fit with few points to spare leaves no residual at them, so others watch the error.
         watchers, gauge = self.leverage(basis, mix, enough + len(points))
@@ -74,8 +72,8 @@ class Sampler:
         the weights min(1, l_i / τ)^(-1/2) make a weighted sum of squares unbiased.
         """
         local, scores = self._candidates(basis, mix, count + 1)
-        table = np.array([scores / self._draws[local], self._grid.natural(local), scores])
-        best = self._grid.comm.allreduce(
+        table = np.array([scores / self._draws[local], self._layout.natural(local), scores])
+        best = self._layout.comm.allreduce(
             _largest(table, count + 1), op=lambda a, b: _largest(np.hstack([a, b]), count + 1)
         )
         threshold = best[0, count] if best.shape[1] > count else 0.0
@@ -90,8 +88,8 @@ class Sampler:
         No score exceeds its block's peak, so only points with small draws can beat a threshold.
         Scoring those gives the exact answer from a few thousand rows, whatever N is.
         """
-        mesh, size = self._grid.mesh, self._grid.local_points
-        fields, floor = mesh.fields, FLOOR / mesh.points
+        layout, size = self._layout, self._layout.local_points
+        fields, floor = layout.fields, FLOOR / layout.points
         bounds = fields * basis.peaks + floor
         threshold = bounds.mean() * size / (16 * count)
         while size > 32 * count and threshold > 0:
@@ -137,12 +135,12 @@ def _largest(table: np.ndarray, count: int) -> np.ndarray:
     return table[:, np.lexsort((table[1], -table[0]))[:count]]
 
 
-def qdeim(grid: Grid, basis: Basis, mix: np.ndarray, count: int) -> np.ndarray:
+def qdeim(layout: Layout, basis: Basis, mix: np.ndarray, count: int) -> np.ndarray:
     """The pivots of a column-pivoted QR of Φᵀ, by one reduction each. Collective.
 
     Once the chosen rows span everything, pivoting starts afresh on the points that are left.
     """
-    fields, rank = grid.mesh.fields, mix.shape[1]
+    fields, rank = layout.fields, mix.shape[1]
     columns = basis.columns[: basis.width]
     whole = np.concatenate([_scores(mix, columns[:, rows], 1) for rows in basis.blocks])
     remaining, spanned = whole.copy(), np.zeros((0, rank))
@@ -153,10 +151,10 @@ def qdeim(grid: Grid, basis: Basis, mix: np.ndarray, count: int) -> np.ndarray:
         largest = remaining.max()
         local = int(np.argmax(remaining >= largest - TIE * abs(largest))) // fields
         rows = columns[:, local * fields : (local + 1) * fields].T @ mix
-        offer = (largest, int(grid.natural(np.array([local]))[0]), rows)
-        _, point, rows = grid.comm.allreduce(offer if largest > -1 else None, op=_better_pivot)
+        offer = (largest, int(layout.natural(np.array([local]))[0]), rows)
+        _, point, rows = layout.comm.allreduce(offer if largest > -1 else None, op=_better_pivot)
         chosen.append(point)
-        for local in grid.owned(np.array([point]))[1]:
+        for local in layout.owned(np.array([point]))[1]:
             for scores in (whole, remaining):
                 scores[local * fields : (local + 1) * fields] = -2
         size = np.linalg.norm(rows)

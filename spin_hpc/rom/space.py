@@ -1,63 +1,43 @@
 """The tall side of a reduced model: its basis, its full-order queries and its samples."""
 
-from __future__ import annotations
-
-from dataclasses import dataclass
-
 import numpy as np
 
-from spin_hpc.case import Case
 from spin_hpc.fom.solver import Solver
-from spin_hpc.method import Method
-from spin_hpc.parallel import field_norms, field_ranges
 from spin_hpc.rom.ansatz import Ansatz
 from spin_hpc.rom.basis import Basis
-from spin_hpc.rom.isvd import Update, out_of_span
+from spin_hpc.rom.isvd import Truncation, Update
+from spin_hpc.rom.method import Method
 from spin_hpc.rom.sampled import SampledResidual
 from spin_hpc.rom.sampling import Sampler, Samples
+from spin_hpc.rom.track import Anchor
 from spin_hpc.rom.training import Trained, capacity, train
-from spin_hpc.timing import Phase
+from spin_hpc.runtime.parallel import field_norms, field_ranges
+from spin_hpc.runtime.timing import phases
+from spin_hpc.system import System
 
 OVERSHOOT = 0.01  # of a field's range
-
-
-@dataclass
-class Anchor:
-    """What a correction starts from, in the coordinates of the current basis."""
-
-    factor: np.ndarray  # of the covariance
-    state: np.ndarray
-    older: np.ndarray  # the state one step before
-
-    def ahead(self, steps: float) -> np.ndarray:
-        return self.state + steps * (self.state - self.older)
-
-    def transform(self, matrix: np.ndarray) -> None:
-        self.factor, self.state, self.older = (
-            matrix @ entry for entry in (self.factor, self.state, self.older)
-        )
 
 
 class Space:
     """The trial space Φ = W mix. All methods but `state` are collective.
 
-    A correction is `open`, then a query, then `absorb`. `undo` goes back to just after `open`.
+    A correction is `open`, then a query, then `absorb`. Until its interval is kept, the space
+    `is_open`, and `undo` goes back to the basis before the query.
     """
 
     basis: Basis
 
-    def __init__(
-        self, case: Case, method: Method, phases: dict[str, Phase], reference: np.ndarray | None
-    ) -> None:
-        self.case, self._method, self._phases = case, method, phases
-        self.ansatz = Ansatz(case, reference)
-        self._sampler = Sampler(case.grid, method)
-        self._start, self._snapshot, self._update = (case.grid.vector() for _ in range(3))
-        self._owned: list = [self._start.destroy, self._snapshot.destroy, self._update.destroy]
-        ahead = 1 if method.query == "step" or not method.corrects else method.interval / 2
-        self.solver = Solver(case, max(1, ahead) * case.problem.dt)
-        self._owned.append(self.solver.close)
-        self.mix, self._has_guess = np.zeros((0, 0)), False
+    def __init__(self, system: System, method: Method, reference: np.ndarray | None) -> None:
+        self.system, self.method, self.phases = system, method, phases()
+        self.ansatz = Ansatz(system, reference)
+        self._sampler = Sampler(system.layout, method)
+        self.solver = Solver(system, method.reach(method.interval) * system.clock.dt)
+        self._work = self._start, self._snapshot, self._update = [
+            system.initial.duplicate() for _ in range(3)
+        ]
+        self._owned = [self.solver.close, *(vector.destroy for vector in self._work)]
+        self.mix, self.is_open = np.zeros((0, 0)), False
+        self._unbuilt: np.ndarray | None = None
 
     def close(self) -> None:
         self.stop_querying()
@@ -69,15 +49,15 @@ class Space:
             self._owned.pop()()
 
     def train(self, count: int) -> Trained:
-        work = (self._start, self._snapshot, self._update)
-        trained = train(self.case, self._method, self.ansatz, self.solver, work, count)
+        with self.phases["training"]:
+            trained = train(self.system, self.method, self.ansatz, self.solver, self._work, count)
         self.basis, self.mix = trained.basis, np.eye(trained.basis.width)
         return trained
 
     def allocate(self, width: int) -> None:
         """An empty basis, for a checkpoint to fill."""
-        columns = capacity(self.case, self._method) if self._method.corrects else max(1, width)
-        self.basis = Basis(self.case.comm, self.case.initial, columns)
+        columns = capacity(self.system, self.method) if self.method.corrects else max(1, width)
+        self.basis = Basis(self.system.comm, self.system.initial, columns)
         self.basis.width = width
 
     def state(self, weights: np.ndarray, out: np.ndarray) -> None:
@@ -85,22 +65,26 @@ class Space:
         self.basis.combine(weights, out)
         self.ansatz.to_state(out)
 
-    def open(self, weights: np.ndarray, guess: np.ndarray) -> None:
-        """Rotate W into Φ. The same pass builds the query's old state, and its first guess."""
-        with self._phases["basis_update"]:
-            wanted = [(weights, self._start.array), (self.mix @ guess, self._snapshot.array)]
-            self.basis.rotate(self.mix, wanted)
-            for _, values in wanted:
-                self.ansatz.to_state(values)
-            self._has_guess = True
-            self.mix = np.eye(self.basis.width)
+    def open(self, weights: np.ndarray) -> None:
+        """Begin a correction. Its queries start from the state with these weights."""
+        self.is_open, self._unbuilt = True, weights
 
     def query(self, time: float, dt: float, guess: np.ndarray, converge: bool) -> None:
         """One backward-Euler solve that ends at `time`, by full or by one Newton iteration."""
-        with self._phases["query"]:
-            if not self._has_guess:
+        with self.phases["basis_update"]:
+            if self._unbuilt is None:
                 self.state(guess, self._snapshot.array)
-            self._has_guess = False
+            else:  # one pass rotates W into Φ, and builds the old state and the guess
+                wanted = [
+                    (self._unbuilt, self._start.array),
+                    (self.mix @ guess, self._snapshot.array),
+                ]
+                self.basis.rotate(self.mix, wanted)
+                for _, values in wanted:
+                    self.ansatz.to_state(values)
+                self.mix, self._unbuilt = np.eye(self.basis.width), None
+            self._rank = self.basis.width
+        with self.phases["query"]:
             if converge:
                 self.solver.solve(self._start, self._snapshot, time, dt)
             else:
@@ -112,10 +96,10 @@ class Space:
         A reduced state may pass zero, or the initial state's range, where the solution does not
         and the equation is not defined.
         """
-        comm, fields = self.case.comm, self.case.mesh.fields
+        comm, fields = self.system.comm, self.system.layout.fields
         table = self._start.array.reshape(-1, fields)
         low, high = field_ranges(comm, table)
-        first, last = self.case.initial_range
+        first, last = field_ranges(comm, self.system.initial.array_r.reshape(-1, fields))
         reach = OVERSHOOT * np.maximum(high, last) - OVERSHOOT * np.minimum(low, first)
         floor = np.where(abs(low - first) <= reach, first, np.where(abs(low) <= reach, 0, low))
         trimmed = np.clip(table, floor, np.where(high - last <= reach, last, high))
@@ -123,27 +107,27 @@ class Space:
         table[:] = trimmed
         return float(cut and cut / whole)
 
-    def absorb(self, anchor: Anchor, gamma: float) -> tuple[Update, np.ndarray]:
-        """The out-of-span update with the query. Also the frame A, for which W A = [Φ, r̂]."""
+    def absorb(self, anchor: Anchor, truncation: Truncation) -> Update:
+        """The out-of-span update with the query. It leaves the `frame` A, with W A = [Φ, r̂]."""
         basis, ansatz = self.basis, self.ansatz
-        with self._phases["basis_update"]:
+        with self.phases["basis_update"]:
             ansatz.observe(self._snapshot.array_r)
             if (ratios := ansatz.renew()) is not None:
                 ansatz.rescale(basis.columns[: basis.width], ratios)
                 anchor.transform(basis.pod(basis.width)[1])
                 self.mix = np.eye(basis.width)
             ansatz.to_reduced(self._snapshot.array_r, basis.columns[basis.width])
+            self._rank = basis.width
             w, rho, frame = basis.extend()
-            update = out_of_span(anchor.factor, w, rho, gamma, self._method.rank)
-            update, frame = self.case.comm.bcast((update, frame))
-            self.mix = frame @ update.rotation
-        return update, frame
+            update, self.frame = self.system.comm.bcast((truncation(anchor.factor, w, rho), frame))
+            self.mix = self.frame @ update.rotation
+        return update
 
-    def undo(self, rank: int) -> None:
-        self.basis.retract(rank)
-        self.mix = np.eye(rank)
+    def undo(self) -> None:
+        self.basis.retract(self._rank)
+        self.mix = np.eye(self._rank)
 
     def sample(self, samples: Samples | None = None) -> SampledResidual:
-        with self._phases["sampling"]:
+        with self.phases["sampling"]:
             samples = samples or self._sampler.choose(self.basis, self.mix)
-            return SampledResidual(self.case, self.ansatz, self.basis, self.mix, samples)
+            return SampledResidual(self.system, self.ansatz, self.basis, self.mix, samples)

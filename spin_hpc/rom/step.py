@@ -1,11 +1,9 @@
 """A reduced step that ends on the root that is continuous with the old state."""
 
-from __future__ import annotations
-
 import numpy as np
 
-from spin_hpc.continuation import follow
 from spin_hpc.errors import ProblemError, SolveError
+from spin_hpc.fom.continuation import follow
 from spin_hpc.rom.lspg import lspg, norm
 from spin_hpc.rom.sampled import SampledResidual
 
@@ -14,7 +12,7 @@ EXPECTED = 0.5  # of the step; a root that is this near its guess brings no news
 
 
 def reduced_step(
-    residual: SampledResidual, previous: np.ndarray, guess: np.ndarray, time: float
+    residual: SampledResidual, previous: np.ndarray, guess: np.ndarray, time: float, dt: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """The new coordinates, and the residual that they leave.
 
@@ -24,7 +22,7 @@ def reduced_step(
 
     def attempt(fraction: float, start: np.ndarray | None = None) -> bool:
         nonlocal reached, left, cause
-        residual.begin_step(reached + fraction * (previous - reached), time, fraction)
+        residual.begin_step(reached + fraction * (previous - reached), time, fraction * dt)
         try:
             root, rows = lspg(residual, reached if start is None else start)
         except (SolveError, ProblemError) as error:
@@ -33,7 +31,7 @@ def reduced_step(
         is_expected = start is not None and norm(root - start) <= max(
             EXPECTED * norm(root - previous), 1e-9 * norm(root)
         )
-        if residual.is_in_doubt(root, reached, previous, is_expected):
+        if residual.patch.is_in_doubt((root, reached, previous), time, fraction * dt, is_expected):
             cause = "the reduced step has no root that is continuous with the old state"
             return False
         reached, left = root, rows
@@ -41,7 +39,9 @@ def reduced_step(
 
     if attempt(1.0, guess):
         return reached, left
-    if blamed := residual.blame(previous):  # an exception at the old state is no trial's either
+    if blamed := residual.patch.blame(
+        previous, time
+    ):  # an exception at the old state is no trial's either
         raise SolveError(blamed)
     if not follow(attempt, ATTEMPTS):
         raise SolveError(cause)

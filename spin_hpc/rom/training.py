@@ -1,22 +1,19 @@
 """The first basis: POD of a few full-order steps, or of the user's own snapshots."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from spin_hpc.case import Case
-from spin_hpc.errors import SolveError
-from spin_hpc.fom.solver import Solver
-from spin_hpc.limits import check_indices, check_memory
-from spin_hpc.method import Method
-from spin_hpc.parallel import field_norms
-from spin_hpc.petsc import Vec
+from spin_hpc.fom.solver import Solver, failing_as
 from spin_hpc.rom.ansatz import Ansatz
 from spin_hpc.rom.basis import Basis
 from spin_hpc.rom.lspg import norm
+from spin_hpc.rom.method import Method
+from spin_hpc.runtime.memory import check_indices, check_memory
+from spin_hpc.runtime.parallel import field_norms
+from spin_hpc.runtime.petsc import Vec
+from spin_hpc.system import System
 
 
 @dataclass
@@ -29,29 +26,29 @@ class Trained:
     lost: float  # the norm of the part of the initial state that the basis lacks
 
 
-def capacity(case: Case, method: Method) -> int:
+def capacity(system: System, method: Method) -> int:
     """The modes, and one column for a query."""
-    return min(method.rank, case.mesh.points * case.mesh.fields) + 1
+    return min(method.rank, system.layout.points * system.layout.fields) + 1
 
 
 def train(
-    case: Case, method: Method, ansatz: Ansatz, solver: Solver, work: Sequence[Vec], count: int
+    system: System, method: Method, ansatz: Ansatz, solver: Solver, work: Sequence[Vec], count: int
 ) -> Trained:
     """POD of the states 0 .. `count` - 1, or of the user's snapshots and state 0. Collective."""
     if method.snapshots is None:
-        basis = Basis(case.comm, case.initial, max(count, capacity(case, method)))
+        basis = Basis(system.comm, system.initial, max(count, capacity(system, method)))
     else:
-        basis = _read_snapshots(case, method)
+        basis = _read_snapshots(system, method)
     try:
         if method.snapshots is None:
             converge = method.query == "step" or not method.corrects
-            _solve_snapshots(case, solver, work, basis, count, converge)
+            _solve_snapshots(system, solver, work, basis, count, converge)
         for snapshot in basis.columns[: basis.width]:
             ansatz.observe(snapshot)
         ansatz.renew(slack=1)
         for snapshot in basis.columns[: basis.width]:
             ansatz.to_reduced(snapshot, snapshot)
-        whole = field_norms(case.comm, basis.columns[0], 1)[0]
+        whole = field_norms(system.comm, basis.columns[0], 1)[0]
         values, coordinates = basis.pod(method.rank)
     except BaseException:
         basis.close()
@@ -59,42 +56,40 @@ def train(
     initial = coordinates[:, 0]
     missing = 1 - (norm(initial) / whole) ** 2 if whole else 0.0
     lost = float(whole * np.sqrt(missing)) if missing > 1e-13 else 0.0
-    needed = capacity(case, method) if method.corrects else max(1, basis.width)
-    return Trained(basis.narrowed(case.initial, needed), np.diag(values), initial, lost)
+    needed = capacity(system, method) if method.corrects else max(1, basis.width)
+    return Trained(basis.narrowed(system.initial, needed), np.diag(values), initial, lost)
 
 
 def _solve_snapshots(
-    case: Case, solver: Solver, work: Sequence[Vec], basis: Basis, count: int, converge: bool
+    system: System, solver: Solver, work: Sequence[Vec], basis: Basis, count: int, converge: bool
 ) -> None:
     """Snapshots only span a basis, so they need be no more exact than the queries that follow."""
     previous, state, update = work
-    columns, dt = basis.columns, case.problem.dt
-    columns[0] = case.initial.array_r
+    columns, dt = basis.columns, system.clock.dt
+    columns[0] = system.initial.array_r
     for step in range(1, count):
         previous.array[:] = columns[step - 1]
         state.array[:] = columns[max(0, step - 2)]
         state.axpby(2, -1, previous)
-        try:
+        with failing_as(f"training failed at step {step}"):
             if converge:
-                solver.solve(previous, state, case.problem.time(step), dt)
+                solver.solve(previous, state, system.clock.time(step), dt)
             else:
-                solver.iterate_once(previous, state, case.problem.time(step), dt, update)
-        except SolveError as error:
-            raise SolveError(f"training failed at step {step}: {error}") from error
+                solver.iterate_once(previous, state, system.clock.time(step), dt, update)
         columns[step] = state.array_r
     basis.width = count
 
 
-def _read_snapshots(case: Case, method: Method) -> Basis:
-    with case.open_states(method.snapshots, many=True) as states:
-        columns = max(states.count + 1, capacity(case, method))
-        check_indices(case.mesh, case.comm.size, columns)
-        check_memory(8 * columns * case.initial.getLocalSize(), case.comm)
-        basis = Basis(case.comm, case.initial, columns)
-        basis.columns[0], basis.width = case.initial.array_r, states.count + 1
+def _read_snapshots(system: System, method: Method) -> Basis:
+    with system.snapshots(method.snapshots) as states:
+        columns = max(states.count + 1, capacity(system, method))
+        check_indices(system.initial.getSize(), system.initial.getSize() * columns)
+        check_memory(8 * columns * system.initial.getLocalSize(), system.comm)
+        basis = Basis(system.comm, system.initial, columns)
+        basis.columns[0], basis.width = system.initial.array_r, states.count + 1
         try:
             for number in range(states.count):
-                case.grid.scatter(states.reader(number), basis.columns[number + 1])
+                states.fill(number, basis.columns[number + 1])
         except BaseException:
             basis.close()
             raise

@@ -57,7 +57,7 @@ BAD = {
 
 @pytest.mark.parallel(1, 2)
 def test_bad_input_gets_one_line_and_status_two(folder, comm, capsys, monkeypatch):
-    monkeypatch.setattr("spin_hpc.limits.free_memory", lambda: 2**33)
+    monkeypatch.setattr("spin_hpc.runtime.memory.free_memory", lambda: 2**33)
     if comm.rank == 0:
         Path("short.txt").write_text("1\n2\n3\n")
         np.save("nan.npy", np.where(np.arange(1000) == 900, np.nan, 0))
@@ -146,15 +146,17 @@ def test_options_are_split_between_us_and_petsc():
 
 @pytest.mark.parametrize("terminal", [True, False])
 def test_progress_is_a_bar_or_a_few_lines(terminal, capsys, monkeypatch):
-    clock = iter(range(1001))
-    monkeypatch.setattr(progress, "monotonic", lambda: next(clock))
+    now = [0.0]
+    monkeypatch.setattr("tqdm.std.time", lambda: now[0])
     monkeypatch.setattr(progress, "has_terminal", lambda: terminal)
     shown = progress.Progress("step", 0, 1000, speaks=True)
     for step in range(1, 1001):
+        now[0] = step
         shown.update(step)
     err = capsys.readouterr().err
-    assert "step 40 of 1000, 0:16:00 left" in err
+    assert "step 40 of 1000, 16:00 left" in err
     assert (err.count("\r"), err.count("\n")) == ((1000, 0) if terminal else (0, 8))
+    shown.close()
 
 
 def test_a_terminal_is_seen_through_mpiexec():

@@ -71,7 +71,7 @@ def test_a_failed_start_is_one_line(count, line, cause, tmp_path):
 
 @pytest.mark.parallel(1, 2)
 def test_later_calls_leave_the_database_as_it_was(folder, comm, capsys):
-    from spin_hpc.petsc import PETSc, default_options
+    from spin_hpc.runtime.petsc import PETSc, default_options
 
     if comm.rank == 0:
         Path("junk.txt").write_text("junk\n")

@@ -195,3 +195,18 @@ def test_files_of_format_one_open_and_continue(folder, comm):
     with Result("format1_result.h5") as result:
         assert result.steps("spin") == list(range(61))
         assert np.array_equal(result.state("spin", 17)["energy"], stored)
+
+
+@pytest.mark.parallel(1, 2)
+@pytest.mark.parametrize(
+    "sample, expected",
+    [
+        ("paper", {"static": 0.40316041169, "baseline": 0.40038854700, "spin": 0.40020183572}),
+        ("tol", {"fom": 0.40002637282, "spin": 0.40002640144}),
+    ],
+)
+def test_checkpoints_of_format_one_continue_within_an_interval(sample, expected, folder):
+    """They stand at step 27 of 60. The values are those of release 1.0.0's unbroken runs."""
+    models = cli_json(f"burgers --restart {DATA}/format1_{sample}.h5")["models"]
+    found = {name: models[name]["final_rms"][0] for name in expected}
+    assert found == pytest.approx(expected, abs=1e-9) and models["spin"]["fom_solves"] == 9

@@ -12,8 +12,8 @@ import pytest
 from support import DATA, cli, cli_json, distance, launch, methods, opened, problem, whole
 
 from spin_hpc import InputError, Result
-from spin_hpc.comparison import Comparison
 from spin_hpc.files.writer import ResultWriter
+from spin_hpc.runs.lockstep import Comparison
 
 CASES = [
     ("burgers", {"nx": 301}, {}),
@@ -28,7 +28,7 @@ CASES = [
 @pytest.mark.parallel(3)
 @pytest.mark.parametrize("name, changes, options", CASES, ids=range(len(CASES)))
 def test_every_state_is_rebuilt(name, changes, options, folder, comm, monkeypatch):
-    monkeypatch.setattr("spin_hpc.grid.TRANSFER", 200)
+    monkeypatch.setattr("spin_hpc.runtime.layout.TRANSFER", 200)
     setup, states = problem(name, steps=45, **changes), {}
     with (
         opened(setup) as case,

@@ -6,7 +6,7 @@ import pytest
 from support import cli, cli_json, opened, problem
 
 from spin_hpc.fom.model import FullModel
-from spin_hpc.petsc import default_options
+from spin_hpc.runtime.petsc import default_options
 
 
 @pytest.mark.parallel(1, 2)

@@ -7,18 +7,19 @@ import pytest
 import scipy.linalg
 from support import methods, opened, problem, whole
 
-from spin_hpc import burgers, compiled
+from spin_hpc import burgers
 from spin_hpc.rom import kernels
 from spin_hpc.rom.basis import Basis
 from spin_hpc.rom.isvd import out_of_span
 from spin_hpc.rom.sampling import Sampler, qdeim, uniform_hash
+from spin_hpc.runtime import compiled
 
 
 @contextmanager
 def filled(case, dense, spare=0):
     with closing(Basis(case.comm, case.initial, dense.shape[1] + spare)) as basis:
         for column, values in zip(basis.columns, dense.T):
-            column[:] = values.reshape(case.mesh.array_shape)[case.grid.box].ravel()
+            column[:] = values.reshape(case.layout.array_shape)[case.layout.box].ravel()
         basis.width = dense.shape[1]
         yield basis
 
@@ -62,7 +63,7 @@ def test_pod_keeps_weak_modes():
 @pytest.mark.parallel(1, 2)
 def test_orthonormal_after_ten_thousand_updates():
     with opened(burgers(nx=203)) as case, filled(case, np.eye(203, 8), spare=1) as basis:
-        (x,), values, random = case.grid.positions(), np.ones(8), np.random.default_rng(0)
+        (x,), values, random = case.layout.positions(), np.ones(8), np.random.default_rng(0)
         for number in range(10_000):
             noise = 10 ** random.uniform(-15, -2) * np.sin(1e4 * x * random.random())
             basis.columns[basis.width] = np.exp(np.sin(2 * np.pi * x + 0.01 * number)) + noise
@@ -82,15 +83,15 @@ def test_orthonormal_after_ten_thousand_updates():
 def test_leverage_samples_are_the_dense_ones(name, nx):
     setup = problem(name, nx=nx)
     with opened(setup) as case:
-        x = np.linspace(0, 1, case.mesh.points * case.mesh.fields)[:, None]
+        x = np.linspace(0, 1, case.layout.points * case.layout.fields)[:, None]
         dense = np.linalg.qr(
             np.exp(-(((x - [0.1, 0.2, 0.25, 0.3]) / [0.001, 0.01, 0.1, 0.02]) ** 2))
         )[0]
         with filled(case, dense) as basis:
             basis.measure_peak(np.eye(4))
-            sampler = Sampler(case.grid, methods(setup, "spin")["spin"])
+            sampler = Sampler(case.layout, methods(setup, "spin")["spin"])
             points, weights = sampler.leverage(basis, np.eye(4), 40)
-    scores = np.sum(dense.reshape(case.mesh.points, -1) ** 2, axis=1)
+    scores = np.sum(dense.reshape(case.layout.points, -1) ** 2, axis=1)
     priorities = scores / uniform_hash(np.arange(len(scores)))
     order = np.argsort(-priorities)
     assert points.tolist() == sorted(order[:40])
@@ -102,8 +103,8 @@ def test_qdeim_is_a_pivoted_qr_and_ties_go_to_the_lowest_index():
     dense = np.linalg.qr(np.random.default_rng(3).normal(size=(35 * 29, 6)))[0]
     with opened(burgers(nx=(35, 29))) as case:
         with filled(case, dense) as basis:
-            points = qdeim(case.grid, basis, np.eye(6), 15)
+            points = qdeim(case.layout, basis, np.eye(6), 15)
         with filled(case, np.ones((35 * 29, 1))) as basis:
-            assert qdeim(case.grid, basis, np.eye(1), 3).tolist() == [0, 1, 2]
+            assert qdeim(case.layout, basis, np.eye(1), 3).tolist() == [0, 1, 2]
     assert points[:6].tolist() == scipy.linalg.qr(dense.T, pivoting=True)[2][:6].tolist()
     assert len(set(points)) == 15

@@ -1,0 +1,1 @@
+"""The built-in equations, written as a user would."""

@@ -1,0 +1,1 @@
+"""A stencil on a box: `Problem`, and the `System` that it becomes. It imports no model."""

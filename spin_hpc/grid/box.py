@@ -1,0 +1,273 @@
+"""A `Problem` as a `System`: laid out on the ranks, and checked before any model starts."""
+
+import os
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from spin_hpc.errors import InputError, ProblemError, SpinError, finite_number
+from spin_hpc.grid.geometry import Geometry
+from spin_hpc.grid.operator import GridOperator
+from spin_hpc.grid.partition import Partition
+from spin_hpc.grid.patch import GridPatch
+from spin_hpc.grid.problem import Problem
+from spin_hpc.grid.rates import Equation, Points, probed_points
+from spin_hpc.grid.residual import Halo, Residual
+from spin_hpc.grid.states import StateFile, array_states, open_states, split_source
+from spin_hpc.pointwise.callbacks import as_fields, as_values, call, describe, examining
+from spin_hpc.pointwise.probes import NotPointwise, examine
+from spin_hpc.runtime.layout import Box
+from spin_hpc.runtime.parallel import Comm, field_ranges, on_root, together
+from spin_hpc.runtime.petsc import MPI
+from spin_hpc.system import Clock, System
+
+PROBED_TIMES = 6
+STIFFEST = 2e10  # of dt ν / h²; docs/performance.md has the measurements behind it
+
+
+class BoxSystem(System):
+    """Creating and closing it are collective.
+
+    `stiffness` is, per axis, the largest coupling |∂f/∂neighbour| in the initial state.
+    A restart gives it instead, and `initial` may then be zero.
+    """
+
+    def __init__(self, problem: Problem, comm: Comm, stiffness: np.ndarray | None = None) -> None:
+        self.problem, self.comm = problem, comm
+        self.geometry = Geometry(problem)
+        self.equation = Equation(problem, self.geometry)
+        self.name, self.fields = problem.name, tuple(problem.fields)
+        self.clock, self.bounds = Clock(problem.dt, problem.steps), self.geometry.bounds
+        self.layout = self.grid = Partition(self.geometry, comm)
+        self.initial = self.grid.dm.createGlobalVec()
+        if problem.jacobian:
+            self.advice = f": --check-jacobian tests {describe(problem.jacobian)}"
+        try:
+            if stiffness is None:
+                self._fill_initial(self.grid, self.initial.array)
+                stiffness = self._start()
+                _check_precision(stiffness.sum() * problem.dt)
+            else:
+                self._restart()
+            self.stiffness, self.coupling = stiffness, stiffness.sum()
+        except SpinError:
+            self.close()
+            raise
+
+    def close(self) -> None:
+        self.initial.destroy()
+        self.grid.close()
+
+    def operator(self, assembled: bool) -> GridOperator:
+        return GridOperator(Residual(self.grid, self.equation), self.stiffness, assembled)
+
+    def patch(self, points: np.ndarray) -> GridPatch:
+        return GridPatch(self.geometry, self.equation, points)
+
+    def given(self, title: str) -> dict[int, Any]:
+        found = {}
+        with together(self.comm):
+            for name, entry in getattr(self.problem, title).items():
+                if callable(entry):
+                    x = self.grid.positions()
+                    entry = as_values(entry, call(entry, x), x[0].shape, finite=True).ravel()
+                else:
+                    entry = finite_number(f"the {title} of {name}", entry)
+                found[self.fields.index(name)] = entry
+        return found
+
+    def save(self) -> dict[str, Any]:
+        return {"stiffness": self.stiffness}
+
+    def settings(self) -> dict[str, Any]:
+        return self.problem.settings()
+
+    def snapshots(self, source: Any, many: bool = True) -> StateFile:
+        """A file or array of states for this grid, which rank 0 reads. Collective."""
+        opened = [StateFile()]
+
+        def open_on_root() -> int:
+            is_path = isinstance(source, str | os.PathLike)
+            reader = open_states if is_path else array_states
+            opened[0] = reader(source, self.geometry, self.problem.fields, many)
+            return opened[0].count
+
+        count = on_root(self.comm, open_on_root)
+        opened[0].count, opened[0].layout = count, self.grid
+        return opened[0]
+
+    def jacobian_mismatch(self) -> tuple[float, tuple]:
+        """The user's Jacobian against the derived one: the worst relative gap, and its key."""
+        jacobian, equation, time = self.problem.jacobian, self.equation, self.problem.dt
+        if jacobian is None:
+            raise InputError(f"{self.problem.name} supplies no Jacobian to check")
+        fields, entries = self.geometry.fields, len(self.geometry.offsets) * self.geometry.fields
+        gaps, sizes = np.zeros((2, fields, entries))
+
+        def compare(_: Box, points: Points) -> None:
+            # A rough state too: a smooth or zero one hides wrong terms.
+            noise = np.random.default_rng(0).uniform(0, 0.1, (entries, *points.shape))
+            rough = [v + n * (abs(v).max() or 1.0) for v, n in zip(points.values, noise)]
+            trial = Points(rough, points.positions)
+            derived = equation.differentiate(trial, time)[1]
+            supplied = equation.supplied(jacobian, trial, time)
+            for row, index in np.ndindex(fields, entries):
+                right = derived[row].get(index, 0.0)
+                gap = np.nan_to_num(abs(supplied[row].get(index, 0.0) - right), nan=np.inf)
+                gaps[row, index] = max(
+                    gaps[row, index], np.max(gap, where=right == right, initial=0)
+                )
+                sizes[row, index] = max(sizes[row, index], np.max(abs(np.nan_to_num(right))))
+
+        self._visit_blocks(compare, time)
+        for table in (gaps, sizes):
+            self.comm.Allreduce(MPI.IN_PLACE, table, op=MPI.MAX)
+        with np.errstate(all="ignore"):
+            relative = gaps / np.maximum(
+                np.maximum(sizes, 1e-4 * sizes.max(axis=1)[:, None]), 1e-300
+            )
+        row, index = np.unravel_index(relative.argmax(), relative.shape)
+        return float(relative.max()), equation.label(int(row), int(index))
+
+    def _fill_initial(self, grid: Partition, values: np.ndarray) -> None:
+        source, profiles = self.problem.initial, self.problem.profiles
+        if isinstance(source, str) and source in profiles:
+            source = profiles[source]
+        if callable(source):
+            with together(self.comm), np.errstate(all="ignore"):
+                for box in grid.blocks():
+                    x = grid.positions(box)
+                    fields = as_fields(
+                        source, call(source, x), self.problem.fields, x[0].shape, True
+                    )
+                    for field, entries in enumerate(fields):
+                        grid.block(values)[(*box, field)] = entries
+            return
+        if isinstance(source, str) and not on_root(self.comm, lambda: _exists(source)):
+            named = f" nor one of the profiles {', '.join(profiles)}" if profiles else ""
+            raise InputError(f"the initial state {source!r} is not a file{named}")
+        with self.snapshots(source, many=False) as states:
+            states.fill(0, values)
+
+    def _visit_blocks(self, visit: Callable[[Box, Points], None], time: float) -> None:
+        halo = Halo(self.grid)
+        try:
+            halo.exchange(self.initial)
+            with together(self.comm), np.errstate(all="ignore"):
+                halo.apply_boundaries(time)
+                for box, points in halo.blocks:
+                    visit(box, points)
+        finally:
+            halo.close()
+
+    def _start(self) -> np.ndarray:
+        """Refuse what is wrong with the user's functions, and return the stiffness."""
+        equation, time = self.equation, self.problem.dt
+        sample = self._examine()
+        equation.is_examined = True
+        stiffness = self._stiffness(time)
+        with together(self.comm), np.errstate(all="ignore"), examining(equation.rhs):
+            try:
+                equation.rates(sample, time)
+            except ProblemError:  # at points of the very blocks that it has just taken
+                raise NotPointwise from None
+        self._share_verdict()
+        return stiffness
+
+    def _restart(self) -> None:
+        """Examine the functions as the first run did, if its initial state is still to be had.
+
+        The equation examines itself once more, at the first state that it differentiates.
+        """
+        self.geometry.bounds.clip(self.initial.array)
+        with suppress(SpinError):
+            self._fill_initial(self.grid, self.initial.array)
+        self._examine()
+        self._share_verdict()
+
+    def _share_verdict(self) -> None:
+        equation = self.equation
+        equation.follows_duals = self.comm.allreduce(equation.follows_duals, op=MPI.LAND)
+
+    def _examine(self) -> Points:
+        """Probe f and the walls over the whole run, at points that no rank count changes."""
+        ranges = field_ranges(self.comm, self.initial.array_r.reshape(-1, len(self.fields)))
+        if breach := self.bounds.breach(np.array(ranges)):
+            raise InputError(f"the initial state: {breach}")
+        problem, sample = self.problem, self._sample()
+        steps = {round(step) for step in np.linspace(1, problem.steps, PROBED_TIMES).tolist()}
+        with together(self.comm), np.errstate(all="ignore"):
+            for step in sorted(steps):
+                self.equation.examine(sample, self.clock.time(step))
+                self._examine_walls(sample.positions(), self.clock.time(step))
+        return sample
+
+    def _sample(self) -> Points:
+        """The initial state's stencils at some points of the whole grid, on every rank."""
+        geometry = self.geometry
+        index = geometry.index(probed_points(geometry.points, geometry.dim))
+        table = np.zeros((len(geometry.offsets) * geometry.fields, *index.shape[1:]))
+
+        def visit(box: Box, points: Points) -> None:
+            local = [
+                i - own.start - part.start for i, own, part in zip(index[::-1], self.grid.box, box)
+            ]
+            mine = np.all([(i >= 0) & (i < n) for i, n in zip(local, points.shape)], axis=0)
+            some = tuple(i[mine] for i in local)
+            table[:, mine] = [values[some] for values in points.values]
+
+        self._visit_blocks(visit, self.problem.dt)
+        self.comm.Allreduce(MPI.IN_PLACE, table)
+        table.flags.writeable = False
+        return Points(
+            list(table), lambda: tuple(map(geometry.position, range(geometry.dim), index))
+        )
+
+    def _examine_walls(self, x: tuple[np.ndarray, ...], time: float) -> None:
+        geometry = self.geometry
+        for field, axis, end in np.ndindex(geometry.fields, geometry.dim, 2):
+            wall = geometry.conditions[field][axis][end]
+            if wall is not None and callable(wall.value):
+                face = [along.ravel()[: 1 if geometry.dim == 1 else None] for along in x]
+                face[axis] = np.full(len(face[0]), end * geometry.lengths[axis])
+                with examining(wall.value):
+                    examine(partial(_on_wall, wall.value, time), face, [])
+
+    def _stiffness(self, time: float) -> np.ndarray:
+        geometry = self.geometry
+        stiffness, distances = np.zeros(geometry.dim), np.abs(geometry.offsets) > 0
+
+        def visit(_: Box, points: Points) -> None:
+            rates, partials = self.equation.linearise(points, time)
+            if not all(np.isfinite(rate).all() for rate in rates):
+                raise ProblemError(self.equation.blame(points, time))
+            for row, slopes in enumerate(partials):
+                for slot, moves in enumerate(distances):
+                    slope = np.abs(slopes.get(slot * geometry.fields + row, 0.0))
+                    stiffness[moves] = np.fmax(stiffness[moves], slope.max())
+
+        self._visit_blocks(visit, time)
+        self.comm.Allreduce(MPI.IN_PLACE, stiffness, op=MPI.MAX)
+        return stiffness
+
+
+def _check_precision(stiffness: float) -> None:
+    """The residual's round-off is ε dt ν / h² of the state; it must stay below a step's change."""
+    if stiffness > STIFFEST:
+        raise InputError(
+            f"the grid is too fine for double precision: dt times the coupling of neighbours is "
+            f"{stiffness:.1e}, and above {STIFFEST:.0e} round-off swamps the equation; "
+            "use a smaller --nx or --dt"
+        )
+
+
+def _on_wall(function: Callable[..., Any], time: float, x: list[np.ndarray]) -> list[Any]:
+    values = call(function, tuple(axis.copy() for axis in x), time)
+    return [as_values(function, values, x[0].shape)]
+
+
+def _exists(source: str) -> bool:
+    return os.path.exists(split_source(source)[0])

@@ -1,0 +1,115 @@
+"""The grid's `Patch`: the stencils of scattered points, with their ghost cells."""
+
+import numpy as np
+
+from spin_hpc.grid.branches import Paths, Suspects, suspects
+from spin_hpc.grid.geometry import Geometry, Reflection
+from spin_hpc.grid.rates import Equation, Points
+from spin_hpc.system import Patch
+
+MARGIN = 0.25  # of a field's range, by which it is examined further on both sides
+
+
+class GridPatch(Patch):
+    """It reads [slot, field, point]; a ghost cell reads the cell that it mirrors."""
+
+    def __init__(self, geometry: Geometry, equation: Equation, points: np.ndarray) -> None:
+        self._equation, self._bounds = equation, geometry.bounds
+        self._fields = fields = geometry.fields
+        slots, count, index = len(geometry.offsets), len(points), geometry.index(points)
+        self._x = x = tuple(geometry.position(axis, along) for axis, along in enumerate(index))
+        reached = (index[:, None] + np.transpose(geometry.offsets)[..., None]).reshape(len(x), -1)
+        self._mirrors = mirrors = [Reflection(geometry, field, reached) for field in range(fields)]
+        self._values = np.empty((slots * fields, count))
+        self._slopes = np.empty((fields, slots * fields, count))
+        self.reads = self._by_slot(
+            [geometry.natural(r.source) * fields + field for field, r in enumerate(mirrors)]
+        )
+        self.own = geometry.centre * fields * count + np.arange(fields * count)
+        self._signs = self._by_slot([r.sign for r in mirrors])
+        frozen = self._values.view()
+        for array in (frozen, *x):
+            array.flags.writeable = False
+        self._points = Points(list(frozen), lambda: x)
+        self._is_steady, self._time = all(r.is_steady for r in mirrors), np.nan
+        self._calm: np.ndarray | None = None
+        self._may_be_calm = True
+        if self._bounds:  # a ghost value may lie outside them
+            is_ghost = [(r.source != reached).any(axis=0) for r in mirrors]
+            self._low, self._high = (
+                self._by_slot(np.where(is_ghost, free, ends[:, None])).reshape(-1, count)
+                for ends, free in ((self._bounds.low, -np.inf), (self._bounds.high, np.inf))
+            )
+
+    def restrict(self, modes: np.ndarray, offset: np.ndarray) -> np.ndarray:
+        self._modes, self._level = modes * self._signs[:, None], offset * self._signs
+        shape = (*self._values.shape, modes.shape[1])
+        self._by_point = self._modes.reshape(shape).transpose(1, 0, 2).copy()
+        self._own_modes, self._own_level = modes[self.own], offset[self.own]
+        return self._own_modes
+
+    def rates(self, coordinates: np.ndarray, time: float) -> np.ndarray:
+        return self._stacked(self._equation.rates(self._fill(coordinates, time), time))
+
+    def linearise(self, coordinates: np.ndarray, time: float) -> tuple[np.ndarray, np.ndarray]:
+        rates, partials = self._equation.linearise(self._fill(coordinates, time), time)
+        self._slopes.fill(0)
+        for slopes, known in zip(self._slopes, partials):
+            for index, slope in known.items():
+                slopes[index] = slope
+        if self._bounds:
+            self._slopes *= (self._low < self._values) & (self._values < self._high)
+        if not self.stiffness:
+            own = (self._slopes[field, field :: self._fields] for field in range(self._fields))
+            self.stiffness = max(abs(slopes).max() for slopes in own)
+        change = (self._slopes.transpose(2, 0, 1) @ self._by_point).transpose(1, 0, 2)
+        return self._stacked(rates), change.reshape(self._own_modes.shape)
+
+    def blame(self, coordinates: np.ndarray, time: float) -> str | None:
+        return self._equation.blame(self._fill(coordinates, time), time)
+
+    def is_in_doubt(self, path: tuple[np.ndarray, ...], time: float, h: float, usual: bool) -> bool:
+        """A usual root needs no look while the fields stay in a range that was found calm."""
+        new = self._centres(path[0])
+        low, high, calm = new.min(axis=0), new.max(axis=0), self._calm
+        if usual and calm is not None and (calm[0] <= low).all() and (high <= calm[1]).all():
+            return False
+        before, first = map(self._centres, path[1:])
+        self._fill(path[0], time)
+        points, field = suspects(new, before)
+        chosen = Suspects(self._values[:, points], tuple(x[points] for x in self._x), field)
+        paths, self._calm = Paths(self._equation, chosen, time, h), None
+        if usual and self._may_be_calm:
+            low, high = np.minimum(low, before.min(axis=0)), np.maximum(high, before.max(axis=0))
+            limits = np.array([low - MARGIN * (high - low), high + MARGIN * (high - low)])
+            self._bounds.clip(limits)
+            self._may_be_calm = paths.are_calm(*limits)
+            if self._may_be_calm:
+                self._calm = limits
+                return False
+        return bool(paths.doubts(before[points, field], first[points, field]))
+
+    def _centres(self, coordinates: np.ndarray) -> np.ndarray:
+        """[point, field]"""
+        table = (self._own_modes @ coordinates + self._own_level).reshape(self._fields, -1).T.copy()
+        self._bounds.clip(table)
+        return table
+
+    def _fill(self, coordinates: np.ndarray, time: float) -> Points:
+        if time != self._time and (np.isnan(self._time) or not self._is_steady):
+            self._offset = self._level + self._by_slot([r.offset(time) for r in self._mirrors])
+            self._time = time
+        np.add(self._modes @ coordinates, self._offset, out=self._values.reshape(-1))
+        if self._bounds:
+            np.clip(self._values, self._low, self._high, out=self._values)
+        return self._points
+
+    def _by_slot(self, by_field: list | np.ndarray) -> np.ndarray:
+        table = np.reshape(by_field, (self._fields, -1, self._values.shape[1]))
+        return table.transpose(1, 0, 2).ravel()
+
+    def _stacked(self, rates: list) -> np.ndarray:
+        table = np.empty((self._fields, self._values.shape[1]))
+        for field, rate in enumerate(rates):
+            table[field] = rate
+        return table.reshape(-1)

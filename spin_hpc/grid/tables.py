@@ -1,0 +1,185 @@
+"""Fitting a table of numbers to the grid: which columns are coordinates, and which are fields."""
+
+import re
+from collections.abc import Callable, Sequence
+from typing import TypeVar
+
+import numpy as np
+
+from spin_hpc.errors import InputError
+from spin_hpc.grid.geometry import Geometry
+from spin_hpc.runtime.layout import AXES, Box
+from spin_hpc.storage.text import ErrorCell, Misread, Table, readings
+
+T = TypeVar("T")
+Read = Callable[[Box], np.ndarray]  # a box of one state, as [z, y, x, field]
+
+
+def read_state(data: bytes, geometry: Geometry, fields: Sequence[str]) -> Read:
+    """The one reading of the text that fits the grid."""
+    return _only_fit(
+        data, lambda table: _fit(table, geometry, fields), [*AXES[: geometry.dim], *fields]
+    )
+
+
+def read_matrix(data: bytes, size: int) -> np.ndarray:
+    """A table with `size` rows or `size` columns."""
+
+    def fit(table: Table) -> np.ndarray:
+        if size not in table.values.shape:
+            rows, columns = table.values.shape
+            raise InputError(f"it has {rows} rows of {columns} values, but a state has {size}")
+        return table.values
+
+    return _only_fit(data, fit)
+
+
+def _only_fit(data: bytes, fit: Callable[[Table], T], wanted: Sequence[str] = ()) -> T:
+    fits: list[tuple[Table, T]] = []
+    misreads, misfits = [], []
+    for table in readings(data, wanted):
+        if isinstance(table, Misread):
+            misreads.append(table)
+        elif not any(np.array_equal(table.values, other.values) for other, _ in fits):
+            try:
+                fits.append((table, fit(table)))
+            except InputError as error:
+                misfits.append((table, error))
+    if fits:
+        return _unambiguous(fits, wanted)
+    for error_cell in (misread for misread in misreads if isinstance(misread, ErrorCell)):
+        raise error_cell
+    for at in (at for table, _ in misfits for at in table.hashes):
+        raise ErrorCell(at, "####")
+    # A dialect that takes most of the file for a title is no reading of it.
+    longest = max((len(table.lines) for table, _ in misfits), default=0)
+    furthest = max(misreads, key=lambda misread: (misread.is_named, misread.line), default=None)
+    if furthest and (furthest.is_named or not misfits or longest < 2):
+        raise furthest
+    raise max(misfits, key=lambda misfit: (len(misfit[0].lines), -misfit[0].values.shape[1]))[1]
+
+
+def _unambiguous(fits: list[tuple[Table, T]], wanted: Sequence[str]) -> T:
+    """A header may settle which reading is meant; and alone, the point in 1.234 marks decimals."""
+    fits = [fit for fit in fits if wanted and fit[0].names == wanted] or fits
+    fits = [fit for fit in fits if fit[0].names[1:] and fit[0].names[-1] in wanted] or fits
+    fits = fits[:1] + [
+        (table, state)
+        for table, state in fits[1:]
+        if not (table.grouped and table.is_doubtful and "." in table.grouped[1])
+    ]
+    if len(fits) == 1 and not fits[0][0].is_doubtful:
+        return fits[0][1]
+    for at, cell in (table.grouped for table, _ in fits if table.grouped):
+        raise InputError(
+            f"line {at}: {cell!r} may hold a thousands separator, or else a decimal mark or two "
+            "values; save the numbers with decimal points and without thousands separators, and "
+            "with semicolons between any columns"
+        )
+    at, content = fits[0][0].first
+    raise InputError(
+        f"line {at}: a comma may be a decimal mark or a separator in {content[:40]!r}, and "
+        "both fit the grid; use decimal points, or semicolons between the columns"
+    )
+
+
+def _fit(table: Table, geometry: Geometry, fields: Sequence[str]) -> Read:
+    values = _named_columns(table, [*AXES[: geometry.dim]], fields)
+    rows, columns = values.shape
+    if "x" in set(_bare(table.names)) - set(fields) and columns < geometry.dim + geometry.fields:
+        raise InputError(f"its columns are {', '.join(table.names)}: a field is missing")
+    is_counted = columns > 1 and values[0, 0] in (0, 1) and (np.diff(values[:, 0]) == 1).all()
+    is_position = columns == geometry.dim + geometry.fields and abs(geometry.lengths[0] - rows) <= 1
+    if (
+        is_counted
+        and not is_position
+        and columns - 1 in (geometry.fields, geometry.dim + geometry.fields)
+    ):
+        values, columns = values[:, 1:], columns - 1  # row numbers, as pandas and R write them
+    is_matrix = geometry.fields == 1 and (rows == 1 or columns == geometry.shape[0])
+    if values.size == geometry.points * geometry.fields and (
+        columns in (1, geometry.fields) or is_matrix
+    ):
+        return values.reshape(geometry.array_shape).__getitem__
+    if columns == geometry.dim + geometry.fields and rows > 1:
+        return _scattered(values, table.lines, geometry)
+    raise InputError(
+        f"from line {table.lines[0]} on, it has {rows} row(s) of {columns} value(s), but the grid "
+        f"needs {geometry.points} rows of {geometry.fields}, or rows of "
+        + ", ".join([*AXES[: geometry.dim], *fields])
+    )
+
+
+def _bare(names: list[str]) -> list[str]:
+    """Without units."""
+    return [re.sub(r"\s*[(\[].*", "", name) for name in names]
+
+
+def _named_columns(table: Table, axes: list[str], fields: Sequence[str]) -> np.ndarray:
+    """The columns in the order axes, fields, as far as the header names them."""
+    names = _bare(table.names)
+    if not {*fields} <= {*names}:
+        names, fields = [name.lower() for name in names], [name.lower() for name in fields]
+    placed = [names.index(axis) for axis in axes if names.count(axis) == 1]
+    placed = placed if len(placed) == len(axes) else []
+    rest = [at for at in range(len(names)) if at not in placed]
+    if all(names.count(name) == 1 for name in fields) and (placed or len(rest) == len(fields)):
+        return table.values[:, placed + [names.index(name) for name in fields]]
+    return table.values[:, placed + rest] if placed and len(rest) == len(fields) else table.values
+
+
+def _scattered(values: np.ndarray, lines: list[int], geometry: Geometry) -> Read:
+    """Rows of coordinates and fields, in any order, that form a tensor grid."""
+    axes, index = zip(*(np.unique(c, return_inverse=True) for c in values[:, : geometry.dim].T))
+    shape = [len(axis) for axis in axes[::-1]]
+    if np.prod(shape, dtype=float) > len(values):
+        raise InputError(f"its {len(values)} points do not form a full grid")
+    place = np.ravel_multi_index(index[::-1], shape)
+    order = np.argsort(place, kind="stable")
+    if (repeats := np.flatnonzero(np.diff(place[order]) == 0)).size:
+        first, second = (lines[order[repeats[0] + step]] for step in (0, 1))
+        raise InputError(f"line {second}: it repeats the position of line {first}")
+    return resampled(values[order, geometry.dim :].reshape(*shape, -1).__getitem__, axes, geometry)
+
+
+def resampled(read: Read, axes: Sequence[np.ndarray], geometry: Geometry) -> Read:
+    """A state on the points `axes`, interpolated linearly to the grid, which they must cover."""
+    for name, along, length in zip(AXES, axes, geometry.lengths):
+        gap = 1.01 * np.diff(along).max(initial=0)
+        if max(abs(along[0]), abs(along[-1] - length)) > gap and (
+            along[0] > 0 or along[-1] < length or along[-1] - along[0] > 2 * length
+        ):
+            raise InputError(
+                f"its {name} runs from {along[0]:g} to {along[-1]:g}, "
+                f"but the domain from 0 to {length:g}"
+            )
+
+    def read_box(box: Box) -> np.ndarray:
+        pairs = [_neighbours(geometry, a, axes[a], part) for a, part in enumerate(box[::-1])][::-1]
+        source = tuple(slice(int(index.min()), int(index.max()) + 1) for index, _ in pairs)
+        values = read(source)
+        for axis, ((index, weight), part) in enumerate(zip(pairs, source)):
+            below, above = (values.take(side - part.start, axis) for side in index)
+            values = below + weight.reshape(-1, *[1] * (geometry.dim - axis)) * (above - below)
+        return values
+
+    return read_box
+
+
+def _neighbours(
+    geometry: Geometry, axis: int, along: np.ndarray, part: slice
+) -> tuple[np.ndarray, np.ndarray]:
+    """The source points below and above each grid point, and the weight of the upper one."""
+    own, length = np.arange(part.start, part.stop), geometry.lengths[axis]
+    if len(along) == geometry.shape[axis]:  # the grid's own points, printed with few digits
+        drift = abs(along - geometry.position(axis, np.arange(len(along)))).max()
+        if drift < 0.2 * geometry.spacing[axis]:
+            return np.array([own, own]), np.zeros(len(own))
+    number = np.arange(len(along), dtype=float)
+    if not geometry.bounded[axis] and along[-1] - along[0] < length:
+        along = np.concatenate([[along[-1] - length], along, [along[0] + length]])
+        number = np.arange(-1.0, len(along) - 1)
+    place = np.interp(geometry.position(axis, own), along, number)
+    below = np.floor(place).astype(int)
+    index = np.array([below, np.ceil(place).astype(int)])
+    return index % round(number[-1] + 1 + number[0]), place - below

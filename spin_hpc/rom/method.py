@@ -1,0 +1,73 @@
+"""The settings of a reduced model. Presets and the three variants are values of them."""
+
+import os
+from dataclasses import dataclass, fields
+from typing import Any
+
+from spin_hpc.errors import InputError, forgetting_factor, one_of, positive_number, whole_number
+
+REDUCED_MODELS = ("static", "baseline", "spin")
+MODELS = ("fom", *REDUCED_MODELS)
+SAMPLINGS = ("leverage", "qdeim")
+QUERIES = ("lookahead", "step")
+
+
+@dataclass(frozen=True)
+class Method:
+    """In the paper's symbols, rank is r, samples m, interval z_s and train N_s."""
+
+    model: str
+    preset: str
+    rank: int
+    samples: int
+    sampling: str
+    query: str
+    interval: int
+    gamma_in: float
+    gamma_out: float
+    train: int = 4
+    tol: float | None = None
+    snapshots: Any = None
+
+    def __post_init__(self) -> None:
+        one_of("model", self.model, REDUCED_MODELS)
+        one_of("sampling", self.sampling, SAMPLINGS)
+        one_of("query", self.query, QUERIES)
+        for name in ("rank", "samples", "interval", "train"):
+            object.__setattr__(self, name, whole_number(name, getattr(self, name)))
+        forgetting_factor("gamma_in", self.gamma_in)
+        forgetting_factor("gamma_out", self.gamma_out)
+        if self.samples < self.rank:
+            raise InputError(
+                f"samples ({self.samples}) must be at least the rank ({self.rank}): "
+                "fewer samples than modes leave the reduced step undetermined"
+            )
+        if self.tol is not None and positive_number("tol", self.tol) >= 1:
+            raise InputError(f"tol is a relative error and must be below 1, not {self.tol!r}")
+
+    @property
+    def corrects(self) -> bool:
+        return self.model != "static"
+
+    @property
+    def learns_in_span(self) -> bool:
+        return self.model == "spin"
+
+    @property
+    def is_controlled(self) -> bool:
+        return self.corrects and self.tol is not None
+
+    def reach(self, length: int) -> float:
+        """A query's size in steps. Half an interval ahead, it holds the slope at the middle."""
+        return max(1, length / 2) if self.corrects and self.query == "lookahead" else 1
+
+    def settings(self) -> dict[str, Any]:
+        """The settings as JSON values, which `choose_method` takes back."""
+        values = {entry.name: getattr(self, entry.name) for entry in fields(self)}
+        if self.snapshots is not None:
+            is_path = isinstance(self.snapshots, str | os.PathLike)
+            values["snapshots"] = os.fspath(self.snapshots) if is_path else "array"
+        return values
+
+
+OPTIONS = tuple(entry.name for entry in fields(Method) if entry.name != "model")

@@ -1,0 +1,1 @@
+"""Whole runs: the system and the methods for a problem, and models in lockstep."""

@@ -1,0 +1,232 @@
+"""Several models in lockstep, with their errors against the full model and their times."""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from functools import partial
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+
+from spin_hpc.errors import SolveError, SpinError
+from spin_hpc.fom.model import FullModel
+from spin_hpc.rom.diagnostics import Diagnostics
+from spin_hpc.rom.method import Method
+from spin_hpc.rom.model import ReducedModel
+from spin_hpc.runtime.memory import peak_memory
+from spin_hpc.runtime.parallel import field_norms
+from spin_hpc.system import System
+
+Reader = Callable[[str, int, np.ndarray], None]  # fills in a model's saved vector
+
+
+@dataclass
+class Tally:
+    """A model's running figures. Errors are over all fields, and then of each field."""
+
+    seconds: float = 0.0
+    failure: str | None = None
+    solves: int = 0
+    measured: int = 0
+    error_sums: np.ndarray = field(default_factory=lambda: np.zeros(1))
+    max_error: float = 0.0
+    error: float = np.nan  # at the current step
+
+
+class Comparison:
+    """`methods` maps each model's name to its settings, and "fom" to None. All is collective.
+
+    A model that fails is closed and leaves `models`; its `Tally` stays, with the cause.
+    `reference` stands in for the full model, as a recording of it does.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        methods: Mapping[str, Method | None],
+        diagnose: bool = False,
+        saved: tuple[dict[str, Any], Reader] | None = None,
+        reference: Any = None,
+    ) -> None:
+        self.system, self.methods, self.index = system, dict(methods), 0
+        self.tallies = {name: Tally() for name in methods}
+        self.models: dict[str, Any] = {}
+        self.diagnostics: dict[str, Diagnostics] = {}
+        self._scratch = np.empty(system.initial.getLocalSize())
+        try:
+            if saved:
+                self._load(*saved)
+            else:
+                self._start(diagnose, reference)
+        except SpinError:
+            self.close()
+            raise
+
+    def close(self) -> None:
+        while self.models:
+            self.models.popitem()[1].close()
+
+    @property
+    def communicates(self) -> bool:
+        """Whether the next step is collective anyway."""
+        return any(model.communicates for model in self.models.values())
+
+    def state(self, name: str) -> np.ndarray:
+        """This rank's values, valid until the next call. Not collective."""
+        return self.models[name].state(self._scratch)
+
+    def step(self) -> None:
+        for name, model in list(self.models.items()):
+            with self._charged(name):
+                model.step()
+        if "fom" in self.models and self.system.comm.size > 1:
+            self.check()  # errors are measured over the models that all ranks still have
+        self.index += 1
+        for name in self.diagnostics.keys() & self.models.keys():
+            last = self.models[name].last
+            self.diagnostics[name].record(last.learned, last.update)
+        self._measure()
+
+    def check(self) -> None:
+        """Bring out the failures that reduced models have held back."""
+        for name, model in list(self.models.items()):
+            with self._charged(name, is_timed=False):
+                model.check()
+
+    def summary(self) -> dict[str, Any]:
+        """The JSON summary of the run so far."""
+        self.check()
+        system, comm, shape = self.system, self.system.comm, self.system.layout.shape[::-1]
+        return {
+            "format_version": 1,
+            "problem": system.name,
+            "dim": len(shape),
+            "nx": shape[0] if len(set(shape)) == 1 else list(shape),
+            "unknowns": system.initial.getSize(),
+            "steps": self.index,
+            "ranks": comm.size,
+            "settings": describe(system, self.methods),
+            "peak_memory_mib": comm.allreduce(peak_memory()) / 2**20,
+            "models": {name: self._report(name) for name in self.methods},
+        }
+
+    def save(self) -> tuple[dict[str, Any], dict[str, list[np.ndarray]]]:
+        """The small data, and each model's tall vectors."""
+        self.check()
+        parts = {name: model.save() for name, model in self.models.items()}
+        small = self.system.save() | {
+            "index": self.index,
+            "tallies": {name: vars(tally) for name, tally in self.tallies.items()},
+            "models": {name: part[0] for name, part in parts.items()},
+            "diagnostics": {name: entry.save() for name, entry in self.diagnostics.items()},
+        }
+        return small, {name: part[1] for name, part in parts.items()}
+
+    def _start(self, diagnose: bool, reference: Any) -> None:
+        for name, method in self.methods.items():
+            with self._charged(name):
+                if method is None:
+                    self.models[name] = reference or FullModel(self.system)
+                    continue
+                self.models[name] = model = ReducedModel(self.system, method)
+                if diagnose:
+                    self.diagnostics[name] = model.new_diagnostics()
+        self._measure()
+
+    def _load(self, small: dict[str, Any], read: Reader) -> None:
+        self.index = small["index"]
+        self.tallies = {name: Tally(**small["tallies"][name]) for name in self.methods}
+        for name, method in self.methods.items():
+            saved, reader = small["models"].get(name), partial(read, name)
+            if saved and method:
+                self.models[name] = ReducedModel(self.system, method, (saved, reader))
+            elif saved:
+                self.models[name] = FullModel(self.system)
+                self.models[name].load(saved, reader)
+            if method and name in small["diagnostics"]:
+                rank = small["diagnostics"][name]["tables"]["singular_values"].shape[1]
+                self.diagnostics[name] = Diagnostics(np.zeros(0), rank, method.gamma_in)
+                self.diagnostics[name].load(small["diagnostics"][name])
+
+    @contextmanager
+    def _charged(self, name: str, is_timed: bool = True) -> Iterator[None]:
+        """Charge a block's time to a model, and retire the model if it fails there."""
+        tally, start = self.tallies[name], perf_counter()
+        try:
+            yield
+        except SolveError as error:
+            tally.failure, tally.error = str(error), np.nan
+        tally.seconds += (perf_counter() - start) * is_timed
+        if name in self.models:
+            tally.solves = self.models[name].solves
+            if tally.failure:
+                self.models.pop(name).close()
+
+    def _measure(self) -> None:
+        names = [name for name in self.models if name != "fom"]
+        if "fom" not in self.models or not names:
+            for name in names:
+                self.tallies[name].error = np.nan
+            return
+        exact = self.models["fom"].state(None)
+        with np.errstate(all="ignore"):
+            rows = [self._norms(exact)]
+            for name in names:
+                rows.append(self._norms(np.subtract(self.state(name), exact, self._scratch)))
+            norms = np.column_stack([np.hypot.reduce(rows, axis=1), rows])
+            # Where the full model is zero there is nothing to be relative to.
+            errors = np.where(norms[0] > 0, norms[1:] / norms[0], norms[1:])
+        for name, row in zip(names, errors):
+            tally = self.tallies[name]
+            tally.measured, tally.error_sums = tally.measured + 1, tally.error_sums + row
+            tally.error, tally.max_error = float(row[0]), max(tally.max_error, float(row[0]))
+
+    def _norms(self, values: np.ndarray) -> np.ndarray:
+        return field_norms(self.system.comm, values, self.system.layout.fields)
+
+    def _report(self, name: str) -> dict[str, Any]:
+        tally, comm, layout = self.tallies[name], self.system.comm, self.system.layout
+        report: dict[str, Any] = {"status": "diverged" if tally.failure else "ok"}
+        report |= {"final_rms": None, "final_max": None}
+        if name in self.models:
+            state = self.state(name)
+            peaks = comm.allreduce(state.reshape(-1, layout.fields).max(axis=0), op=np.maximum)
+            report |= {"final_rms": self._norms(state) / layout.points**0.5, "final_max": peaks}
+        if name != "fom" and "fom" in self.methods:
+            is_whole = tally.measured == self.index + 1 and not tally.failure
+            means = tally.error_sums / max(tally.measured, 1)
+            report["mean_error"] = means[0] if is_whole else None
+            report["max_error"] = tally.max_error if is_whole else None
+            report["field_errors"] = means[1:] if is_whole else None
+        if name != "fom":
+            model = self.models.get(name)
+            report["estimated_error"] = model and model.last.estimate
+        report |= {"fom_solves": tally.solves, "seconds": comm.allreduce(tally.seconds, op=max)}
+        if tally.failure:
+            report["message"] = tally.failure
+        if name in self.diagnostics:
+            report["diagnostics"] = self.diagnostics[name].tables()
+        return comm.bcast(plain(report))
+
+
+def describe(problem: Any, methods: Mapping[str, Method | None]) -> dict[str, Any]:
+    """The settings of a problem or a system, and of the most adaptive of its models."""
+    settings = problem.settings() | {"models": list(methods)}
+    for name in ("static", "baseline", "spin"):
+        if method := methods.get(name):
+            settings |= {key: value for key, value in method.settings().items() if key != "model"}
+    if baseline := methods.get("baseline"):
+        settings["baseline_gamma_out"] = baseline.gamma_out
+    return settings
+
+
+def plain(value: Any) -> Any:
+    """Strict JSON values: lists for arrays, and null for what is not finite."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {key: plain(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(entry) for entry in value]
+    return None if isinstance(value, float) and not np.isfinite(value) else value

@@ -1,0 +1,29 @@
+"""Questions to a list of JSON summaries, such as a sweep's."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+Run = Mapping[str, Any]
+SWEPT = ("nx", "initial", "rank", "interval", "gamma_in", "gamma_out")
+
+
+def setting(run: Run, name: str) -> Any:
+    value = run["nx"] if name == "nx" else run["settings"].get(name)
+    return tuple(value) if isinstance(value, list) else value
+
+
+def varied(runs: Sequence[Run]) -> list[str]:
+    return [name for name in SWEPT if len({setting(run, name) for run in runs}) > 1]
+
+
+def score(run: Run, model: str) -> float:
+    """The error, or without the full model its estimate; infinite if the model diverged."""
+    report = run["models"][model]
+    error = report.get("mean_error", report["estimated_error"])
+    return np.inf if error is None else error
+
+
+def reduced_models(runs: Sequence[Run]) -> list[str]:
+    return [model for model in runs[0]["models"] if model != "fom"]

@@ -1,0 +1,41 @@
+"""The `System` for a problem, once it is known that the run fits. All is collective."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from spin_hpc.grid.box import BoxSystem
+from spin_hpc.grid.geometry import Geometry
+from spin_hpc.grid.problem import Problem
+from spin_hpc.rom.method import Method
+from spin_hpc.runtime.memory import check_indices, check_memory
+from spin_hpc.runtime.parallel import Comm
+from spin_hpc.system import System
+
+
+def lay_out(problem: Problem, comm: Comm, saved: Mapping[str, Any] | None = None) -> System:
+    """`saved` holds what `System.save` returned."""
+    return BoxSystem(problem, comm, saved["stiffness"] if saved else None)
+
+
+def check_size(problem: Problem, models: Mapping[str, Method | None], comm: Comm) -> None:
+    """Refuse a run beyond the index range or a node's memory, before anything is allocated."""
+    geometry, methods = Geometry(problem), [method for method in models.values() if method]
+    unknowns, row = geometry.points * geometry.fields, len(geometry.offsets) * geometry.fields
+    widest = max((max(m.rank + 1, m.train) for m in methods), default=1)
+    # SLEPc keeps all columns of a BV in one Vec, so the global size counts there.
+    check_indices(unknowns, max(unknowns * widest, unknowns * row // comm.size))
+    solver = 40 + (16 * row if geometry.dim == 1 else 28 * row + 56)
+    each = sum(_bytes_per_unknown(method, solver, unknowns) for method in models.values())
+    needed = (24 + each) * unknowns / comm.size
+    for method in methods:  # every rank holds the rows at the samples, in a few layouts
+        needed += 32 * min(method.samples, geometry.points) * row * (min(method.rank, unknowns) + 2)
+    check_memory(needed, comm)
+
+
+def _bytes_per_unknown(method: Method | None, solver: int, unknowns: int) -> int:
+    """A low estimate for one model, so that no run that fits is refused."""
+    if method is None:
+        return solver + 16
+    if not method.corrects:
+        return 8 * (method.train + 3)
+    return solver + 8 * (max(min(method.rank, unknowns) + 1, method.train) + 4)

@@ -1,0 +1,1 @@
+"""Ranks, PETSc and its versions, timing, memory and the compiled kernels: the lowest layer."""

@@ -1,0 +1,68 @@
+"""PETSc and SLEPc: importing this module starts them. Version differences are confined here."""
+
+import ctypes
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from spin_hpc.runtime.startup import start_petsc
+
+start_petsc()
+
+from mpi4py import MPI  # noqa: E402
+from petsc4py import PETSc  # noqa: E402
+from slepc4py import SLEPc  # noqa: E402
+
+__all__ = ["MPI", "PETSc", "SLEPc"]
+
+Vec = Any
+
+
+def columns_of(bv: Any) -> np.ndarray:
+    """A writable view (columns, local rows) of a BV's storage, valid until it is destroyed."""
+    (rows, _), count = bv.getSizes()
+    matrix = bv.getMat()
+    columns = matrix.getDenseArray().T[:count, :rows]  # padded from 3.20 on
+    bv.restoreMat(matrix)
+    return columns
+
+
+@contextmanager
+def default_options(prefix: str, defaults: Mapping[str, Any]) -> Iterator[None]:
+    """Put these into the options database for the block, where the user has not set them."""
+    options = PETSc.Options(prefix)
+    missing = [name for name in defaults if not options.hasName(name)]
+    for name in missing:
+        options[name] = defaults[name]
+    try:
+        yield
+    finally:
+        for name in missing:
+            del options[name]
+
+
+def library() -> ctypes.CDLL:
+    """PETSc's C functions, for the few that petsc4py 3.18 does not wrap."""
+    return ctypes.CDLL(PETSc.__file__)
+
+
+def reason_name(reasons: Any, code: int) -> str:
+    """``DIVERGED_MAX_IT`` for its number."""
+    names = [name for name in dir(reasons) if name.isupper() and getattr(reasons, name) == code]
+    return names[0] if names else str(code)
+
+
+def error_text(error: Exception) -> str:
+    """PETSc's own explanation, on one line and without its stack."""
+    lines = [line.partition("] ")[2].strip() for line in str(error).splitlines()[1:]]
+    return "; ".join(line for line in lines if line and "() at " not in line) or str(error)
+
+
+def versions() -> dict[str, str]:
+    return {
+        "petsc": ".".join(map(str, PETSc.Sys.getVersion())),
+        "slepc": ".".join(map(str, SLEPc.Sys.getVersion())),
+        "mpi": MPI.Get_library_version().strip("\0").splitlines()[0].split(",")[0],
+    }

@@ -1,0 +1,130 @@
+"""Reading a result file, with NumPy and h5py alone. docs/files.md describes the format."""
+
+from __future__ import annotations
+
+import json
+import os
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from spin_hpc.errors import InputError
+from spin_hpc.pointwise.bounds import Bounds
+from spin_hpc.runtime.layout import coordinates
+from spin_hpc.storage.store import Store
+
+
+class Result:
+    """A file written by ``--output``. Use it in a ``with`` block, or `close` it.
+
+    Attributes:
+        settings: the problem's and the method's settings, as in the JSON summary.
+        summary: the JSON summary at the last step stored.
+        versions: of spin_hpc and the libraries that wrote it.
+        fields: the names of the fields.
+        axes: the coordinates of the points along x, y, z.
+        models: the names of the models.
+    """
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self._store = Store(path, "result")
+        self._file = file = self._store.file
+        try:
+            with self._store.reading():
+                self.summary: dict[str, Any] = json.loads(file.attrs["summary"])
+                self.settings: dict[str, Any] = self.summary["settings"]
+                self.versions: dict[str, str] = json.loads(file.attrs["versions"])
+                self.fields: tuple[str, ...] = tuple(self.settings["fields"])
+                self.models: tuple[str, ...] = tuple(self.settings["models"])
+                grid = zip(*(file["grid"].attrs[key] for key in ("points", "lengths", "shifts")))
+                self.axes = coordinates(grid)
+        except BaseException:
+            self.close()
+            raise
+
+    def __enter__(self) -> Result:
+        return self
+
+    def __exit__(self, *exception: Any) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._store.close()
+
+    def steps(self, model: str) -> list[int]:
+        """The steps at which `state` has this model's state."""
+        with self._store.reading():
+            return self._group(model)["steps"][()].tolist()
+
+    def state(self, model: str, step: int | None = None) -> dict[str, np.ndarray]:
+        """The fields by name, indexed [z, y, x], at a step or else at the last one."""
+        values = state_reader(self, model, step)(tuple(slice(None) for _ in self.axes))
+        return {name: values[..., field] for field, name in enumerate(self.fields)}
+
+    def history(self, model: str) -> dict[str, np.ndarray]:
+        """A reduced model's `steps`, and at each its `error`, `estimate` and `interval`.
+
+        `error` is NaN without the full model. `interval` is the length of the interval at the
+        steps with a correction, and zero elsewhere.
+        """
+        group = self._group(model)
+        with self._store.reading():
+            names = ("steps", "error", "estimate", "interval")
+            return {name: group[name][()] for name in names if name in group}
+
+    def diagnostics(self, model: str) -> dict[str, np.ndarray]:
+        """The tables of ``--diagnostics``; empty if the run did not take them."""
+        group = self._group(model)
+        with self._store.reading():
+            return {name: table[()] for name, table in group.get("diagnostics", {}).items()}
+
+    def _group(self, model: str) -> Any:
+        if model not in self.models:
+            raise InputError(
+                f"{self._store.path} has no model {model!r}, only {', '.join(self.models)}"
+            )
+        with self._store.reading():
+            return self._file["models"][model]
+
+
+def state_reader(result: Result, model: str, step: int | None) -> Callable[[tuple], np.ndarray]:
+    """A function that gives any box of one state, as [z, y, x, field]."""
+    group, steps, store = result._group(model), result.steps(model), result._store
+    if not steps or (step is not None and step not in steps):
+        stored = f"{len(steps)} steps from {steps[0]} to {steps[-1]}" if steps else "none"
+        raise InputError(f"{store.path} has no state of {model} at step {step}; it has {stored}")
+    row = len(steps) - 1 if step is None else steps.index(step)
+    with store.reading():
+        weights = {row: 1.0} if model == "fom" else dict(enumerate(vector_weights(group, row)))
+    bounds = Bounds(result.settings.get("bounds", {}), result.fields)
+
+    def read(box: tuple) -> np.ndarray:
+        with store.reading():
+            total = np.zeros([len(range(len(a))[b]) for a, b in zip(result.axes[::-1], box)] + [1])
+            total = total + reference(group, box, len(result.fields))
+            for number, weight in weights.items():
+                if weight:
+                    total += weight * group["vectors"][(number, *box)]
+            bounds.clip(total)
+            return total
+
+    return read
+
+
+def reference(group: Any, box: tuple, fields: int) -> np.ndarray:
+    if "reference" not in group:
+        return np.zeros(fields)
+    return group["reference"][box if group["reference"].ndim > 1 else ()]
+
+
+def vector_weights(group: Any, row: int) -> np.ndarray:
+    """A state as a combination of the stored vectors, by unwinding the changes of basis."""
+    last = group["basis"][row]
+    counts, rotations = group["counts"][: last + 1], group["rotations"][: last + 1]
+    ends = np.cumsum(counts[:, 1])
+    weights, local = np.zeros(ends[-1]), group["coordinates"][row]
+    for (kept, new), end, rotation in zip(counts[::-1], ends[::-1], rotations[::-1]):
+        weights[end - new : end] = local[kept : kept + new]
+        local = rotation[:, :kept] @ local[:kept]
+    return weights

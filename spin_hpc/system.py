@@ -1,0 +1,155 @@
+"""The seam: all that the models know of a problem, M du/dt = f(u, t).
+
+A kind of problem subclasses `System`, `Operator` and `Patch`, and fills in what is abstract. The
+other members have defaults. Unknowns are interleaved by point, as [point, field]. An implicit step
+of size h from `previous` has the residual R = M (u - previous) - h f(u, t), with its rows scaled
+to the units of u. A user's function that fails raises `ProblemError`.
+"""
+
+import math
+from abc import abstractmethod
+from collections.abc import Mapping
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from spin_hpc.errors import InputError
+from spin_hpc.pointwise.bounds import Bounds
+from spin_hpc.runtime.layout import Layout
+
+Vec = Any  # of PETSc
+Barrier = tuple[int, float]  # a field, and a level that it should not have crossed, or NaN
+
+
+@dataclass(frozen=True)
+class Clock:
+    """The times at which a run has states."""
+
+    dt: float
+    steps: int
+
+    def time(self, step: float) -> float:
+        """At the last step, round-off does not carry the time past the end of a user's table."""
+        time = step * self.dt
+        if step != self.steps or step == 1:
+            return time
+        meant = float(f"{time:.12g}")
+        return min(time, meant) if abs(meant - time) < 1e-15 * time else math.nextafter(time, 0)
+
+
+class Operator(Protocol):
+    """R on all rows, and ∂R/∂u as the PETSc `matrix`. Each solver has its own. All is collective.
+
+    The solver sets `weights`, by which each field's rows of both are multiplied.
+    """
+
+    matrix: Any
+    weights: np.ndarray
+
+    @abstractmethod
+    def evaluate(
+        self, state: Vec, previous: Vec, time: float, h: float, rows: Vec, linearise: bool
+    ) -> None:
+        """Write R into `rows`, and with `linearise` keep its Jacobian. It may fail on one rank."""
+
+    def assemble(self) -> None:
+        """Put the last Jacobian into `matrix`."""
+        self.matrix.assemble()
+
+    def configure(self, ksp: Any, h: float) -> dict[str, Any]:
+        """Choose the linear solver for steps of this size. Returns defaults for its options."""
+        return {}
+
+    def blame(self, time: float) -> str | None:
+        """Where on this rank f was not finite in the last evaluation."""
+        return None
+
+    def doubts(
+        self, root: Vec, start: Vec, origin: Vec, time: float, h: float, is_evaluated: bool
+    ) -> list[Barrier]:
+        """This rank's evidence that a root, found from `start`, is not continuous with `origin`."""
+        return []
+
+    def close(self) -> None:
+        self.matrix.destroy()
+
+
+class Patch(Protocol):
+    """f at some points, by field and then by point, as a function of reduced coordinates a.
+
+    `reads` are the natural numbers of the unknowns that these rows depend on, and `reads[own]`
+    those of the rows themselves. Nothing here communicates.
+    """
+
+    reads: np.ndarray
+    own: np.ndarray
+    stiffness: float = 0.0  # the largest slope of a rate against its own field, once known
+
+    @abstractmethod
+    def restrict(self, modes: np.ndarray, offset: np.ndarray) -> np.ndarray:
+        """From now on u[reads] = offset + modes a. Returns the rows of M modes."""
+
+    @abstractmethod
+    def rates(self, coordinates: np.ndarray, time: float) -> np.ndarray: ...
+
+    @abstractmethod
+    def linearise(self, coordinates: np.ndarray, time: float) -> tuple[np.ndarray, np.ndarray]:
+        """f and ∂f/∂a."""
+
+    def blame(self, coordinates: np.ndarray, time: float) -> str | None:
+        """Where f is not finite."""
+        return None
+
+    def is_in_doubt(self, path: tuple[np.ndarray, ...], time: float, h: float, usual: bool) -> bool:
+        """As `Operator.doubts`, for (root, start, origin). A `usual` root was near its guess."""
+        return False
+
+
+class States(Protocol):
+    """A user's snapshots."""
+
+    count: int
+
+    def fill(self, number: int, values: np.ndarray) -> None: ...
+
+
+class System(Protocol):
+    """A problem laid out on the ranks. Creating it and all its methods are collective."""
+
+    name: str
+    fields: tuple[str, ...]
+    comm: Any
+    layout: Layout
+    clock: Clock
+    initial: Vec
+    bounds: Bounds = Bounds({}, ())
+    coupling: float = 0.0  # the sum of a rate's slopes against its neighbours; it sets round-off
+    advice: str = ""  # for a solve that fails
+
+    @abstractmethod
+    def operator(self, assembled: bool) -> Operator:
+        """With `assembled`, its matrix must have entries, for a solver of the user's choice."""
+
+    @abstractmethod
+    def patch(self, points: np.ndarray) -> Patch:
+        """For the points with these natural numbers."""
+
+    def given(self, title: str) -> Mapping[int, Any]:
+        """The user's "reference" or "scale" by field: a number, or this rank's values."""
+        return {}
+
+    def snapshots(self, source: Any) -> AbstractContextManager[States]:
+        raise InputError(f"{self.name} cannot read snapshots")
+
+    def save(self) -> dict[str, Any]:
+        """What a restart needs in place of the initial state."""
+        return {}
+
+    def settings(self) -> dict[str, Any]:
+        """For the JSON summary."""
+        return {"dt": self.clock.dt, "fields": list(self.fields)}
+
+    def close(self) -> None:
+        self.initial.destroy()
