@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from spin_hpc.errors import InputError, SolveError, whole_number
+from spin_hpc.errors import InputError, SolveError, closing_on_failure, whole_number
 from spin_hpc.grid.problem import Problem
 from spin_hpc.runs.presets import choose_method
 
@@ -37,11 +37,8 @@ class Rom:
         method = choose_method(problem, model, **options)
         check_size(problem, {model: method}, comm)
         self._system: Any = lay_out(problem, comm)
-        try:
+        with closing_on_failure(self._system):
             self._model = ReducedModel(self._system, method)
-        except BaseException:
-            self._system.close()
-            raise
         self._diagnostics = self._model.new_diagnostics() if diagnostics else None
         self._is_open, self._failure = True, ""
 
@@ -96,9 +93,8 @@ class Rom:
         """This rank's block of each field, indexed [z, y, x]. It is built now, at a cost of N r."""
         self._require_usable()
         self._model.check()
-        block = self._system.layout.block(
-            self._model.state(np.empty(self._system.initial.getLocalSize()))
-        )
+        values = self._model.state(np.empty(self._system.initial.getLocalSize()))
+        block = self._system.layout.block(values)
         return {name: block[..., field] for field, name in enumerate(self._system.fields)}
 
     def diagnostics(self) -> dict[str, np.ndarray]:

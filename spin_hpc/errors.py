@@ -2,6 +2,8 @@
 
 import math
 import numbers
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 
@@ -27,6 +29,16 @@ class SolveError(SpinError):
 
 class OutputError(SpinError):
     """A file could not be written."""
+
+
+@contextmanager
+def closing_on_failure(owner: Any, kind: type[BaseException] = BaseException) -> Iterator[None]:
+    """For a constructor, whose caller gets no object to close if it raises."""
+    try:
+        yield
+    except kind:
+        owner.close()
+        raise
 
 
 def whole_number(name: str, value: Any, minimum: int = 1) -> int:

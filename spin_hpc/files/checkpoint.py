@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from spin_hpc.errors import InputError
+from spin_hpc.errors import InputError, closing_on_failure
 from spin_hpc.files.writer import stamp, stream_into
 from spin_hpc.runtime.layout import Box, Layout
 from spin_hpc.runtime.parallel import Comm, on_root, together
@@ -50,11 +50,8 @@ class Checkpoint:
     def __init__(self, path: str, comm: Comm) -> None:
         self.path = path
         self._store: Store | None = None
-        try:
+        with closing_on_failure(self, InputError):
             self.small = on_root(comm, self._open)
-        except InputError:
-            self.close()
-            raise
 
     def close(self) -> None:
         if self._store:

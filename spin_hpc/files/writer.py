@@ -11,7 +11,7 @@ import h5py
 import numpy as np
 import scipy
 
-from spin_hpc.errors import InputError
+from spin_hpc.errors import InputError, closing_on_failure
 from spin_hpc.rom.model import ReducedModel
 from spin_hpc.rom.training import capacity
 from spin_hpc.runs.lockstep import Comparison
@@ -68,14 +68,11 @@ class ResultWriter:
                 if isinstance(model, ReducedModel):
                     model.space.basis.mark()
             return
-        try:
+        with closing_on_failure(self):
             on_root(self._comm, self._create)
             self._write_references()
             self.record()
             self.commit()
-        except BaseException:
-            self.close()
-            raise
 
     def close(self) -> None:
         if self._store:
@@ -184,7 +181,7 @@ class ResultWriter:
                 tables |= {"coordinates": ((columns,), float), "counts": ((2,), np.int64)}
                 tables |= {"rotations": ((columns, columns), float)}
             for table, (shape, dtype) in tables.items():
-                _table(group, table, shape, dtype, (8 if len(shape) > 1 else 64, *shape))
+                _table(group, table, shape, dtype, (8, *shape) if len(shape) > 1 else None)
 
     def _commit(self, summary: dict[str, Any]) -> dict[str, Any]:
         store = self._store
@@ -196,9 +193,7 @@ class ResultWriter:
                 group = store.file["models"][name].require_group("diagnostics")
                 for table, values in diagnostics.tables().items():
                     if table not in group:
-                        _table(
-                            group, table, values.shape[1:], values.dtype, (64, *values.shape[1:])
-                        )
+                        _table(group, table, values.shape[1:], values.dtype)
                     done = min(len(group[table]), len(values))
                     group[table].resize(len(values), axis=0)
                     group[table][done:] = values[done:]
@@ -212,24 +207,24 @@ class ResultWriter:
         return {"run": store.file.attrs["run"], "rows": _row_counts(store.file["models"])}
 
     def _reopen(self, saved: dict[str, Any], summary: dict[str, Any]) -> dict[str, int]:
-        with contextlib.closing(Store(self._path, "result", "r+")) as store:
+        path = self._path
+        with contextlib.closing(Store(path, "result", "r+")) as store:
             with store.reading():
                 models = store.file["models"]
                 if store.file.attrs["run"] != saved["run"]:
-                    raise InputError(
-                        f"{self._path} is the result of another run than the checkpoint"
-                    )
+                    raise InputError(f"{path} is the result of another run than the checkpoint")
                 if any(len(models[table]) < rows for table, rows in saved["rows"]):
-                    raise InputError(f"{self._path} ends before the checkpoint's step")
+                    raise InputError(f"{path} ends before the checkpoint's step")
                 store.file.attrs["summary"] = json.dumps(summary)
                 _cut_back(models, saved["rows"])
             store.commit()
         # Opened afresh, HDF5 forgets the space just freed, and so writes only past the end.
-        self._store = Store(self._path, "result", "r+")
+        self._store = Store(path, "result", "r+")
         return {name: dict(saved["rows"]).get(f"{name}/counts", 0) for name in self._bases}
 
 
-def _table(group: Any, name: str, shape: tuple, dtype: Any, chunks: tuple) -> None:
+def _table(group: Any, name: str, shape: tuple, dtype: Any, chunks: tuple | None = None) -> None:
+    chunks = chunks or (64, *shape)
     group.create_dataset(name, (0, *shape), dtype, maxshape=(None, *shape), chunks=chunks)
 
 

@@ -1,14 +1,14 @@
 """A `Problem` as a `System`: laid out on the ranks, and checked before any model starts."""
 
 import os
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager, suppress
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from spin_hpc.errors import InputError, ProblemError, SpinError, finite_number
+from spin_hpc.errors import InputError, ProblemError, SpinError, closing_on_failure, finite_number
 from spin_hpc.grid.geometry import Geometry
 from spin_hpc.grid.operator import GridOperator
 from spin_hpc.grid.partition import Partition
@@ -19,7 +19,6 @@ from spin_hpc.grid.residual import Halo, Residual
 from spin_hpc.grid.states import StateFile, array_states, open_states, split_source
 from spin_hpc.pointwise.callbacks import as_fields, as_values, call, describe, examining
 from spin_hpc.pointwise.probes import NotPointwise, examine
-from spin_hpc.runtime.layout import Box
 from spin_hpc.runtime.parallel import Comm, field_ranges, on_root, together
 from spin_hpc.runtime.petsc import MPI
 from spin_hpc.system import Clock, System
@@ -45,17 +44,14 @@ class BoxSystem(System):
         self.initial = self.grid.dm.createGlobalVec()
         if problem.jacobian:
             self.advice = f": --check-jacobian tests {describe(problem.jacobian)}"
-        try:
+        with closing_on_failure(self, SpinError):
             if stiffness is None:
-                self._fill_initial(self.grid, self.initial.array)
+                self._fill_initial()
                 stiffness = self._start()
                 _check_precision(stiffness.sum() * problem.dt)
             else:
                 self._restart()
             self.stiffness, self.coupling = stiffness, stiffness.sum()
-        except SpinError:
-            self.close()
-            raise
 
     def close(self) -> None:
         self.initial.destroy()
@@ -106,33 +102,29 @@ class BoxSystem(System):
             raise InputError(f"{self.problem.name} supplies no Jacobian to check")
         fields, entries = self.geometry.fields, len(self.geometry.offsets) * self.geometry.fields
         gaps, sizes = np.zeros((2, fields, entries))
-
-        def compare(_: Box, points: Points) -> None:
-            # A rough state too: a smooth or zero one hides wrong terms.
-            noise = np.random.default_rng(0).uniform(0, 0.1, (entries, *points.shape))
-            rough = [v + n * (abs(v).max() or 1.0) for v, n in zip(points.values, noise)]
-            trial = Points(rough, points.positions)
-            derived = equation.differentiate(trial, time)[1]
-            supplied = equation.supplied(jacobian, trial, time)
-            for row, index in np.ndindex(fields, entries):
-                right = derived[row].get(index, 0.0)
-                gap = np.nan_to_num(abs(supplied[row].get(index, 0.0) - right), nan=np.inf)
-                gaps[row, index] = max(
-                    gaps[row, index], np.max(gap, where=right == right, initial=0)
-                )
-                sizes[row, index] = max(sizes[row, index], np.max(abs(np.nan_to_num(right))))
-
-        self._visit_blocks(compare, time)
+        with self._initial_halo() as halo:
+            for _, points in halo.blocks:
+                # A rough state too: a smooth or zero one hides wrong terms.
+                noise = np.random.default_rng(0).uniform(0, 0.1, (entries, *points.shape))
+                rough = [v + n * (abs(v).max() or 1.0) for v, n in zip(points.values, noise)]
+                trial = Points(rough, points.positions)
+                derived = equation.differentiate(trial, time)[1]
+                supplied = equation.supplied(jacobian, trial, time)
+                for row, index in np.ndindex(fields, entries):
+                    right = derived[row].get(index, 0.0)
+                    gap = np.nan_to_num(abs(supplied[row].get(index, 0.0) - right), nan=np.inf)
+                    gaps[row, index] = np.max(gap, where=right == right, initial=gaps[row, index])
+                    sizes[row, index] = np.max(abs(np.nan_to_num(right)), initial=sizes[row, index])
         for table in (gaps, sizes):
             self.comm.Allreduce(MPI.IN_PLACE, table, op=MPI.MAX)
         with np.errstate(all="ignore"):
-            relative = gaps / np.maximum(
-                np.maximum(sizes, 1e-4 * sizes.max(axis=1)[:, None]), 1e-300
-            )
+            least = np.maximum(1e-4 * sizes.max(axis=1, keepdims=True), 1e-300)
+            relative = gaps / np.maximum(sizes, least)
         row, index = np.unravel_index(relative.argmax(), relative.shape)
         return float(relative.max()), equation.label(int(row), int(index))
 
-    def _fill_initial(self, grid: Partition, values: np.ndarray) -> None:
+    def _fill_initial(self) -> None:
+        grid, values = self.grid, self.initial.array
         source, profiles = self.problem.initial, self.problem.profiles
         if isinstance(source, str) and source in profiles:
             source = profiles[source]
@@ -140,9 +132,7 @@ class BoxSystem(System):
             with together(self.comm), np.errstate(all="ignore"):
                 for box in grid.blocks():
                     x = grid.positions(box)
-                    fields = as_fields(
-                        source, call(source, x), self.problem.fields, x[0].shape, True
-                    )
+                    fields = as_fields(source, call(source, x), self.fields, x[0].shape, True)
                     for field, entries in enumerate(fields):
                         grid.block(values)[(*box, field)] = entries
             return
@@ -152,16 +142,14 @@ class BoxSystem(System):
         with self.snapshots(source, many=False) as states:
             states.fill(0, values)
 
-    def _visit_blocks(self, visit: Callable[[Box, Points], None], time: float) -> None:
-        halo = Halo(self.grid)
-        try:
+    @contextmanager
+    def _initial_halo(self) -> Iterator[Halo]:
+        """The initial state with the first step's ghost cells, for work that is `together`."""
+        with closing(Halo(self.grid)) as halo:
             halo.exchange(self.initial)
             with together(self.comm), np.errstate(all="ignore"):
-                halo.apply_boundaries(time)
-                for box, points in halo.blocks:
-                    visit(box, points)
-        finally:
-            halo.close()
+                halo.apply_boundaries(self.problem.dt)
+                yield halo
 
     def _start(self) -> np.ndarray:
         """Refuse what is wrong with the user's functions, and return the stiffness."""
@@ -184,7 +172,7 @@ class BoxSystem(System):
         """
         self.geometry.bounds.clip(self.initial.array)
         with suppress(SpinError):
-            self._fill_initial(self.grid, self.initial.array)
+            self._fill_initial()
         self._examine()
         self._share_verdict()
 
@@ -208,23 +196,16 @@ class BoxSystem(System):
     def _sample(self) -> Points:
         """The initial state's stencils at some points of the whole grid, on every rank."""
         geometry = self.geometry
-        index = geometry.index(probed_points(geometry.points, geometry.dim))
-        table = np.zeros((len(geometry.offsets) * geometry.fields, *index.shape[1:]))
-
-        def visit(box: Box, points: Points) -> None:
-            local = [
-                i - own.start - part.start for i, own, part in zip(index[::-1], self.grid.box, box)
-            ]
-            mine = np.all([(i >= 0) & (i < n) for i, n in zip(local, points.shape)], axis=0)
-            some = tuple(i[mine] for i in local)
-            table[:, mine] = [values[some] for values in points.values]
-
-        self._visit_blocks(visit, self.problem.dt)
+        chosen = probed_points(geometry.points, geometry.dim)
+        mine, local = self.grid.owned(chosen.ravel())
+        table = np.zeros((len(geometry.offsets) * geometry.fields, *chosen.shape))
+        with self._initial_halo() as halo:
+            if mine.any():
+                table[:, mine.reshape(chosen.shape)] = halo.stencils(local)
         self.comm.Allreduce(MPI.IN_PLACE, table)
         table.flags.writeable = False
-        return Points(
-            list(table), lambda: tuple(map(geometry.position, range(geometry.dim), index))
-        )
+        axes, index = range(geometry.dim), geometry.index(chosen)
+        return Points(list(table), lambda: tuple(map(geometry.position, axes, index)))
 
     def _examine_walls(self, x: tuple[np.ndarray, ...], time: float) -> None:
         geometry = self.geometry
@@ -239,17 +220,15 @@ class BoxSystem(System):
     def _stiffness(self, time: float) -> np.ndarray:
         geometry = self.geometry
         stiffness, distances = np.zeros(geometry.dim), np.abs(geometry.offsets) > 0
-
-        def visit(_: Box, points: Points) -> None:
-            rates, partials = self.equation.linearise(points, time)
-            if not all(np.isfinite(rate).all() for rate in rates):
-                raise ProblemError(self.equation.blame(points, time))
-            for row, slopes in enumerate(partials):
-                for slot, moves in enumerate(distances):
-                    slope = np.abs(slopes.get(slot * geometry.fields + row, 0.0))
-                    stiffness[moves] = np.fmax(stiffness[moves], slope.max())
-
-        self._visit_blocks(visit, time)
+        with self._initial_halo() as halo:
+            for _, points in halo.blocks:
+                rates, partials = self.equation.linearise(points, time)
+                if not all(np.isfinite(rate).all() for rate in rates):
+                    raise ProblemError(self.equation.blame(points, time))
+                for row, slopes in enumerate(partials):
+                    for slot, moves in enumerate(distances):
+                        slope = np.abs(slopes.get(slot * geometry.fields + row, 0.0))
+                        stiffness[moves] = np.fmax(stiffness[moves], slope.max())
         self.comm.Allreduce(MPI.IN_PLACE, stiffness, op=MPI.MAX)
         return stiffness
 

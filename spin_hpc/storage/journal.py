@@ -14,6 +14,8 @@ import struct
 import zlib
 from typing import Any
 
+from spin_hpc.errors import closing_on_failure
+
 PAGE = 4096
 _HEAD = struct.Struct("<8sQ")  # the format's mark, and the length of the file
 _MARK = b"SPINJRN1"
@@ -147,7 +149,7 @@ class JournalledFile(PagedFile):
     def __init__(self, path: str, mode: str) -> None:
         super().__init__(path, os.O_RDWR | (os.O_CREAT if mode == "w" else 0))
         self._error: OSError | None = None
-        try:
+        with closing_on_failure(self):
             _lock(self._descriptor)
             if mode == "w":  # only now: it could have been another run's
                 os.ftruncate(self._descriptor, 0)
@@ -157,9 +159,6 @@ class JournalledFile(PagedFile):
             if journal := read_journal(path):
                 self._length, self._pages = journal
                 self._apply()
-        except BaseException:
-            self.close()
-            raise
 
     def truncate(self, size: int | None = None) -> int:
         self._length = self._position if size is None else size

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from spin_hpc.errors import InputError
+from spin_hpc.errors import InputError, closing_on_failure
 from spin_hpc.pointwise.bounds import Bounds
 from spin_hpc.runtime.layout import coordinates
 from spin_hpc.storage.store import Store
@@ -30,18 +30,14 @@ class Result:
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self._store = Store(path, "result")
         self._file = file = self._store.file
-        try:
-            with self._store.reading():
-                self.summary: dict[str, Any] = json.loads(file.attrs["summary"])
-                self.settings: dict[str, Any] = self.summary["settings"]
-                self.versions: dict[str, str] = json.loads(file.attrs["versions"])
-                self.fields: tuple[str, ...] = tuple(self.settings["fields"])
-                self.models: tuple[str, ...] = tuple(self.settings["models"])
-                grid = zip(*(file["grid"].attrs[key] for key in ("points", "lengths", "shifts")))
-                self.axes = coordinates(grid)
-        except BaseException:
-            self.close()
-            raise
+        with closing_on_failure(self), self._store.reading():
+            self.summary: dict[str, Any] = json.loads(file.attrs["summary"])
+            self.settings: dict[str, Any] = self.summary["settings"]
+            self.versions: dict[str, str] = json.loads(file.attrs["versions"])
+            self.fields: tuple[str, ...] = tuple(self.settings["fields"])
+            self.models: tuple[str, ...] = tuple(self.settings["models"])
+            grid = zip(*(file["grid"].attrs[key] for key in ("points", "lengths", "shifts")))
+            self.axes = coordinates(grid)
 
     def __enter__(self) -> Result:
         return self
@@ -101,8 +97,10 @@ def state_reader(result: Result, model: str, step: int | None) -> Callable[[tupl
 
     def read(box: tuple) -> np.ndarray:
         with store.reading():
-            total = np.zeros([len(range(len(a))[b]) for a, b in zip(result.axes[::-1], box)] + [1])
-            total = total + reference(group, box, len(result.fields))
+            shape = [len(axis[part]) for axis, part in zip(result.axes[::-1], box)]
+            total = np.zeros((*shape, len(result.fields)))
+            if "reference" in group:
+                total += group["reference"][box if group["reference"].ndim > 1 else ()]
             for number, weight in weights.items():
                 if weight:
                     total += weight * group["vectors"][(number, *box)]
@@ -110,12 +108,6 @@ def state_reader(result: Result, model: str, step: int | None) -> Callable[[tupl
             return total
 
     return read
-
-
-def reference(group: Any, box: tuple, fields: int) -> np.ndarray:
-    if "reference" not in group:
-        return np.zeros(fields)
-    return group["reference"][box if group["reference"].ndim > 1 else ()]
 
 
 def vector_weights(group: Any, row: int) -> np.ndarray:

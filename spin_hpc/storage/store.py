@@ -9,7 +9,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from spin_hpc.errors import InputError, OutputError
+from spin_hpc.errors import InputError, OutputError, closing_on_failure
 from spin_hpc.storage.journal import JournalledFile
 from spin_hpc.storage.snapshot import DAMAGE, Snapshot
 
@@ -30,15 +30,12 @@ class Store:
             if mode != "w" and os.path.exists(self.path) and not os.path.isfile(self.path):
                 raise InputError(f"{self.path} is not a file")
             self.raw: Any = Snapshot(self.path) if mode == "r" else JournalledFile(self.path, mode)
-        try:
+        with closing_on_failure(self):
             if mode == "w":
                 self.file = h5py.File(self.raw, "w")
                 self.file.attrs.update(format=f"spin_hpc {kind}", format_version=FORMAT_VERSION)
             else:
                 self._open(mode)
-        except BaseException:
-            self.close()
-            raise
 
     def close(self) -> None:
         if hasattr(self, "file"):
