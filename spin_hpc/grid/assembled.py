@@ -21,12 +21,8 @@ class AssembledJacobian:
         self._sources = [sources for _, _, sources in parts]
         arrays = [(starts, columns, np.zeros(len(columns))) for starts, columns, _ in parts]
         self._values = [values for _, _, values in arrays]
-        self.matrix = PETSc.Mat().createAIJWithArrays(
-            (sizes, sizes),
-            tuple(arrays) if len(arrays) > 1 else arrays[0],
-            fields,
-            grid.dm.getComm(),
-        )
+        csr, comm = tuple(arrays) if len(arrays) > 1 else arrays[0], grid.dm.getComm()
+        self.matrix = PETSc.Mat().createAIJWithArrays((sizes, sizes), csr, fields, comm)
         self.matrix.setBlockSize(fields)  # which that call drops
 
     def update(self) -> None:
@@ -38,21 +34,18 @@ class AssembledJacobian:
 def _entries(residual: Residual) -> tuple[np.ndarray, np.ndarray]:
     """Per row, the global columns (-1 beyond a wall) and their places in the coefficients."""
     grid, geometry, halo = residual.grid, residual.grid.geometry, residual.halo
-    numbers = grid.dm.getLGMap().getIndices().reshape(*halo.shape, geometry.fields)
+    offsets, fields = geometry.offsets, geometry.fields
+    numbers = grid.dm.getLGMap().getIndices().reshape(*halo.shape, fields)
     whole = tuple(slice(0, n) for n in grid.block_shape)
-    columns = np.stack(
-        [numbers[halo.shifted(whole, offset)] for offset in geometry.offsets], axis=-2
-    )
-    columns = columns.reshape(grid.local_points, len(geometry.offsets), geometry.fields)
-    for slot, offset in enumerate(geometry.offsets):
-        for field in range(geometry.fields):
+    columns = np.stack([numbers[halo.shifted(whole, offset)] for offset in offsets], axis=-2)
+    columns = columns.reshape(grid.local_points, len(offsets), fields)
+    for slot, offset in enumerate(offsets):
+        for field in range(fields):
             columns[grid.owned(geometry.natural(leaving(grid, field, offset)))[1], slot, field] = -1
     places = np.arange(residual.coefficients.size, dtype=PETSc.IntType)
-    places = places.reshape(len(geometry.offsets), geometry.fields, geometry.fields, -1).transpose(
-        3, 1, 0, 2
-    )
-    rows = grid.local_points * geometry.fields
-    return np.repeat(columns, geometry.fields, axis=0).reshape(rows, -1), places.reshape(rows, -1)
+    places = places.reshape(len(offsets), fields, fields, -1).transpose(3, 1, 0, 2)
+    rows = grid.local_points * fields
+    return np.repeat(columns, fields, axis=0).reshape(rows, -1), places.reshape(rows, -1)
 
 
 def _compress(

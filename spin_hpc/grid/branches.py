@@ -52,15 +52,14 @@ class Paths:
         self._equation, self._time, self._dt = equation, time, dt
         self._fields = fields = len(equation.names)
         slots = len(chosen.stencils) // fields
-        self._centre = centre = slots // 2 * fields
+        centre = slots // 2 * fields
         level = np.tile(chosen.stencils[centre : centre + fields], (slots, 1))
         self._base = np.hstack([level, chosen.stencils])
         self._x = [np.tile(axis, 2) for axis in chosen.x]
         self._field = np.tile(chosen.field, 2)
         entries = np.arange(slots * fields)[:, None]
-        self._movers = np.hstack(
-            [entries % fields == chosen.field, entries == centre + chosen.field]
-        )
+        together, alone = entries % fields == chosen.field, entries == centre + chosen.field
+        self._movers = np.hstack([together, alone])
         self._all = np.arange(len(self._field))
         self._root = self._base[centre + self._field, self._all]
 
@@ -134,13 +133,10 @@ class Paths:
     def _linearise(self, values: np.ndarray, paths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         flat = values.reshape(len(values), -1)
         flat.flags.writeable = False
-        points = Points(
-            list(flat), lambda: tuple(x[paths].repeat(values.shape[2]) for x in self._x)
-        )
-        rates, partials = (
-            np.empty((self._fields, flat.shape[1])),
-            np.zeros((self._fields, *flat.shape)),
-        )
+        nodes = values.shape[2]
+        points = Points(list(flat), lambda: tuple(x[paths].repeat(nodes) for x in self._x))
+        rates = np.empty((self._fields, flat.shape[1]))
+        partials = np.zeros((self._fields, *flat.shape))
         for field, (rate, known) in enumerate(zip(*self._equation.linearise(points, self._time))):
             rates[field] = rate
             for index, slope in known.items():

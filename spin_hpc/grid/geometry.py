@@ -79,19 +79,16 @@ class Reflection:
             factor = 2 * self.sign[outside]
             self.sign[outside] *= -1
         else:
-            factor = (
-                self.sign[outside] * abs(2 * (along[outside] - face) + 1) * geometry.spacing[axis]
-            )
+            cells = abs(2 * (along[outside] - face) + 1)  # from the ghost to its mirror
+            factor = self.sign[outside] * cells * geometry.spacing[axis]
         along[outside] = 2 * face - 1 - along[outside]
         if not callable(condition.value):
             self._constant[outside] += factor * condition.value
             return
-        x = [
-            np.clip(
-                geometry.position(a, i if geometry.bounded[a] else i % geometry.shape[a]), 0, length
-            )
-            for a, (i, length) in enumerate(zip(self.source[:, outside], geometry.lengths))
-        ]
+        x = []
+        for a, index in enumerate(self.source[:, outside]):
+            wrapped = index if geometry.bounded[a] else index % geometry.shape[a]
+            x.append(np.clip(geometry.position(a, wrapped), 0, geometry.lengths[a]))
         x[axis] = np.full(outside.size, end * geometry.lengths[axis])
         self._varying.append((outside, factor, condition.value, tuple(x)))
 

@@ -17,21 +17,19 @@ BLOCK = 16000  # points of a block: its temporaries stay in cache, and below mal
 
 def process_grid(geometry: Geometry, ranks: int) -> tuple[int, ...]:
     """Ranks per axis with the least surface between them; slow axes are cut first."""
+    shape, width = geometry.shape, geometry.width
     divisors = [n for n in range(1, ranks + 1) if ranks % n == 0]
     fitting = [
         cuts
         for cuts in itertools.product(divisors, repeat=geometry.dim)
-        if math.prod(cuts) == ranks
-        and all(n // c >= geometry.width for n, c in zip(geometry.shape, cuts))
+        if math.prod(cuts) == ranks and all(n // c >= width for n, c in zip(shape, cuts))
     ]
     if not fitting:
         raise InputError(
-            f"a grid of {'x'.join(map(str, geometry.shape))} points cannot be divided among "
-            f"{ranks} ranks with {geometry.width} or more points per rank and axis: use fewer ranks"
+            f"a grid of {'x'.join(map(str, shape))} points cannot be divided among "
+            f"{ranks} ranks with {width} or more points per rank and axis: use fewer ranks"
         )
-    return min(
-        fitting, key=lambda cuts: round(sum(c / n for n, c in zip(geometry.shape, cuts)), 12)
-    )
+    return min(fitting, key=lambda cuts: round(sum(c / n for n, c in zip(shape, cuts)), 12))
 
 
 class Partition(Layout):
@@ -41,6 +39,7 @@ class Partition(Layout):
         self.geometry = geometry
         kinds, stencils = PETSc.DM.BoundaryType, PETSc.DMDA.StencilType
         is_star = len(geometry.offsets) == 2 * geometry.width * geometry.dim + 1
+        ends = [kinds.PERIODIC if wraps else kinds.GHOSTED for wraps in geometry.periodic]
         cuts = process_grid(geometry, comm.size)
         # PETSc keeps a duplicate of a communicator for as long as any object on it lives, and a
         # traceback can keep one alive on a single rank. On a fresh one, all ranks start alike.
@@ -50,9 +49,7 @@ class Partition(Layout):
             dof=geometry.fields,
             sizes=geometry.shape,
             proc_sizes=cuts,
-            boundary_type=[
-                kinds.PERIODIC if wraps else kinds.GHOSTED for wraps in geometry.periodic
-            ],
+            boundary_type=ends,
             stencil_type=stencils.STAR if is_star else stencils.BOX,
             stencil_width=geometry.width,
             comm=self._private,

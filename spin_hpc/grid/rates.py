@@ -141,9 +141,8 @@ class Equation:
         return None
 
     def _call(self, function: Callable[..., Any], points: Points, time: float) -> Any:
-        stencil = Stencil(
-            dict(zip(self._keys, points.values)), points.positions, time, self._spacing
-        )
+        values = dict(zip(self._keys, points.values))
+        stencil = Stencil(values, points.positions, time, self._spacing)
         return call(function, stencil, **self._parameters)
 
     def _examine_some(self, points: Points, time: float) -> None:

@@ -70,7 +70,7 @@ def array_states(array: Any, geometry: Geometry, fields: Sequence[str], many: bo
     with _naming(title):
         if isinstance(array, dict) and set(array) == set(fields):
             array = np.stack([array[name] for name in fields], axis=-1)
-        return StateFile(title, _layouts(np.asarray(array), geometry, many))
+        return StateFile(title, _states_in(np.asarray(array), geometry, many))
 
 
 def open_states(source: Any, geometry: Geometry, fields: Sequence[str], many: bool) -> StateFile:
@@ -81,7 +81,7 @@ def open_states(source: Any, geometry: Geometry, fields: Sequence[str], many: bo
         with open(path, "rb") as file:
             magic = file.read(8)
         if magic.startswith(np.lib.format.MAGIC_PREFIX):
-            states = _layouts(_map_npy(path), geometry, many)
+            states = _states_in(_map_npy(path), geometry, many)
         elif magic.startswith(b"PK\x03\x04"):
             raise InputError("it is a zip archive (.npz, .xlsx): save one .npy array or a .csv")
         elif not is_hdf5(path):
@@ -132,7 +132,8 @@ def _from_text(path: str, geometry: Geometry, fields: Sequence[str], many: bool)
     with open(path, "rb") as file:
         data = file.read()
     if many:
-        return _layouts(tables.read_matrix(data, geometry.points * geometry.fields), geometry, many)
+        matrix = tables.read_matrix(data, geometry.points * geometry.fields)
+        return _states_in(matrix, geometry, many)
     return [tables.read_state(data, geometry, fields)]
 
 
@@ -147,20 +148,16 @@ def _from_result(
     model, _, step = part.partition(":")
     if not model:  # the furthest state, or the most states, of the best model that has them
         best = [name for name in ("fom", "spin", "baseline", "static") if name in result.models]
-        reach = (
-            (lambda steps: min(len(steps), 3)) if many else (lambda steps: max(steps, default=-1))
-        )
-        model = max(best, key=lambda name: reach(result.steps(name)))
+        held = {name: result.steps(name) for name in best}
+        model = max(best, key=lambda m: min(len(held[m]), 3) if many else max(held[m], default=-1))
     if step and not step.isdecimal():
         raise InputError(f"{step!r} is not a step number")
     steps = [int(step)] if step else result.steps(model)[0 if many else -1 :]
     if not steps:
         raise InputError(f"it holds no state of {model}")
     chosen = np.unique(np.linspace(0, len(steps) - 1, FROM_A_TRAJECTORY).round().astype(int))
-    return [
-        tables.resampled(state_reader(result, model, steps[at]), result.axes, geometry)
-        for at in chosen
-    ]
+    readers = (state_reader(result, model, steps[at]) for at in chosen)
+    return [tables.resampled(read, result.axes, geometry) for read in readers]
 
 
 def _from_hdf5(
@@ -170,9 +167,9 @@ def _from_hdf5(
         raise InputError(f"it has no dataset {part!r}")
     node = file[part or "/"]
     if isinstance(node, h5py.Dataset):
-        return _layouts(node, geometry, many)
+        return _states_in(node, geometry, many)
     if all(isinstance(node.get(name), h5py.Dataset) for name in fields):
-        each = [_layouts(node[name], geometry, many, fields=1) for name in fields]
+        each = [_states_in(node[name], geometry, many, fields=1) for name in fields]
         if len(set(map(len, each))) > 1:
             raise InputError("its fields have different numbers of snapshots")
         return [_joined(parts) for parts in zip(*each)]
@@ -183,14 +180,14 @@ def _from_hdf5(
     found = [name for name in found if name not in ("x", "y", "z", "t")] or found
     if len(found) != 1:
         raise InputError(f"it has the datasets {found[:10]}: name one, as in FILE:DATASET")
-    return _layouts(node[found[0]], geometry, many)
+    return _states_in(node[found[0]], geometry, many)
 
 
 def _joined(parts: Sequence[Read]) -> Read:
     return lambda box: np.concatenate([read(box) for read in parts], axis=-1)
 
 
-def _layouts(array: Any, geometry: Geometry, many: bool, fields: int | None = None) -> list[Read]:
+def _states_in(array: Any, geometry: Geometry, many: bool, fields: int | None = None) -> list[Read]:
     """The states in an array: one, or with `many` a first or last axis of them."""
     if array.dtype.kind not in "fiub":
         raise InputError(f"it holds {array.dtype}, not real numbers")
@@ -200,11 +197,11 @@ def _layouts(array: Any, geometry: Geometry, many: bool, fields: int | None = No
     axes = [axis for axis, n in enumerate(shape) if n != 1]
     trials = [(None, axes)] + [(axes[0], axes[1:]), (axes[-1], axes[:-1])] * many if axes else []
     for counted, rest in trials:
-        if layout := _layout([shape[axis] for axis in rest], geometry, fields):
+        if found := _order([shape[axis] for axis in rest], geometry, fields):
             count = 1 if counted is None else shape[counted]
             if not 0 < count <= MOST_SNAPSHOTS:
                 raise InputError(f"it holds {count} snapshots; 1 to {MOST_SNAPSHOTS} are read")
-            return [_state(array, {counted: n}, rest, layout, fields) for n in range(count)]
+            return [_state(array, {counted: n}, rest, found, fields) for n in range(count)]
     wanted = ["snapshots"] * many + [*geometry.shape[::-1]] + [fields] * (fields > 1)
     order = ", in the order [z, y, x, field]" * (len(wanted) > 1 + many)
     raise InputError(
@@ -212,10 +209,10 @@ def _layouts(array: Any, geometry: Geometry, many: bool, fields: int | None = No
     )
 
 
-Layout = tuple[Callable[[Box], Sequence[slice]], bool]  # a box's slices; whether fields lead
+Order = tuple[Callable[[Box], Sequence[slice]], bool]  # a box's slices; whether fields lead
 
 
-def _layout(shape: list[int], geometry: Geometry, fields: int) -> Layout | None:
+def _order(shape: list[int], geometry: Geometry, fields: int) -> Order | None:
     grid, extra = list(geometry.shape[::-1]), [fields] * (fields > 1)
     every = [slice(None)] * len(extra)
 
@@ -223,21 +220,21 @@ def _layout(shape: list[int], geometry: Geometry, fields: int) -> Layout | None:
         first = int(np.ravel_multi_index([part.start for part in box], grid))
         return slice(first * width, (first + math.prod(p.stop - p.start for p in box)) * width)
 
-    known: list[tuple[list[int], Layout]] = [
+    known: list[tuple[list[int], Order]] = [
         (grid + extra, (lambda box: [*box, *every], False)),
         ([geometry.points, *extra], (lambda box: [run(box), *every], False)),
         ([geometry.points * fields], (lambda box: [run(box, fields)], False)),
         (extra + grid, (lambda box: [*every, *box], True)),
         ([*extra, geometry.points], (lambda box: [*every, run(box)], True)),
     ]
-    return next((layout for expected, layout in known if shape == expected), None)
+    return next((order for expected, order in known if shape == expected), None)
 
 
-def _state(array: Any, fixed: dict, axes: list[int], layout: Layout, fields: int) -> Read:
+def _state(array: Any, fixed: dict, axes: list[int], order: Order, fields: int) -> Read:
     def read(box: Box) -> np.ndarray:
-        chosen = fixed | dict(zip(axes, layout[0](box)))
+        chosen = fixed | dict(zip(axes, order[0](box)))
         values = np.asarray(array[tuple(chosen.get(axis, 0) for axis in range(len(array.shape)))])
-        values = np.moveaxis(values, 0, -1) if layout[1] else values
+        values = np.moveaxis(values, 0, -1) if order[1] else values
         return values.reshape(*(part.stop - part.start for part in box), fields)
 
     return read

@@ -17,9 +17,8 @@ Read = Callable[[Box], np.ndarray]  # a box of one state, as [z, y, x, field]
 
 def read_state(data: bytes, geometry: Geometry, fields: Sequence[str]) -> Read:
     """The one reading of the text that fits the grid."""
-    return _only_fit(
-        data, lambda table: _fit(table, geometry, fields), [*AXES[: geometry.dim], *fields]
-    )
+    wanted = [*AXES[: geometry.dim], *fields]
+    return _only_fit(data, lambda table: _fit(table, geometry, fields), wanted)
 
 
 def read_matrix(data: bytes, size: int) -> np.ndarray:
@@ -84,29 +83,24 @@ def _unambiguous(fits: list[tuple[Table, T]], wanted: Sequence[str]) -> T:
 
 
 def _fit(table: Table, geometry: Geometry, fields: Sequence[str]) -> Read:
-    values = _named_columns(table, [*AXES[: geometry.dim]], fields)
+    axes = [*AXES[: geometry.dim]]
+    values = _named_columns(table, axes, fields)
     rows, columns = values.shape
-    if "x" in set(_bare(table.names)) - set(fields) and columns < geometry.dim + geometry.fields:
+    plain, placed = len(fields), len(axes) + len(fields)  # columns without and with coordinates
+    if "x" in set(_bare(table.names)) - set(fields) and columns < placed:
         raise InputError(f"its columns are {', '.join(table.names)}: a field is missing")
     is_counted = columns > 1 and values[0, 0] in (0, 1) and (np.diff(values[:, 0]) == 1).all()
-    is_position = columns == geometry.dim + geometry.fields and abs(geometry.lengths[0] - rows) <= 1
-    if (
-        is_counted
-        and not is_position
-        and columns - 1 in (geometry.fields, geometry.dim + geometry.fields)
-    ):
+    is_position = columns == placed and abs(geometry.lengths[0] - rows) <= 1
+    if is_counted and not is_position and columns - 1 in (plain, placed):
         values, columns = values[:, 1:], columns - 1  # row numbers, as pandas and R write them
-    is_matrix = geometry.fields == 1 and (rows == 1 or columns == geometry.shape[0])
-    if values.size == geometry.points * geometry.fields and (
-        columns in (1, geometry.fields) or is_matrix
-    ):
+    is_matrix = plain == 1 and (rows == 1 or columns == geometry.shape[0])
+    if values.size == geometry.points * plain and (columns in (1, plain) or is_matrix):
         return values.reshape(geometry.array_shape).__getitem__
-    if columns == geometry.dim + geometry.fields and rows > 1:
+    if columns == placed and rows > 1:
         return _scattered(values, table.lines, geometry)
     raise InputError(
         f"from line {table.lines[0]} on, it has {rows} row(s) of {columns} value(s), but the grid "
-        f"needs {geometry.points} rows of {geometry.fields}, or rows of "
-        + ", ".join([*AXES[: geometry.dim], *fields])
+        f"needs {geometry.points} rows of {plain}, or rows of {', '.join([*axes, *fields])}"
     )
 
 

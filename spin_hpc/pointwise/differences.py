@@ -80,9 +80,8 @@ def _slopes(
     def secant(index: int, step: np.ndarray) -> np.ndarray:
         value = arrays[index]
         moved = [*arrays[:index], value + step, *arrays[index + 1 :]]
-        return (_where_defined(function, moved, arrays, len(centre)) - centre) / (
-            moved[index] - value
-        )
+        change = _where_defined(function, moved, arrays, len(centre)) - centre
+        return change / (moved[index] - value)
 
     for index, group in enumerate(groups):
         least, wide = scales[group]
@@ -183,9 +182,8 @@ class _Search:
             improve(np.flatnonzero(is_live & (gap > TRUSTED) & ~is_noisy), factor * step, True)
         is_live &= ~(error < first_error)  # then it was curvature, not round-off
         for factor in (1e4, 1e8):
-            improve(
-                np.flatnonzero(is_live & (gap > TRUSTED)), np.minimum(factor * step, 1e3 * wide)
-            )
+            longer = np.minimum(factor * step, 1e3 * wide)
+            improve(np.flatnonzero(is_live & (gap > TRUSTED)), longer)
         # An infinite slope, as of sqrt(u) at 0, would hold a Newton iterate where it is.
         if (some := np.flatnonzero((gap >= UNRESOLVED) & (self._value == 0) & ~is_flat)).size:
             slope[some] = _smaller(slope[some], self._estimate(some, wide[some])[0])
