@@ -51,15 +51,11 @@ def tasks(
     for nx, name in itertools.product(grids[::-1], PDES):
         yield (name, "grid", nx), partial(_runs, problems[name].replace(nx=nx), presets)
     for (kind, options), name in itertools.product(sweeps.items(), PDES):
-        yield (
-            (name, kind),
-            partial(_runs, problems[name].replace(nx=NX), options, REDUCED_MODELS[1:]),
-        )
+        problem = problems[name].replace(nx=NX)
+        yield (name, kind), partial(_runs, problem, options, REDUCED_MODELS[1:])
     for initial, name in itertools.product(states, PDES):
-        yield (
-            (name, "initial", initial),
-            partial(_viewed, problems[name].replace(nx=NX, initial=initial)),
-        )
+        problem = problems[name].replace(nx=NX, initial=initial)
+        yield (name, "initial", initial), partial(_viewed, problem)
     for name in () if quick else [name for name in problems if name not in PDES]:
         yield (name, "grid", problems[name].shape[0]), partial(_runs, problems[name], presets)
 
@@ -67,13 +63,13 @@ def tasks(
 def _runs(
     problem: Problem, options: list[dict], models: Sequence[str] = REDUCED_MODELS
 ) -> list[dict]:
-    with closing(lay_out(problem, MPI.COMM_SELF)) as case, closing(Study(case)) as study:
+    with closing(lay_out(problem, MPI.COMM_SELF)) as system, closing(Study(system)) as study:
         return [study.summary(methods(problem, models, **entry)) for entry in options]
 
 
 def _viewed(problem: Problem) -> tuple:
-    with closing(lay_out(problem, MPI.COMM_SELF)) as case:
-        return simulate_for_plots(case, methods(problem, REDUCED_MODELS, preset="paper"))
+    with closing(lay_out(problem, MPI.COMM_SELF)) as system:
+        return simulate_for_plots(system, methods(problem, REDUCED_MODELS, preset="paper"))
 
 
 def spiral_table(summary: Mapping[str, Any]) -> Rows:
@@ -110,9 +106,8 @@ def grid_table(results: Mapping[tuple, Any]) -> Rows:
     """`gain` is the baseline's error over SPIN's: what in-span learning adds."""
     titles = [f"{preset}: {what}" for preset in PRESETS for what in ("baseline", "spin", "gain")]
     rows = [["problem", "nx", *titles]]
-    for key in sorted(
-        (key for key in results if key[1] == "grid"), key=lambda k: (k[0] not in PDES, k)
-    ):
+    grids = [key for key in results if key[1] == "grid"]
+    for key in sorted(grids, key=lambda key: (key[0] not in PDES, key)):
         rows.append([key[0], str(key[2])])
         for run in results[key]:
             errors = [score(run, model) for model in ("baseline", "spin")]

@@ -65,10 +65,10 @@ class Spiral:
         matrix, shift = exact_map()
         self.basis, self.sigma_initial = leading_modes(exact([1, 2]), RANK)
         self.coordinates = [exact(2) @ self.basis]
-        while len(self.coordinates) < UPDATES:  # the Galerkin model
-            self.coordinates.append(
-                (matrix @ self.basis @ self.coordinates[-1] + shift) @ self.basis
-            )
+        self.correction = matrix @ self.basis @ self.coordinates[-1] + shift
+        while len(self.coordinates) < UPDATES:  # the Galerkin model projects the full step
+            self.coordinates.append(self.correction @ self.basis)
+            self.correction = matrix @ self.basis @ self.coordinates[-1] + shift
         spectrum = Spectrum(np.diag(self.sigma_initial), gamma_in)
         self.factors = [spectrum.factor()]
         for coordinates in self.coordinates:
@@ -77,7 +77,6 @@ class Spiral:
         turn, self.sigma_preconditioned = leading_modes(spectrum.factor(), RANK)
         self.preconditioned = self.basis @ turn
 
-        self.correction = matrix @ self.basis @ self.coordinates[-1] + shift
         self.residual = self.correction - self.basis @ (self.correction @ self.basis)
         self.rho = float(np.linalg.norm(self.residual))
         self.cores: dict[str, Update] = {}
@@ -86,14 +85,11 @@ class Spiral:
             ("baseline", self.basis, self.sigma_initial),
             ("spin", self.preconditioned, self.sigma_preconditioned),
         ):
-            update = out_of_span(
-                np.diag(values), self.correction @ basis, self.rho, gamma_out, RANK
-            )
+            weights = self.correction @ basis
+            core = out_of_span(np.diag(values), weights, self.rho, gamma_out, RANK)
             frame = np.column_stack([basis, self.residual / self.rho])
-            self.cores[name], self.outcomes[name] = (
-                update,
-                Outcome(frame, update.rotation, update.snapshot),
-            )
+            self.cores[name] = core
+            self.outcomes[name] = Outcome(frame, core.rotation, core.snapshot)
         start = self.outcomes["baseline"]
         for rule in (interpolation, greedy, optimal_slot):
             rotation = rule(start.snapshot[:-1], self.rho)

@@ -23,10 +23,8 @@ def draw_spiral(spiral: Spiral, folder: str) -> None:
 def trajectories(spiral: Spiral) -> Any:
     title = "the spiral leaves the plane of its first two snapshots"
     figure, ((axes,),) = panels(1, 1, title, (6.5, 5), subplot_kw={"projection": "3d"})
-    reduced, true = (
-        spiral.basis @ np.transpose(spiral.coordinates),
-        exact(np.arange(2, 2 + UPDATES)),
-    )
+    reduced = spiral.basis @ np.transpose(spiral.coordinates)
+    true = exact(np.arange(2, 2 + UPDATES))
     _scene(axes, spiral)
     axes.plot(*reduced, **marked("static", label="ROM in its plane"))
     for at, (one, other) in enumerate(zip(reduced.T, true.T)):
@@ -37,16 +35,14 @@ def trajectories(spiral: Spiral) -> Any:
 
 
 def ellipses(spiral: Spiral) -> Any:
-    figure, (row,) = panels(
-        1, UPDATES, "covariance ellipses in the initial plane", (3.1, 3), sharey=True
-    )
+    title = "covariance ellipses in the initial plane"
+    figure, (row,) = panels(1, UPDATES, title, (3.1, 3), sharey=True)
     angles = np.linspace(0, 2 * np.pi, 200)
+    circle = [np.cos(angles), np.sin(angles)]
     for count, axes in enumerate(row, 1):
         for model, factor in (("baseline", spiral.factors[0]), ("spin", spiral.factors[count])):
             turn, values, _ = np.linalg.svd(factor, full_matrices=False)
-            axes.plot(
-                *(turn * values) @ [np.cos(angles), np.sin(angles)], **marked(model, marker="")
-            )
+            axes.plot(*(turn * values) @ circle, **marked(model, marker=""))
         axes.plot(*np.transpose(spiral.coordinates[:count]), "k.", label="ROM states")
         title = rf"{count} update{'s' * (count > 1)}: $\sigma$ = {values[0]:.2f}, {values[1]:.2f}"
         axes.set(title=title, xlabel=r"along $\phi_{0,1}$", xlim=(-3.2, 3.2), ylim=(-1.6, 1.6))
@@ -66,9 +62,7 @@ def competition(spiral: Spiral) -> Any:
         _scene(axes, spiral)
         _plane(axes, spiral.outcomes[model].basis, spiral.correction, COLOURS[model])
         axes.plot(*spiral.correction[:, None], "D", color=OTHERS[0], label="correction")
-        axes.set_title(
-            "{}: the plane turns by {plane_angle:.1f}°".format(LABELS[model], **measures[model])
-        )
+        axes.set_title(f"{LABELS[model]}: the plane turns by {measures[model]['plane_angle']:.1f}°")
         legend(axes, loc="upper left")
         label = rf"{LABELS[model]}, $\eta$ = {measures[model]['eta']:.2f}"
         row[2].bar(label, measures[model]["weakest_eigenvalue"], color=COLOURS[model])

@@ -41,16 +41,12 @@ def scaling(runs: list[dict], study: str, title: str) -> Any:
     total.set_xticks(x, map(str, x))
     total.set_xticks([], minor=True)
     legend(total)
-    phases = {
-        key: [run["models"][model]["phases"][key] for run in runs]
-        for key in runs[0]["models"][model]["phases"]
-    }
-    phases = {key: seconds for key, seconds in phases.items() if any(seconds)}
-    shares = np.array(list(phases.values())) / np.sum(list(phases.values()), axis=0)
+    timed = [run["models"][model]["phases"] for run in runs]
+    phases = [key for key in timed[0] if any(entry[key] for entry in timed)]
+    times = np.array([[entry[key] for entry in timed] for key in phases])
+    shares, ticks = times / times.sum(axis=0), list(map(str, x))
     for key, share, top, colour in zip(phases, shares, shares.cumsum(axis=0), [*OTHERS, "#F0E442"]):
-        split.bar(
-            list(map(str, x)), share, bottom=top - share, color=colour, label=key.replace("_", " ")
-        )
+        split.bar(ticks, share, bottom=top - share, color=colour, label=key.replace("_", " "))
     split.set(xlabel=SCALINGS[study], ylabel=f"share of the time of {line(model)['label']}")
     legend(split, loc="center left", bbox_to_anchor=(1, 0.5))
     return figure

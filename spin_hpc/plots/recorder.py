@@ -36,10 +36,8 @@ class Recorder:
         run = self._run
         for name, model in run.models.items():
             if name in self._rows:
-                step = model.last
-                self._rows[name].extend(
-                    (run.index, run.tallies[name].error, step.estimate, step.length)
-                )
+                step, error = model.last, run.tallies[name].error
+                self._rows[name].extend((run.index, error, step.estimate, step.length))
             if run.index in self._wanted:
                 state = run.state(name)
                 parts = [run.system.layout.gather(state, cut) for cut in self._cuts]
@@ -61,17 +59,12 @@ class Recorder:
         )
 
     def save(self) -> dict[str, Any]:
-        frames = {
-            name: {
-                str(step): {str(at): part for at, part in enumerate(parts)}
-                for step, parts in kept.items()
-            }
-            for name, kept in self._frames.items()
-        }
-        return {
-            "rows": {name: np.array(rows) for name, rows in self._rows.items()},
-            "frames": frames,
-        }
+        rows = {name: np.array(values) for name, values in self._rows.items()}
+        frames: dict[str, dict] = {name: {} for name in self._frames}
+        for name, kept in self._frames.items():
+            for step, parts in kept.items():
+                frames[name][str(step)] = {str(at): part for at, part in enumerate(parts)}
+        return {"rows": rows, "frames": frames}
 
 
 def simulate_for_plots(

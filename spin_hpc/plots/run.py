@@ -40,16 +40,8 @@ def error_history(view: View) -> Any:
     marks = history["steps"][history["interval"] > 0] * view.dt
     if 0 < len(marks) <= MOST_MARKS:
         label = f"corrections of {LABELS[model]}"
-        axes.vlines(
-            marks,
-            0,
-            1,
-            "0.88",
-            linewidth=0.6,
-            zorder=0,
-            transform=axes.get_xaxis_transform(),
-            label=label,
-        )
+        height = axes.get_xaxis_transform()  # from 0 to 1 is the whole of it
+        axes.vlines(marks, 0, 1, "0.88", linewidth=0.6, zorder=0, transform=height, label=label)
     if view.tol:
         axes.axhline(view.tol, color="0.3", linewidth=1, label="tolerance")
     axes.set(xlabel="t", ylabel="relative $L_2$ error")
@@ -75,9 +67,7 @@ def diagnostics(view: View, models: list[str]) -> Any:
     for model in models:
         tables = view.diagnostics[model]
         times = np.arange(len(tables["reorientation"])) * view.dt
-        for mode, (axes, values) in enumerate(
-            zip(grid[:, :2].flat, tables["singular_values"].T), 1
-        ):
+        for mode, axes, values in zip((1, 2, 3, 4), grid[:, :2].flat, tables["singular_values"].T):
             axes.plot(times, positive(values), **line(model, linestyle="-", linewidth=1))
             axes.set(ylabel=rf"$\sigma_{mode}$")
         dots = marked(model, linestyle="none", markersize=2.5)
@@ -113,24 +103,17 @@ def corrections(view: View, models: list[str]) -> Any:
             log_axis(axes)
     legend(grid[0, 0])
     grid[1, 2].set_axis_off()
-    change = np.sign(view.diagnostics[models[-1]]["energy_change"]).T
-    extent = (0, change.shape[1] * view.dt, 0.5, len(change) + 0.5)
-    colours = colormaps["PuOr"].resampled(3)
-    image = grid[0, 2].imshow(
-        change,
-        colours,
-        aspect="auto",
-        interpolation="nearest",
-        vmin=-1.5,
-        vmax=1.5,
-        origin="lower",
-        extent=extent,
-    )
-    grid[0, 2].set(
-        xlabel="t",
-        ylabel=f"mode of {LABELS[models[-1]]}",
-        yticks=range(1, len(change) + 1, 1 + len(change) // 10),
-    )
-    bar = figure.colorbar(image, ax=grid[0, 2], ticks=[-1, 0, 1])
-    bar.set_ticklabels(["suppressed", "no update", "reinforced"])
+    _reinforcement(grid[0, 2], view, models[-1])
     return figure
+
+
+def _reinforcement(axes: Any, view: View, model: str) -> None:
+    change = np.sign(view.diagnostics[model]["energy_change"]).T
+    modes, steps = change.shape
+    place = {"extent": (0, steps * view.dt, 0.5, modes + 0.5), "origin": "lower", "aspect": "auto"}
+    colours = colormaps["PuOr"].resampled(3)
+    image = axes.imshow(change, colours, interpolation="nearest", vmin=-1.5, vmax=1.5, **place)
+    ticks = range(1, modes + 1, 1 + modes // 10)
+    axes.set(xlabel="t", ylabel=f"mode of {LABELS[model]}", yticks=ticks)
+    bar = axes.figure.colorbar(image, ax=axes, ticks=[-1, 0, 1])
+    bar.set_ticklabels(["suppressed", "no update", "reinforced"])

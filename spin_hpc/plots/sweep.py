@@ -8,17 +8,7 @@ import numpy as np
 from matplotlib.colors import LogNorm
 
 from spin_hpc.plots.fields import draw_profile
-from spin_hpc.plots.style import (
-    COLOURS,
-    ERROR,
-    LABELS,
-    legend,
-    log_axis,
-    marked,
-    panels,
-    positive,
-    save,
-)
+from spin_hpc.plots.style import ERROR, LABELS, legend, log_axis, marked, panels, positive, save
 from spin_hpc.plots.view import View
 from spin_hpc.runs.summaries import Run, reduced_models, score, setting, varied
 
@@ -49,11 +39,12 @@ def curves(runs: Sequence[Run], name: str) -> Any:
     is_numeric = all(isinstance(value, int | float) for value in values)
     for at, model in enumerate(models):
         errors = positive([_best(runs, model, {name: value}) for value in values])
+        style = marked(model)
         if is_numeric:
-            axes.plot(values, errors, **marked(model))
+            axes.plot(values, errors, **style)
         else:
             places = np.arange(len(values)) + 0.8 * ((at + 0.5) / len(models) - 0.5)
-            colours = {"color": COLOURS[model], "label": LABELS[model]}
+            colours = {key: style[key] for key in ("color", "label")}
             axes.bar(places, errors, 0.8 / len(models), log=np.isfinite(errors).any(), **colours)
     if not is_numeric:
         axes.set_xticks(range(len(values)), map(_label, values))

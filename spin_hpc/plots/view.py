@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from spin_hpc.runtime.layout import Box
+from spin_hpc.runtime.layout import AXES, Box
 from spin_hpc.storage.result import Result, state_reader
 
 LINE_POINTS, PLANE_POINTS, SPACE_TIME_FRAMES = 1024, 256, 100
@@ -24,6 +24,11 @@ class View:
     frames: dict[str, dict[int, list[np.ndarray]]] = field(default_factory=dict)
     histories: dict[str, dict[str, np.ndarray]] = field(default_factory=dict)
     diagnostics: dict[str, dict[str, np.ndarray]] = field(default_factory=dict)
+
+    def coordinates(self, cut: int) -> dict[str, np.ndarray]:
+        """Of the points of one cut, by axis."""
+        box = cuts([len(axis) for axis in self.axes])[cut]
+        return {name: axis[part] for name, axis, part in zip(AXES, self.axes, box[::-1])}
 
 
 def cuts(shape: Sequence[int]) -> list[Box]:
@@ -48,9 +53,8 @@ def frame_steps(steps: Sequence[int], dim: int) -> list[int]:
 
 def view_of(result: Result) -> View:
     settings, shape = result.settings, [len(axis) for axis in result.axes]
-    view = View(
-        result.summary["problem"], result.fields, result.axes, settings["dt"], settings.get("tol")
-    )
+    title, tol = result.summary["problem"], settings.get("tol")
+    view = View(title, result.fields, result.axes, settings["dt"], tol)
     stored = {name: result.steps(name) for name in result.models}
     wanted = frame_steps(max(stored.values(), key=len), len(shape))
     if len(shape) > 1 and len(stored.get("fom", ())) > 4:
