@@ -42,20 +42,14 @@ def rank_counts(size: int) -> list[int]:
 def measure(problem: Problem, models: Sequence[str], repeats: int, comm: Comm) -> dict[str, Any]:
     """The run's summary, with each time the median over the repeats."""
     runs = [_once(problem, models, comm) for _ in range(repeats)]
+    seconds = {name: [run["models"][name]["seconds"] for run in runs] for name in models}
     summary = runs[0]
     for name, report in summary["models"].items():
-        reports = [run["models"][name] for run in runs]
-        report["all_seconds"] = [entry["seconds"] for entry in reports]
-        report["seconds"] = float(np.median(report["all_seconds"]))
-        for phase in report["phases"]:
-            report["phases"][phase] = float(
-                np.median([entry["phases"][phase] for entry in reports])
-            )
-    if "fom" in models:
-        for name, report in summary["models"].items():
-            pairs = [[run["models"][m]["seconds"] for m in ("fom", name)] for run in runs[1:]]
-            pairs.append([summary["models"][m]["all_seconds"][0] for m in ("fom", name)])
-            report["speed_up"] = float(np.median([full / own for full, own in pairs]))
+        report["all_seconds"], report["seconds"] = seconds[name], float(np.median(seconds[name]))
+        timed = [run["models"][name]["phases"] for run in runs]
+        report["phases"] = {key: float(np.median([one[key] for one in timed])) for key in timed[0]}
+        if "fom" in models:
+            report["speed_up"] = float(np.median(np.divide(seconds["fom"], seconds[name])))
     summary["bytes_per_unknown"] = summary["peak_memory_mib"] * 2**20 / summary["unknowns"]
     return summary
 

@@ -33,15 +33,10 @@ def work_precision(problem: Problem, comm: Comm) -> dict[str, Any]:
             report = study.summary({"fom": None, model: method})["models"][model]
             point = {key: report[key] for key in ("mean_error", "seconds", "fom_solves")}
             series.setdefault(title, []).append({option: value} | point)
+        exact, strides = study.recording, [stride for stride in STRIDES if stride <= problem.steps]
         for title, theta in SCHEMES.items():
-            strides = [stride for stride in STRIDES if stride <= problem.steps]
-            series[title] = [
-                _larger_steps(system, study.recording, stride, theta) for stride in strides
-            ]
-        return {
-            "fom_seconds": study.recording.summary["models"]["fom"]["seconds"],
-            "series": series,
-        }
+            series[title] = [_larger_steps(system, exact, stride, theta) for stride in strides]
+        return {"fom_seconds": exact.summary["models"]["fom"]["seconds"], "series": series}
 
 
 def _larger_steps(system: System, exact: Recording, stride: int, theta: float) -> dict[str, Any]:

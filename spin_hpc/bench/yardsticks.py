@@ -46,24 +46,16 @@ def tall_kernels(problem: Problem, comm: Comm) -> dict[str, Any]:
         random = np.random.default_rng(comm.rank)
         for column in columns:
             column[:] = random.random(len(column))
-        targets, small = (
-            [*columns[:RANK], *np.ones((2, columns.shape[1]))],
-            np.full((RANK + 2, RANK + 1), 0.11),
-        )
+        targets = [*columns[:RANK], *np.ones((2, columns.shape[1]))]
+        small = np.full((RANK + 2, RANK + 1), 0.11)
         passes = {  # the work, and the columns that it moves
             "rotate": (lambda: kernels.multiply(columns, small, targets, blocks), 2 * RANK + 3),
             "project": (lambda: kernels.products(columns, blocks), RANK + 1),
             "deflate": (lambda: kernels.deflate(columns, small[0, 1:], blocks), RANK + 2),
         }
-        rates = {
-            name: 8 * moved * system.initial.getSize() / median_seconds(work, PASSES, comm) / 1e9
-            for name, (work, moved) in passes.items()
-        }
-    return {
-        "bandwidth_gb_per_s": bandwidth,
-        "compiled": compiled.library is not None,
-        "kernels": {
-            name: {"gb_per_s": rate, "of_bandwidth": rate / bandwidth}
-            for name, rate in rates.items()
-        },
-    }
+        found = {}
+        for name, (work, moved) in passes.items():
+            rate = 8 * moved * system.initial.getSize() / median_seconds(work, PASSES, comm) / 1e9
+            found[name] = {"gb_per_s": rate, "of_bandwidth": rate / bandwidth}
+    is_compiled = compiled.library is not None
+    return {"bandwidth_gb_per_s": bandwidth, "compiled": is_compiled, "kernels": found}

@@ -84,7 +84,7 @@ def flag_of(name: str) -> str:
     return "--" + name.replace("_", "-")
 
 
-def add_case_flags(parser: Parser, problem: Problem, lists: bool = False) -> None:
+def add_run_flags(parser: Parser, problem: Problem, lists: bool = False) -> None:
     """Every default is None, so that a restart can tell what the user has asked for."""
 
     def add(group: Any, name: str, kind: Any, text: str, metavar: str | None = None) -> None:
@@ -162,6 +162,5 @@ def configure(
     problem = with_parameters(problem, given_parameters(flags)).replace(**changes)
     options = {name: flags.get(name) for name in OPTIONS}
     methods = {name: choose_method(problem, name, **options) for name in MODELS[1:]}
-    return problem, {
-        name: methods.get(name) for name in MODELS if name in (flags["models"] or MODELS)
-    }
+    chosen = flags["models"] or MODELS
+    return problem, {name: methods.get(name) for name in MODELS if name in chosen}

@@ -12,6 +12,8 @@ from spin_hpc.errors import InputError
 from spin_hpc.grid.problem import Problem
 from spin_hpc.runtime.parallel import Comm, together
 
+BUILT_IN = ", ".join(commands.PROBLEMS)
+
 
 def driver_path(name: str) -> Path:
     """Drivers lie inside the installed package, and beside it in a checkout."""
@@ -28,9 +30,7 @@ def take_problem(command: str, words: list[str], comm: Comm) -> Problem:
     """The problem that the first word names. Its parameters decide which flags may follow."""
     if not words or words[0].startswith("-"):
         parser = Parser(command, f"`{command} PROBLEM --help` lists the flags that follow PROBLEM.")
-        parser.add_argument(
-            "problem", metavar="PROBLEM", help=f"FILE.py, or one of {', '.join(commands.PROBLEMS)}"
-        )
+        parser.add_argument("problem", metavar="PROBLEM", help=f"FILE.py, or one of {BUILT_IN}")
         parser.read([word for word in words if word in ("-h", "--help", "--version")])
     return load_problem(words[0], comm)
 
@@ -40,7 +40,7 @@ def load_problem(source: str, comm: Comm) -> Problem:
     path, folders = problem_path(source), list(sys.path)
     with together(comm):
         if not os.path.isfile(path):
-            raise InputError(f"{source} is not a file, nor one of {', '.join(commands.PROBLEMS)}")
+            raise InputError(f"{source} is not a file, nor one of {BUILT_IN}")
         if path == source:  # as when Python runs it, the file can import its neighbours
             folders.insert(0, os.path.dirname(os.path.abspath(path)))
         sys.path[:] = folders

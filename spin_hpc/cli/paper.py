@@ -57,23 +57,16 @@ def _publish(results: dict[tuple, Any], folder: str) -> None:
     for name in campaign.PDES:
         starts = {key[2]: value for key, value in results.items() if key[:2] == (name, "initial")}
         draw_run(starts["gaussian"][1], folder, f"{name}_")
-        save(
-            final_profiles({key: view for key, (_, view) in starts.items()}),
-            folder,
-            f"{name}_final_profiles",
-        )
+        views = {initial: view for initial, (_, view) in starts.items()}
+        save(final_profiles(views), folder, f"{name}_final_profiles")
         save(curves(results[name, "factors"], "gamma_out"), folder, f"{name}_sweep_gamma_out")
         save(heat_map(results[name, "factors"], "gamma_in", "gamma_out"), folder, f"{name}_map")
-        for sweep in (
-            results[name, "gamma_in"],
-            results[name, "interval"],
-            [run for run, _ in starts.values()],
-        ):
+        by_initial = [run for run, _ in starts.values()]
+        for sweep in (results[name, "gamma_in"], results[name, "interval"], by_initial):
             draw_sweep(sweep, folder, f"{name}_")
     print(*(report.columns(rows) for rows in tables), NOTE, f"figures are in {folder}", sep="\n\n")
 
 
 def _markdown(rows: campaign.Rows) -> str:
-    return "\n".join(
-        f"| {' | '.join(row)} |" for row in [rows[0], ["---"] * len(rows[0]), *rows[1:]]
-    )
+    head, *body = rows
+    return "\n".join(f"| {' | '.join(row)} |" for row in [head, ["---"] * len(head), *body])

@@ -49,23 +49,16 @@ def headline(summary: Mapping[str, Any]) -> str:
 def table(summary: Mapping[str, Any]) -> str:
     fom = summary["models"].get("fom", {})
     rows: list[list[Any]] = [["model", "error", "estimate", "seconds", "speed-up", "FOM solves"]]
+    spectra = []
     for name, report in summary["models"].items():
-        is_ok = report["status"] == "ok"
-        speed_up = (
-            fom["seconds"] / report["seconds"] if is_ok and fom.get("status") == "ok" else None
-        )
-        error = figure(report.get("mean_error")) if is_ok else report["status"]
-        rows.append(
-            [name, error, figure(report.get("estimated_error")), f"{report['seconds']:.2f}"]
-            + [figure(speed_up, ".1f"), report["fom_solves"]]
-        )
-    lines = [headline(summary), columns(rows)]
-    lines += [
-        _spectral(name, r["diagnostics"])
-        for name, r in summary["models"].items()
-        if "diagnostics" in r and r["diagnostics"]["capture"]
-    ]
-    return "\n".join(lines)
+        status, seconds = report["status"], report["seconds"]
+        speed_up = fom["seconds"] / seconds if status == fom.get("status") == "ok" else None
+        error = figure(report.get("mean_error")) if status == "ok" else status
+        estimate, solves = figure(report.get("estimated_error")), report["fom_solves"]
+        rows.append([name, error, estimate, f"{seconds:.2f}", figure(speed_up, ".1f"), solves])
+        if "diagnostics" in report and report["diagnostics"]["capture"]:
+            spectra.append(_spectral(name, report["diagnostics"]))
+    return "\n".join([headline(summary), columns(rows), *spectra])
 
 
 def complaints(summary: Mapping[str, Any]) -> list[str]:
@@ -98,7 +91,6 @@ def _spectral(name: str, tables: Mapping[str, Any]) -> str:
     text = f"{name}: median capture {median('capture'):.3f}, plane angle "
     text += f"{median('plane_angle'):.1f} degrees, eta {median('eta'):.2g}"
     if change.any():
-        text += (
-            f"; in-span updates reinforced {np.sum(change > 0) / np.sum(change != 0):.0%} of modes"
-        )
+        share = np.sum(change > 0) / np.sum(change != 0)
+        text += f"; in-span updates reinforced {share:.0%} of modes"
     return text

@@ -1,7 +1,6 @@
 """``spin-hpc scaling``: the benchmark. Run it when the machine is otherwise idle."""
 
 from collections import Counter
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -33,9 +32,8 @@ class Benchmark:
         self._nx = DEFAULT_NX[dim] if flags["nx"] is None else flags["nx"]
         steps = problem.steps if flags["steps"] is None else flags["steps"]
         self.problem = problem.replace(dim=dim, nx=self._nx, steps=steps)
-        self._sizes = flags["sizes"] or [
-            max(5, round(self._nx * f ** (1 / dim))) for f in (1 / 16, 1 / 4, 1)
-        ]
+        growing = [max(5, round(self._nx * share ** (1 / dim))) for share in (1 / 16, 1 / 4, 1)]
+        self._sizes = flags["sizes"] or growing
         self._models, self._repeats = flags["models"], whole_number("--repeats", flags["repeats"])
         self._comm, self._dim, self._runs = comm, dim, dict[tuple[int, int], dict]()
         for nx in self._sizes:
@@ -49,19 +47,16 @@ class Benchmark:
 
     def weak(self) -> tuple[Any, Rows]:
         size = self._comm.size
-        shares = [(ranks / size) ** (1 / self._dim) for ranks in rank_counts(size)]
-        return self._timed(
-            [(round(self._nx * s), ranks) for s, ranks in zip(shares, rank_counts(size))]
-        )
+        shares = {ranks: (ranks / size) ** (1 / self._dim) for ranks in rank_counts(size)}
+        return self._timed([(round(self._nx * share), ranks) for ranks, share in shares.items()])
 
     def growth(self) -> tuple[Any, Rows]:
         return self._timed([(nx, self._comm.size) for nx in sorted(self._sizes)])
 
     def yardsticks(self) -> tuple[Any, Rows]:
         found = yardsticks.tall_kernels(self.problem, self._comm)
-        found |= on_ranks(
-            self._comm, 1, partial(yardsticks.against_lu, self.problem, self._repeats)
-        )
+        against_lu = partial(yardsticks.against_lu, self.problem, self._repeats)
+        found |= on_ranks(self._comm, 1, against_lu)
         rows = [["", "ours", "yardstick", "ratio"]]
         steps = (found[key] for key in ("tuned_step_seconds", "aij_lu_step_seconds", "ratio"))
         rows.append(["FOM step against AIJ with LU (s)", *(f"{value:.3g}" for value in steps)])
@@ -79,10 +74,8 @@ class Benchmark:
         for entry in found:
             parts = dict(entry["correction"])
             parts["reduced steps"] = sum(map(Counter, entry["steps"].values()), Counter())
-            rows += [
-                [name, entry["ranks"], *(round(part.get(key, 0)) for key in keys)]
-                for name, part in parts.items()
-            ]
+            for name, part in parts.items():
+                rows.append([name, entry["ranks"], *(round(part.get(key, 0)) for key in keys)])
         return found, rows
 
     def precision(self) -> tuple[Any, Rows]:
@@ -92,37 +85,22 @@ class Benchmark:
             for point in points:
                 choice, seconds = "{} {:g}".format(*next(iter(point.items()))), point["seconds"]
                 times = [f"{seconds:.2f}", f"{found['fom_seconds'] / seconds:.1f}"]
-                rows.append(
-                    [name, choice, figure(point["mean_error"]), *times, point["fom_solves"]]
-                )
+                error = figure(point["mean_error"])
+                rows.append([name, choice, error, *times, point["fom_solves"]])
         return found, rows
 
     def accuracy(self) -> tuple[Any, Rows]:
         found = {}
-        rows: Rows = [
-            [
-                "case",
-                "error",
-                "estimate / error",
-                *(f"error / {tol:g} (solves)" for tol in accuracy.TOLERANCES),
-            ]
-        ]
+        titles = [f"error / {tol:g} (solves)" for tol in accuracy.TOLERANCES]
+        rows: Rows = [["case", "error", "estimate / error", *titles]]
         for name, changes in accuracy.SUITE:
+            label = accuracy.label(name, changes)
             problem = load_problem(name, self._comm).replace(**changes)
-            fixed, *adaptive = found[accuracy.label(name, changes)] = accuracy.check_case(
-                problem, self._comm
-            )
+            fixed, *tuned = found[label] = accuracy.check_case(problem, self._comm)
             error = fixed["mean_error"]
-            rows.append(
-                [
-                    accuracy.label(name, changes),
-                    figure(error, ".1e"),
-                    figure(error and fixed["estimated_error"] / error, ".1f"),
-                ]
-            )
-            rows[-1] += [
-                f"{run['mean_error'] / run['tol']:.2f} ({run['fom_solves']})" for run in adaptive
-            ]
+            ratio = error and fixed["estimated_error"] / error
+            met = [f"{one['mean_error'] / one['tol']:.2f} ({one['fom_solves']})" for one in tuned]
+            rows.append([label, figure(error, ".1e"), figure(ratio, ".1f"), *met])
         return found, rows
 
     def _timed(self, plans: list[tuple[int, int]]) -> tuple[Any, Rows]:
@@ -136,10 +114,8 @@ class Benchmark:
             run = self._runs[nx, ranks]
             for name, entry in run["models"].items():
                 rows.append([name, run["unknowns"], ranks, f"{entry['seconds']:.2f}"])
-                rows[-1] += [
-                    figure(entry.get("speed_up"), ".1f"),
-                    figure(entry.get("mean_error"), ".1e"),
-                ]
+                rows[-1].append(figure(entry.get("speed_up"), ".1f"))
+                rows[-1].append(figure(entry.get("mean_error"), ".1e"))
                 rows[-1] += [figure(entry["phases"][phase] or None, ".3f") for phase in PHASES]
                 rows[-1].append(round(run["bytes_per_unknown"]))
         return [self._runs[plan] for plan in plans], rows
@@ -161,8 +137,7 @@ def scaling(words: list[str], comm: Comm) -> int:
     }
     for name in studies:
         on_root(comm, partial(say, f"measuring: {name}"))
-        study: Callable[[], tuple[Any, Rows]] = getattr(benchmark, name)
-        results[name], rows = study()
+        results[name], rows = getattr(benchmark, name)()
         tables.append(f"{name}\n{report.columns(rows)}")
     on_root(comm, lambda: report.deliver("\n\n".join(tables), results, flags["json"]))
     if flags["plot"]:
@@ -176,32 +151,19 @@ def _parser() -> shared.Parser:
     parser = shared.Parser(
         "scaling", "Measure speed, scaling and accuracy. Smaller rank counts use part of the ranks."
     )
-    add = parser.add_argument
-    lists: dict[str, Any] = {"metavar": "A,B,..."}
-    add("--problem", default="burgers", metavar="NAME|FILE.py", help="default burgers")
-    add(
-        "--studies",
-        type=shared.comma_list(str),
-        default=DEFAULT_STUDIES,
-        help=f"any of {','.join(STUDIES)} (default {DEFAULT_STUDIES})",
-        **lists,
-    )
-    for flag, default, text in (
-        ("--dim", None, "1, 2 or 3 dimensions"),
-        ("--nx", None, "points per axis (default 2**16, 128 or 32); in weak scaling, on all ranks"),
-        ("--steps", None, "default: the problem's"),
-        ("--repeats", 3, "times are medians of so many runs (default 3)"),
+    count, listed = shared.count, shared.comma_list
+    nx = "points per axis (default 2**16, 128 or 32); in weak scaling, on all ranks"
+    studies = f"any of {','.join(STUDIES)} (default {DEFAULT_STUDIES})"
+    for flag, kind, default, metavar, text in (
+        ("--problem", str, "burgers", "NAME|FILE.py", "default burgers"),
+        ("--studies", listed(str), DEFAULT_STUDIES, "A,B,...", studies),
+        ("--dim", count, None, "N", "1, 2 or 3 dimensions"),
+        ("--nx", count, None, "N", nx),
+        ("--steps", count, None, "N", "default: the problem's"),
+        ("--repeats", count, 3, "N", "times are medians of so many runs (default 3)"),
+        ("--sizes", listed(count), None, "A,B,...", "the values of nx for growth"),
+        ("--models", listed(shared.model), "fom,spin", "A,B,...", "default fom,spin"),
     ):
-        add(flag, type=shared.count, default=default, metavar="N", help=text)
-    add(
-        "--sizes", type=shared.comma_list(shared.count), help="the values of nx for growth", **lists
-    )
-    add(
-        "--models",
-        type=shared.comma_list(shared.model),
-        default="fom,spin",
-        help="default fom,spin",
-        **lists,
-    )
+        parser.add_argument(flag, type=kind, default=default, metavar=metavar, help=text)
     shared.add_report_flags(parser)
     return parser

@@ -14,6 +14,8 @@ from spin_hpc.grid.states import split_source
 from spin_hpc.rom.method import MODELS, OPTIONS, Method
 from spin_hpc.storage import paths
 
+NEEDS = {"checkpoint_every": "checkpoint", "walltime": "checkpoint", "fom_every": "output"}
+
 
 @dataclass
 class Setup:
@@ -48,32 +50,19 @@ class Setup:
 
 def fresh_setup(problem: Problem, flags: Mapping[str, Any]) -> Setup:
     problem, methods = configure(problem, flags)
-    for name, needs in (
-        ("checkpoint_every", "checkpoint"),
-        ("walltime", "checkpoint"),
-        ("fom_every", "output"),
-    ):
+    for name, needs in NEEDS.items():
         if flags[name] is not None and flags[needs] is None:
             raise InputError(f"{flag_of(name)} needs {flag_of(needs)} FILE")
-    strides = [_stride(flags, name, 0) for name in ("fom_every", "checkpoint_every")]
-    return Setup(
-        problem,
-        methods,
-        flags["diagnostics"],
-        flags["output"],
-        strides[0],
-        flags["checkpoint"],
-        strides[1],
-    )
+    fom_every, every = (_stride(flags, name, 0) for name in ("fom_every", "checkpoint_every"))
+    diagnostics, output, checkpoint = flags["diagnostics"], flags["output"], flags["checkpoint"]
+    return Setup(problem, methods, diagnostics, output, fom_every, checkpoint, every)
 
 
 def restored_setup(problem: Problem, flags: Mapping[str, Any], small: Mapping[str, Any]) -> Setup:
     """All but the result file, which `find_output` looks for."""
     saved, index, path = small["setup"], small["run"]["index"], flags["restart"]
-    if saved["equation"]["name"] != problem.name:
-        raise InputError(
-            f"{path} is a checkpoint of {saved['equation']['name']}, not of {problem.name}"
-        )
+    if (equation := saved["equation"]["name"]) != problem.name:
+        raise InputError(f"{path} is a checkpoint of {equation}, not of {problem.name}")
     for name, (asked, stored) in _comparisons(flags, saved).items():
         if asked is not None and asked != stored:
             raise InputError(
@@ -82,10 +71,8 @@ def restored_setup(problem: Problem, flags: Mapping[str, Any], small: Mapping[st
     steps = saved["steps"] if flags["steps"] is None else flags["steps"]
     if steps < index:
         raise InputError(f"--steps {steps} is before step {index}, at which {path} stands")
-    if set(saved["parameters"]) != set(problem.parameters):
-        raise InputError(
-            f"{path} has the parameters {sorted(saved['parameters'])}, unlike {problem.name}"
-        )
+    if (parameters := sorted(saved["parameters"])) != sorted(problem.parameters):
+        raise InputError(f"{path} has the parameters {parameters}, unlike {problem.name}")
     problem = with_parameters(problem, saved["parameters"]).replace(
         nx=tuple(saved["nx"]),
         dim=len(saved["nx"]),
@@ -96,19 +83,13 @@ def restored_setup(problem: Problem, flags: Mapping[str, Any], small: Mapping[st
     for key, value in _identity(problem).items():
         if saved["equation"][key] != value:
             raise InputError(f"{problem.name} has changed its {key} since {path} was written")
-    methods = {
-        n: saved["methods"][n] and Method(**saved["methods"][n])
-        for n in MODELS
-        if n in saved["methods"]
-    }
+    settings = saved["methods"]
+    methods = {n: settings[n] and Method(**settings[n]) for n in MODELS if n in settings}
     fom_every = _stride(flags, "fom_every", saved["fom_every"])
-    every = _stride(
-        flags, "checkpoint_every", saved["checkpoint_every"] if flags["checkpoint"] else 0
-    )
-    checkpoint = flags["checkpoint"] or (path if every else None)
-    return Setup(
-        problem, methods, saved["diagnostics"], flags["output"], fom_every, checkpoint, every
-    )
+    inherited = saved["checkpoint_every"] if flags["checkpoint"] else 0
+    every = _stride(flags, "checkpoint_every", inherited)
+    output, checkpoint = flags["output"], flags["checkpoint"] or (path if every else None)
+    return Setup(problem, methods, saved["diagnostics"], output, fom_every, checkpoint, every)
 
 
 def find_output(flags: Mapping[str, Any], saved: Mapping[str, Any]) -> tuple[str | None, bool]:
@@ -128,11 +109,8 @@ def find_output(flags: Mapping[str, Any], saved: Mapping[str, Any]) -> tuple[str
 
 def check_outputs(setup: Setup, flags: Mapping[str, Any]) -> None:
     restart, json = flags["restart"], flags["json"] if flags["json"] != "-" else None
-    renews = (
-        restart
-        and setup.checkpoint
-        and os.path.realpath(restart) == os.path.realpath(setup.checkpoint)
-    )
+    checkpoint = setup.checkpoint
+    renews = restart and checkpoint and os.path.realpath(restart) == os.path.realpath(checkpoint)
     inputs = {
         flag_of(name): flags[name] and split_source(flags[name])[0]
         for name in ("initial", "snapshots")
@@ -140,7 +118,7 @@ def check_outputs(setup: Setup, flags: Mapping[str, Any]) -> None:
     }
     outputs = {
         "--output": setup.output,
-        "--checkpoint": setup.checkpoint,
+        "--checkpoint": checkpoint,
         "--json": json,
         "--plot": flags["plot"],
     }
@@ -148,8 +126,8 @@ def check_outputs(setup: Setup, flags: Mapping[str, Any]) -> None:
     check_reports(flags)
     if setup.output is not None:
         paths.check_file("--output", setup.output, flags["overwrite"] or setup.continues_output)
-    if setup.checkpoint is not None:
-        paths.check_file("--checkpoint", setup.checkpoint, bool(flags["overwrite"] or renews))
+    if checkpoint is not None:
+        paths.check_file("--checkpoint", checkpoint, bool(flags["overwrite"] or renews))
 
 
 def _stride(flags: Mapping[str, Any], name: str, default: int) -> int:
@@ -173,20 +151,17 @@ def _identity(problem: Problem) -> dict[str, Any]:
 def _comparisons(flags: Mapping[str, Any], saved: Mapping[str, Any]) -> dict[str, tuple[Any, Any]]:
     """Per flag, what was asked for and what the checkpoint has."""
     nx, models = flags["nx"], flags["models"]
+    if nx is not None:
+        nx = [*nx] if np.ndim(nx) else [nx] * len(saved["nx"])
     pairs = {
         "dim": (flags["dim"], len(saved["nx"])),
-        "nx": (
-            nx if nx is None else [*nx] if np.ndim(nx) else [nx] * len(saved["nx"]),
-            saved["nx"],
-        ),
+        "nx": (nx, saved["nx"]),
         "models": (models and sorted(models), sorted(saved["methods"])),
         "diagnostics": (flags["diagnostics"] or None, saved["diagnostics"]),
     }
     pairs |= {name: (flags[name], saved[name]) for name in ("dt", "initial")}
-    pairs |= {
-        name: (value, saved["parameters"].get(name))
-        for name, value in given_parameters(flags).items()
-    }
+    for name, value in given_parameters(flags).items():
+        pairs[name] = value, saved["parameters"].get(name)
     for settings in filter(None, saved["methods"].values()):
         pairs |= {
             name: (flags[name], settings[name]) for name in OPTIONS if flags[name] != settings[name]
@@ -197,8 +172,6 @@ def _comparisons(flags: Mapping[str, Any], saved: Mapping[str, Any]) -> dict[str
 def _show(value: Any) -> str:
     if isinstance(value, list):
         return ("," if isinstance(value[0], str) else "x").join(map(str, value))
-    return (
-        {None: "none", True: "on", False: "off"}[value]
-        if value is None or isinstance(value, bool)
-        else str(value)
-    )
+    if isinstance(value, bool):
+        return "on" if value else "off"
+    return "none" if value is None else str(value)

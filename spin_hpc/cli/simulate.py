@@ -41,14 +41,14 @@ def simulate(problem: Problem, words: list[str], comm: Comm) -> int:
         job = Job(problem, flags, comm, stack)
         reason = job.advance(stopper)
         summary = job.run.summary() | {"stopped": reason or None}
+        saved = job.setup.checkpoint or (flags["restart"] if reason else None)
         try:
-            job.save(job.setup.checkpoint or (flags["restart"] if reason else None))
+            job.save(saved)
         finally:
             on_root(comm, partial(_tell, summary, flags["json"]))
         if flags["plot"] is not None and job.recorder and not reason:
             on_root(comm, partial(_draw, job.recorder.view(), flags["plot"]))
     if reason:
-        saved = job.setup.checkpoint or flags["restart"]
         advice = (
             f"continue with --restart {saved}" if saved else "--checkpoint would keep the state"
         )
@@ -122,26 +122,18 @@ class Job:
             small, tall = run.save()
             if not tall:
                 return  # every model has failed: the last checkpoint is worth more than this one
-            parts: dict[str, Any] = {
-                "setup": self.setup.save(checkpoint),
-                "run": small,
-                "result": result,
-            }
-            parts["recorder"] = self.recorder and self.recorder.save()
+            setup, recorder = self.setup.save(checkpoint), self.recorder and self.recorder.save()
+            parts = {"setup": setup, "run": small, "result": result, "recorder": recorder}
             write_checkpoint(checkpoint, run.system.layout, parts, tall)
             self._saved_at = run.index
         self._saving_time = max(self._saving_time, monotonic() - start)
 
 
 def _start(setup: Setup, checkpoint: Checkpoint | None, comm: Comm, stack: ExitStack) -> Comparison:
-    if checkpoint is None:
-        case = stack.enter_context(closing(lay_out(setup.problem, comm)))
-        return stack.enter_context(closing(Comparison(case, setup.methods, setup.diagnostics)))
-    small = checkpoint.small["run"]
-    case = lay_out(setup.problem, comm, small)
-    stack.callback(case.close)
-    saved = (small, partial(checkpoint.read, case.layout))
-    return stack.enter_context(closing(Comparison(case, setup.methods, saved=saved)))
+    small = checkpoint.small["run"] if checkpoint else None
+    system = stack.enter_context(closing(lay_out(setup.problem, comm, small)))
+    saved = (small, partial(checkpoint.read, system.layout)) if checkpoint and small else None
+    return stack.enter_context(closing(Comparison(system, setup.methods, setup.diagnostics, saved)))
 
 
 def _parser(problem: Problem) -> shared.Parser:
@@ -150,19 +142,15 @@ def _parser(problem: Problem) -> shared.Parser:
         f"Compare the full model of {problem.name} with its static, baseline and SPIN reduced "
         "models. Single-dash options go to PETSc, whose solver has the prefix -fom_.",
     )
-    shared.add_case_flags(parser, problem)
+    shared.add_run_flags(parser, problem)
     add = parser.add_argument_group("files").add_argument
     add("--output", metavar="FILE", help="write the trajectories as HDF5")
     add("--fom-every", type=shared.count, metavar="K", help="store every K-th FOM state there")
     add("--checkpoint", metavar="FILE", help="save the run at its start, at a stop and at its end")
     add("--checkpoint-every", type=shared.count, metavar="K", help="and every K steps")
     add("--restart", metavar="FILE", help="continue a checkpoint, up to its own or a new --steps")
-    add(
-        "--walltime",
-        type=duration,
-        metavar="TIME",
-        help="save and stop within 90s, 30m or 12:00:00",
-    )
+    times = "90s, 30m or 12:00:00"
+    add("--walltime", type=duration, metavar="TIME", help=f"save and stop within {times}")
     add("--overwrite", action="store_true", help="replace an existing result or checkpoint")
     parser.add_argument("--check-jacobian", action="store_true", help="test a supplied Jacobian")
     shared.add_parameter_flags(parser, problem)
@@ -171,8 +159,8 @@ def _parser(problem: Problem) -> shared.Parser:
 
 def _check_jacobian(problem: Problem, comm: Comm) -> int:
     check_size(problem, {}, comm)
-    with closing(BoxSystem(problem, comm)) as case:
-        gap, key = case.jacobian_mismatch()
+    with closing(BoxSystem(problem, comm)) as system:
+        gap, key = system.jacobian_mismatch()
     if not gap <= JACOBIAN_GAP:
         raise ProblemError(f"the Jacobian's entry {key} is off by {gap:.1e} of its size")
     on_root(comm, lambda: print(f"the Jacobian agrees with the derived one to {gap:.1e}"))

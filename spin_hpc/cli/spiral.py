@@ -23,10 +23,8 @@ def spiral(words: list[str]) -> int:
     example = Spiral(*gammas)
     summary = example.summary()
     rows = [["update", *(key.replace("_", " ") for key in MEASURES)]]
-    rows += [
-        [name, *(f"{found[key]:.4g}" for key in MEASURES)]
-        for name, found in summary["updates"].items()
-    ]
+    for name, found in summary["updates"].items():
+        rows.append([name, *(f"{found[key]:.4g}" for key in MEASURES)])
     before, after = (
         ", ".join(f"{v:.8f}" for v in summary[f"sigma_{key}"])
         for key in ("initial", "preconditioned")

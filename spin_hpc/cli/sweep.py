@@ -86,15 +86,12 @@ def task(word: str) -> tuple[int, int]:
 
 def _parser(problem: Problem) -> shared.Parser:
     parser = shared.Parser(f"sweep {problem.name}", "Run every combination of the comma lists.")
-    shared.add_case_flags(parser, problem, lists=True)
+    shared.add_run_flags(parser, problem, lists=True)
     add = parser.add_argument_group("sweep").add_argument
     add("--ranks-per-case", type=shared.count, default=1, metavar="P", help="default 1")
     add("--task", type=task, default=(0, 1), metavar="I/N", help="do share I of a job array of N")
-    add(
-        "--cases",
-        metavar="FOLDER",
-        help="keep finished cases here (default: until the end, in the --json name + .cases)",
-    )
+    default = "until the end, in the --json name + .cases"
+    add("--cases", metavar="FOLDER", help=f"keep finished cases here (default: {default})")
     shared.add_parameter_flags(parser, problem)
     return parser
 
@@ -114,21 +111,15 @@ def _prepare(
     """A case's file is named by all that its result depends on, so a stale one is never used."""
     shared.check_reports(flags)
     paths.check_folder("--cases", folder)
-    common = [
-        __version__,
-        Path(problem_path(source)).read_bytes(),
-        flags["diagnostics"],
-        flags["ranks_per_case"],
-    ]
+    code = Path(problem_path(source)).read_bytes()
+    common = [__version__, code, flags["diagnostics"], flags["ranks_per_case"]]
     files = []
     for entry in entries:
         problem, settings = entry.problem, describe(entry.problem, entry.methods)
         inputs = [split_source(settings.get(name) or "")[0] for name in ("initial", "snapshots")]
         stamps = [os.stat(name).st_mtime_ns for name in inputs if os.path.isfile(name)]
-        digest = hashlib.sha256(
-            repr([common, problem.shape, problem.steps, settings, stamps]).encode()
-        )
-        files.append(os.path.join(folder, f"{digest.hexdigest()[:24]}.json"))
+        key = repr([common, problem.shape, problem.steps, settings, stamps]).encode()
+        files.append(os.path.join(folder, f"{hashlib.sha256(key).hexdigest()[:24]}.json"))
     return files
 
 
@@ -140,10 +131,8 @@ def _run(entries: Sequence[Entry], group: Comm, diagnose: bool, folder: str, spe
     done = itertools.count(1)
     with closing(Progress("case", 0, len(entries), speaks)) as progress:
         for _, (first, *rest) in itertools.groupby(entries, lambda entry: entry.full_model):
-            with (
-                closing(lay_out(first.problem, group)) as case,
-                closing(Study(case, folder)) as study,
-            ):
+            system = lay_out(first.problem, group)
+            with closing(system), closing(Study(system, folder)) as study:
                 for entry in (first, *rest):
                     summary = study.summary(entry.methods, diagnose)
                     with together(group):
