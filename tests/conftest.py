@@ -1,5 +1,7 @@
 """Parallel tests: `@pytest.mark.parallel(1, 2, 3)` runs a test on each of these rank counts.
 
+With `parallel(1, 2, slow=[3])`, the run on 3 ranks is marked as slow.
+
 Serial pytest launches them itself, one mpiexec for all such tests of a file and a rank count.
 """
 
@@ -17,7 +19,9 @@ outcomes = {}
 
 def pytest_generate_tests(metafunc):
     if marker := metafunc.definition.get_closest_marker("parallel"):
-        metafunc.parametrize("ranks", marker.args, ids=lambda n: f"{n}ranks", indirect=True)
+        slow = [pytest.param(n, marks=pytest.mark.slow) for n in marker.kwargs.get("slow", ())]
+        counts = [*marker.args, *slow]
+        metafunc.parametrize("ranks", counts, ids=lambda n: f"{n}ranks", indirect=True)
 
 
 @pytest.fixture(autouse=True)

@@ -54,7 +54,7 @@ def run(comm, models, **settings):
 SETTINGS = {"sampling": "leverage", "interval": INTERVAL, "gamma_in": GAMMA_IN, "train": 3}
 
 
-@pytest.mark.parallel(1, 2, 3)
+@pytest.mark.parallel(1, 2, slow=[3])
 def test_all_models_match_the_dense_algorithm(comm):
     settings = SETTINGS | {"rank": RANK, "samples": 23, "query": "step", "gamma_out": GAMMA_OUT}
     found = list(run(comm, MODELS, **settings))

@@ -215,7 +215,7 @@ def test_the_readme_s_program():
     assert max(peaks) == pytest.approx(0.65834, abs=1e-3)
 
 
-@pytest.mark.parallel(1, 2)
+@pytest.mark.parallel(1, slow=[2])
 def test_the_manual_s_equation_runs_and_sweeps(folder, comm):
     if comm.rank == 0:
         Path("plume.py").write_text(python_block("docs/equations.md"))

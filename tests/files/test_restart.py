@@ -40,9 +40,11 @@ def stop_at(monkeypatch, call):
     [
         "burgers --nx 3001 --diagnostics",
         "burgers --nx 256 --preset paper",
-        "fisher_kpp --tol 1e-4",
-        "sod --nx 300 --tol 1e-4 --diagnostics --models fom,spin",
-        "burgers --dim 2 --nx 41 --nu 2 --models fom,spin",
+        pytest.param("fisher_kpp --tol 1e-4", marks=pytest.mark.slow),
+        pytest.param(
+            "sod --nx 300 --tol 1e-4 --diagnostics --models fom,spin", marks=pytest.mark.slow
+        ),
+        pytest.param("burgers --dim 2 --nx 41 --nu 2 --models fom,spin", marks=pytest.mark.slow),
         "gray_scott --nx 21x18 --tol 1e-4 --models fom,spin",
     ],
 )
@@ -60,7 +62,11 @@ def test_a_continued_run_is_the_unbroken_one(line, folder, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "line", ["burgers --nx 3001", "gray_scott --nx 21x18 --tol 1e-4 --models spin"]
+    "line",
+    [
+        pytest.param("burgers --nx 3001", marks=pytest.mark.slow),
+        "gray_scott --nx 21x18 --tol 1e-4 --models spin",
+    ],
 )
 def test_continuing_on_other_rank_counts(line, folder):
     name, flags = f"{line} --steps 150".split(" ", 1)
@@ -150,7 +156,7 @@ def test_kill_nine(seed, folder):
     assert_same("out.h5", "whole.h5", 1e-9)
 
 
-@pytest.mark.parallel(1, 2)
+@pytest.mark.parallel(2, slow=[1])
 def test_a_disk_that_fills_at_any_write(folder, comm, monkeypatch, capsys):
     assert cli(f"{BUSY} --output whole.h5") == 0
     write, budget = os.pwrite, [0]

@@ -16,7 +16,7 @@ from spin_hpc.files.writer import ResultWriter
 from spin_hpc.runs.lockstep import Comparison
 
 CASES = [
-    ("burgers", {"nx": 301}, {}),
+    pytest.param("burgers", {"nx": 301}, {}, marks=pytest.mark.slow),
     ("burgers", {"nx": 301, "nu": 1e-3, "initial": "box"}, {"tol": 1e-3}),
     ("burgers", {"nx": 64}, {"preset": "paper", "interval": 1}),
     ("burgers", {"nx": 64, "initial": "zero"}, {}),

@@ -43,7 +43,7 @@ def bracketed(name):
         yield value
 
 
-@pytest.mark.parallel(1, 2)
+@pytest.mark.parallel(1, slow=[2])
 @pytest.mark.parametrize("name", REACTIONS)
 def test_the_full_model_takes_the_bracketed_root(name):
     with opened(reaction(name)) as case, closing(FullModel(case)) as model:
@@ -94,7 +94,7 @@ def by_relaxation(uptake, nx, dt, steps):
     return u
 
 
-@pytest.mark.parallel(1, 3)
+@pytest.mark.parallel(1, slow=[3])
 @pytest.mark.parametrize(
     "uptake",
     [lambda u: u / (u + 1e-4), lambda u: np.sqrt(np.maximum(u, 0))],
@@ -233,7 +233,7 @@ def test_bounds_hold_in_every_state_and_for_every_evaluation(folder):
         assert min(result.state("static", step)["u"].min() for step in range(61)) == 0
 
 
-@pytest.mark.parallel(1, 2)
+@pytest.mark.parallel(2, slow=[1])
 def test_bounds_that_do_not_hold_are_named():
     case = Problem(rhs=lambda s: -1, initial=lambda x: 0.25 + x[0], nx=8, dt=0.1, steps=9)
     models = compare(case.replace(bounds={"u": (0, None)}), tol=1e-3)

@@ -60,7 +60,7 @@ def test_pod_keeps_weak_modes():
     assert abs(modes @ coordinates - (left * values) @ right).max() < 1e-15
 
 
-@pytest.mark.parallel(1, 2)
+@pytest.mark.parallel(1, slow=[2])
 def test_orthonormal_after_ten_thousand_updates():
     with opened(burgers(nx=203)) as case, filled(case, np.eye(203, 8), spare=1) as basis:
         (x,), values, random = case.layout.positions(), np.ones(8), np.random.default_rng(0)

@@ -44,7 +44,7 @@ def test_a_hopeless_run_costs_little_more_than_the_full_model(steps):
 
 
 @pytest.mark.parallel(2)
-@pytest.mark.parametrize("every", [5, pytest.param(1, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("every", [8, *(pytest.param(n, marks=pytest.mark.slow) for n in (5, 1))])
 def test_the_suite_meets_its_tolerances(every, comm):
     mine = SUITE[::every][comm.rank :: comm.size]
     cases = [check_case(problem(name, **changes), MPI.COMM_SELF) for name, changes in mine]
@@ -57,7 +57,7 @@ def test_the_suite_meets_its_tolerances(every, comm):
         assert all(run["estimated_error"] <= run["tol"] for run in adaptive)
 
 
-@pytest.mark.parallel(2, 3)
+@pytest.mark.parallel(2, slow=[3])
 @pytest.mark.parametrize(
     "name, tol, most",
     [

@@ -60,7 +60,7 @@ def test_a_source_wakes_a_zero_state(options):
     assert compare(case, **options)["spin"]["mean_error"] < 1e-3
 
 
-@pytest.mark.parallel(1, 2)
+@pytest.mark.parallel(1, slow=[2])
 def test_training_on_the_initial_state_alone():
     report = compare(burgers(), train=1)["spin"]
     assert report["fom_solves"] == 50 and report["mean_error"] < 1e-3
@@ -90,7 +90,7 @@ def in_other_units(case, field, factor):
     )
 
 
-@pytest.mark.parallel(1, 2)
+@pytest.mark.parallel(1, slow=[2])
 @pytest.mark.parametrize("name, nx, field", [("gray_scott", 48, "b"), ("sod", 400, "momentum")])
 def test_a_field_s_unit_does_not_change_the_errors(name, nx, field):
     case = problem(name, nx=nx, steps=200)

@@ -24,7 +24,7 @@ def check(name, dim, nx):
     assert models["spin"]["fom_solves"] == SOLVES[name]
 
 
-@pytest.mark.parallel(1, 2, 3)
+@pytest.mark.parallel(1, slow=[2, 3])
 @pytest.mark.parametrize("name, dim, nx", SMALL)
 def test_lines(name, dim, nx):
     check(name, dim, nx)
@@ -50,7 +50,7 @@ def test_fine_lines(name, dim, nx):
     check(name, dim, nx)
 
 
-@pytest.mark.parallel(1, 2, 3)
+@pytest.mark.parallel(1, slow=[2, 3])
 @pytest.mark.parametrize("name", PAPER_PRESET)
 def test_paper_preset(name):
     models = compare(problem(name, nx=256), "fom,static,baseline,spin", preset="paper")
@@ -59,7 +59,7 @@ def test_paper_preset(name):
     assert models["spin"]["fom_solves"] == SOLVES[name]
 
 
-@pytest.mark.parallel(2, 3)
+@pytest.mark.parallel(2, slow=[3])
 @pytest.mark.parametrize("name", ["burgers", "fisher_kpp"])
 @pytest.mark.parametrize(
     "nx", [4096, *(pytest.param(n, marks=pytest.mark.slow) for n in (256, 1000, 65536, 2**20))]
