@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from spin_hpc.errors import InputError, SolveError, closing_on_failure, whole_number
-from spin_hpc.grid.problem import Problem
+from spin_hpc.grid.problem import Problem, with_horizon
 from spin_hpc.runs.presets import choose_method
 
 
@@ -15,7 +15,8 @@ class Rom:
     """A static, baseline or SPIN model of a problem, trained and at step 0.
 
     `options` are the command line's: preset, rank, samples, sampling, query, interval, gamma_in,
-    gamma_out, train, tol and snapshots. All ranks of `comm` make every call together.
+    gamma_out, train, tol, snapshots, scheme, max_rank and t_end. Under the adaptive scheme a step
+    leads to the next output time. All ranks of `comm` make every call together.
     Use it in a ``with`` block, or `close` it.
     """
 
@@ -34,6 +35,8 @@ class Rom:
         from spin_hpc.runtime.petsc import MPI
 
         comm = MPI.COMM_WORLD if comm is None else comm
+        if (t_end := options.pop("t_end", None)) is not None:
+            problem = with_horizon(problem, t_end=t_end)
         method = choose_method(problem, model, **options)
         check_size(problem, {model: method}, comm)
         self._system: Any = lay_out(problem, comm)
@@ -65,12 +68,24 @@ class Rom:
 
     @property
     def estimated_error(self) -> float:
-        """Of the relative error against the full model, so far."""
-        return self._model.last.estimate
+        """Of the relative error so far: against the full model, or the time-exact solution."""
+        return self._model.estimate
 
     @property
     def fom_solves(self) -> int:
         return self._model.solves
+
+    @property
+    def linear_solves(self) -> int:
+        return self._model.linear_solves
+
+    @property
+    def reduced_steps(self) -> int:
+        return self._model.scheme.count
+
+    @property
+    def rank(self) -> int:
+        return self._model.rank
 
     @property
     def x(self) -> tuple[np.ndarray, ...]:
@@ -87,7 +102,7 @@ class Rom:
                 self._failure = str(error)
                 raise
             if self._diagnostics:
-                self._diagnostics.record(self._model.last.learned, self._model.last.update)
+                self._diagnostics.record(self._model.last.learned, self._model.last.updates)
 
     def state(self) -> dict[str, np.ndarray]:
         """This rank's block of each field, indexed [z, y, x]. It is built now, at a cost of N r."""

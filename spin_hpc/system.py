@@ -11,6 +11,7 @@ from abc import abstractmethod
 from collections.abc import Mapping
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
@@ -29,6 +30,18 @@ class Clock:
 
     dt: float
     steps: int
+    breakpoints: tuple[float, ...] = ()  # in order; the equation jumps at them
+
+    @cached_property
+    def end(self) -> float:
+        return self.time(self.steps)
+
+    def stop_after(self, time: float) -> float:
+        """The final time; beyond it, where a caller may go on, the next state's."""
+        return self.end if time < self.end else self.time(math.floor(time / self.dt + 1e-9) + 1)
+
+    def is_stop(self, time: float) -> bool:
+        return time >= self.end or time in self.breakpoints
 
     def time(self, step: float) -> float:
         """At the last step, round-off does not carry the time past the end of a user's table."""
@@ -57,6 +70,10 @@ class Operator(Protocol):
     def assemble(self) -> None:
         """Put the last Jacobian into `matrix`."""
         self.matrix.assemble()
+
+    def add_mass(self, rate: Vec, rows: Vec) -> None:
+        """rows += M rate, without the weights."""
+        rows.axpy(1, rate)
 
     def configure(self, ksp: Any, h: float) -> dict[str, Any]:
         """Choose the linear solver for steps of this size. Returns defaults for its options."""
@@ -102,6 +119,10 @@ class Patch(Protocol):
         """Where f is not finite."""
         return None
 
+    def instability(self) -> float:
+        """The rate at which patterns grow, by the last linearisation, as far as that is known."""
+        return 0.0
+
     def is_in_doubt(self, path: tuple[np.ndarray, ...], time: float, h: float, usual: bool) -> bool:
         """As `Operator.doubts`, for (root, start, origin). A `usual` root was near its guess."""
         return False
@@ -135,6 +156,14 @@ class System(Protocol):
     @abstractmethod
     def patch(self, points: np.ndarray) -> Patch:
         """For the points with these natural numbers."""
+
+    def is_autonomous(self) -> bool:
+        """Whether f is known not to read the time."""
+        return False
+
+    def has_switched(self, before: float, after: float) -> bool:
+        """Whether f is known to jump between two times. This one does not communicate."""
+        return any(before <= time <= after for time in self.clock.breakpoints)
 
     def given(self, title: str) -> Mapping[int, Any]:
         """The user's "reference" or "scale" by field: a number, or this rank's values."""

@@ -91,10 +91,9 @@ def opened(problem, comm=None):
 
 
 def methods(problem, models, **options):
-    from spin_hpc.runs.presets import choose_method
+    from spin_hpc.runs.presets import choose_methods
 
-    names = models.split(",")
-    return {n: None if n == "fom" else choose_method(problem, n, **options) for n in names}
+    return choose_methods(problem, models.split(","), **options)
 
 
 def compare(problem, models="fom,spin", comm=None, **options):

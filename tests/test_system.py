@@ -4,6 +4,7 @@ from contextlib import closing
 
 import numpy as np
 import pytest
+import scipy.integrate
 from chain import START, Chain, rates
 from support import distance
 
@@ -68,3 +69,14 @@ def test_a_tolerance_is_met_from_samples(comm):
     settings = SETTINGS | {"rank": 6, "samples": 14, "query": "lookahead", "gamma_out": 0.5}
     found = run(comm, ["spin"], tol=1e-3, **settings)
     assert 0 < np.mean([distance(s["spin"], u) for s, u in zip(found, dense("fom"))]) < 1e-3
+
+
+@pytest.mark.parallel(1, 2)
+def test_the_adaptive_scheme_gives_the_time_exact_solution(comm):
+    times = DT * np.arange(1, Chain.clock.steps + 1)
+    exact = scipy.integrate.solve_ivp(
+        lambda t, u: rates(u)[0], (0, times[-1]), START, t_eval=times, rtol=1e-11, atol=1e-11
+    ).y.T
+    settings = SETTINGS | {"rank": 16, "samples": 23, "query": "defect", "gamma_out": 0.9}
+    found = run(comm, ["spin"], tol=1e-5, scheme="adaptive", max_rank=16, **settings)
+    assert np.mean([distance(s["spin"], u) for s, u in zip(found, exact)]) < 1e-5

@@ -5,12 +5,13 @@ from contextlib import closing
 from typing import Any
 
 from spin_hpc.grid.problem import Problem
-from spin_hpc.runs.presets import choose_method
+from spin_hpc.runs.presets import choose_method, choose_methods
 from spin_hpc.runs.recorded import Study
 from spin_hpc.runs.systems import lay_out
 from spin_hpc.runtime.parallel import Comm
 
 TOLERANCES = (1e-2, 1e-3, 1e-4, 1e-5)
+TIGHT = (1e-3, 1e-4, 1e-5, 1e-6)
 SUITE: list[tuple[str, dict[str, Any]]] = [
     ("burgers", {"nx": 4096}),
     ("fisher_kpp", {"nx": 4096}),
@@ -43,5 +44,20 @@ def check_case(
         return [
             {"tol": tol, "steps": problem.steps} | study.summary(methods)["models"]["spin"]
             for tol in (None, *tolerances)
-            for methods in [{"fom": None, "spin": choose_method(problem, "spin", tol=tol)}]
+            for methods in [
+                {"fom": None, "spin": choose_method(problem, "spin", scheme="beuler", tol=tol)}
+            ]
+        ]
+
+
+def check_integrator(
+    problem: Problem, comm: Comm, tolerances: Sequence[float] = TIGHT
+) -> list[dict]:
+    """The adaptive scheme's report at each tolerance, against the reference."""
+    truth = choose_methods(problem, ["reference"], tol=min(tolerances))
+    with closing(lay_out(problem, comm)) as system, closing(Study(system)) as study:
+        return [
+            {"tol": tol} | study.summary(truth | methods)["models"]["spin"]
+            for tol in tolerances
+            for methods in [choose_methods(problem, ["spin"], scheme="adaptive", tol=tol)]
         ]

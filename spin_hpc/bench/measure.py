@@ -13,7 +13,7 @@ import numpy as np
 from spin_hpc.errors import SolveError
 from spin_hpc.grid.problem import Problem
 from spin_hpc.runs.lockstep import Comparison
-from spin_hpc.runs.presets import choose_method
+from spin_hpc.runs.presets import choose_methods
 from spin_hpc.runs.systems import check_size, lay_out
 from spin_hpc.runtime.parallel import Comm, together
 
@@ -39,9 +39,11 @@ def rank_counts(size: int) -> list[int]:
     return sorted({2**power for power in range(size.bit_length())} | {size})
 
 
-def measure(problem: Problem, models: Sequence[str], repeats: int, comm: Comm) -> dict[str, Any]:
+def measure(
+    problem: Problem, models: Sequence[str], repeats: int, options: dict, comm: Comm
+) -> dict[str, Any]:
     """The run's summary, with each time the median over the repeats."""
-    runs = [_once(problem, models, comm) for _ in range(repeats)]
+    runs = [_once(problem, models, options, comm) for _ in range(repeats)]
     seconds = {name: [run["models"][name]["seconds"] for run in runs] for name in models}
     summary = runs[0]
     for name, report in summary["models"].items():
@@ -54,11 +56,11 @@ def measure(problem: Problem, models: Sequence[str], repeats: int, comm: Comm) -
     return summary
 
 
-def _once(problem: Problem, models: Sequence[str], comm: Comm) -> dict[str, Any]:
+def _once(problem: Problem, models: Sequence[str], options: dict, comm: Comm) -> dict[str, Any]:
     gc.collect()  # the arrays of earlier runs
     with contextlib.suppress(OSError):  # Linux can forget the peak memory of earlier runs
         Path("/proc/self/clear_refs").write_text("5")
-    methods = {name: None if name == "fom" else choose_method(problem, name) for name in models}
+    methods = choose_methods(problem, models, **options)
     check_size(problem, methods, comm)
     with closing(lay_out(problem, comm)) as system, closing(Comparison(system, methods)) as run:
         for _ in range(problem.steps):

@@ -1,5 +1,6 @@
 """Error against seconds: SPIN, the baseline, the paper's preset, and the FOM with larger steps."""
 
+import dataclasses
 import time
 from contextlib import closing
 from typing import Any
@@ -23,6 +24,7 @@ SCHEMES = {"backward_euler": 1.0, "crank_nicolson": 0.5}
 def work_precision(problem: Problem, comm: Comm) -> dict[str, Any]:
     """Each series is a list of points with their setting, error, seconds and solves."""
     series: dict[str, list] = {}
+    problem = dataclasses.replace(problem, scheme="beuler")
     plans: list[tuple] = [
         (model, model, "tol", tol, {}) for model in ("spin", "baseline") for tol in TOLERANCES
     ]
@@ -33,7 +35,10 @@ def work_precision(problem: Problem, comm: Comm) -> dict[str, Any]:
             report = study.summary({"fom": None, model: method})["models"][model]
             point = {key: report[key] for key in ("mean_error", "seconds", "fom_solves")}
             series.setdefault(title, []).append({option: value} | point)
-        exact, strides = study.recording, [stride for stride in STRIDES if stride <= problem.steps]
+        exact, strides = (
+            study.recording(),
+            [stride for stride in STRIDES if stride <= problem.steps],
+        )
         for title, theta in SCHEMES.items():
             series[title] = [_larger_steps(system, exact, stride, theta) for stride in strides]
         return {"fom_seconds": exact.summary["models"]["fom"]["seconds"], "series": series}

@@ -8,14 +8,16 @@ from typing import Any, NoReturn
 
 from spin_hpc.cli.launch import IN_BOTH, Finished, split_options
 from spin_hpc.errors import InputError
-from spin_hpc.grid.problem import Parameter, Problem, with_parameters
-from spin_hpc.rom.method import MODELS, OPTIONS, QUERIES, SAMPLINGS, Method
-from spin_hpc.runs.presets import PRESETS, choose_method
+from spin_hpc.grid.problem import Parameter, Problem, with_horizon, with_parameters
+from spin_hpc.horizon import SCHEMES
+from spin_hpc.rom.method import MODELS, OPTIONS, QUERIES, SAMPLINGS
+from spin_hpc.runs.presets import MAX_RANK, PRESETS, TOL, Choice, choose_methods
 from spin_hpc.runs.summaries import SWEPT
 from spin_hpc.storage import paths
 from spin_hpc.version import __version__
 
-GRID = ("nx", "dim", "steps", "dt", "initial")
+GRID, HORIZON = ("nx", "dim", "initial"), ("steps", "dt", "t_end")
+YIELDING = ("t_end", "scheme", "max_rank")  # to a parameter of that name, as 1.0.0 allowed one
 
 
 class Parser(argparse.ArgumentParser):
@@ -88,6 +90,9 @@ def add_run_flags(parser: Parser, problem: Problem, lists: bool = False) -> None
     """Every default is None, so that a restart can tell what the user has asked for."""
 
     def add(group: Any, name: str, kind: Any, text: str, metavar: str | None = None) -> None:
+        if name in YIELDING and name in problem.parameters:
+            parser.set_defaults(**{name: None})
+            return
         if lists and name in SWEPT:
             kind, metavar = comma_list(kind), "A,B,..."
         how = {"choices": kind} if isinstance(kind, tuple) else {"type": kind}
@@ -99,12 +104,31 @@ def add_run_flags(parser: Parser, problem: Problem, lists: bool = False) -> None
     profiles = f"one of {', '.join(problem.profiles)}; or " if problem.profiles else ""
     add(grid, "nx", points, f"points per axis, as 4096, 2**20 or 128x64 (default {shape})")
     add(grid, "dim", count, f"1, 2 or 3 dimensions (default {len(problem.shape)})")
-    add(grid, "steps", count, f"time steps (default {problem.steps})")
-    add(grid, "dt", number, f"step size (default {problem.dt:g})")
+    add(
+        grid,
+        "steps",
+        count,
+        f"time steps, or outputs of the adaptive scheme (default {problem.steps})",
+    )
+    add(grid, "dt", number, f"the time between them (default {problem.dt:g})")
+    add(grid, "t_end", number, f"the final time (default {problem.dt * problem.steps:g})")
     add(grid, "initial", str, f"{profiles}a .npy, HDF5, result or text file", "NAME|FILE")
     how = parser.add_argument_group("method")
-    add(how, "models", comma_list(model), f"any of {','.join(MODELS)} (default all)", "A,B,...")
-    add(how, "tol", number, "the relative error wanted; the interval then adapts")
+    add(
+        how,
+        "models",
+        comma_list(model),
+        f"any of {','.join(MODELS)} (default all but the first)",
+        "A,B,...",
+    )
+    add(
+        how,
+        "scheme",
+        SCHEMES,
+        f"steps of dt, or the time-exact solution (default {problem.scheme})",
+    )
+    add(how, "tol", number, f"the relative error wanted (adaptive scheme: default {TOL:g})")
+    add(how, "max_rank", count, f"the most modes under --tol (default {MAX_RANK})")
     add(how, "preset", tuple(PRESETS), "defaults for the next four (default robust)")
     robust, paper = PRESETS["robust"], PRESETS["paper"]
     for name, kind, text in (
@@ -154,13 +178,10 @@ def given_parameters(flags: Mapping[str, Any]) -> dict[str, float]:
     return {key[1:]: value for key, value in flags.items() if key[0] == "=" and value is not None}
 
 
-def configure(
-    problem: Problem, flags: Mapping[str, Any]
-) -> tuple[Problem, dict[str, Method | None]]:
+def configure(problem: Problem, flags: Mapping[str, Any]) -> tuple[Problem, dict[str, Choice]]:
     """The problem and the models' methods that these flags ask for."""
     changes = {name: flags[name] for name in GRID if flags.get(name) is not None}
     problem = with_parameters(problem, given_parameters(flags)).replace(**changes)
+    problem = with_horizon(problem, **{n: flags[n] for n in HORIZON if flags.get(n) is not None})
     options = {name: flags.get(name) for name in OPTIONS}
-    methods = {name: choose_method(problem, name, **options) for name in MODELS[1:]}
-    chosen = flags["models"] or MODELS
-    return problem, {name: methods.get(name) for name in MODELS if name in chosen}
+    return problem, choose_methods(problem, flags["models"], **options)

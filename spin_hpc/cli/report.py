@@ -40,6 +40,12 @@ def headline(summary: Mapping[str, Any]) -> str:
     settings, ranks = summary["settings"], summary["ranks"]
     text = f"{summary['problem']}: {shape} points, {summary['steps']} steps, "
     text += f"{ranks} rank{'s' * (ranks > 1)}"
+    if settings.get("scheme") == "adaptive":
+        end = summary["steps"] * settings["dt"]
+        return (
+            text.replace(" steps,", f" outputs to t = {end:g},")
+            + f", adaptive, tol {settings['tol']:g}"
+        )
     if "preset" in settings:
         how = f"tol {settings['tol']:g}" if settings["tol"] else f"interval {settings['interval']}"
         text += f", preset {settings['preset']}, {how}"
@@ -49,12 +55,15 @@ def headline(summary: Mapping[str, Any]) -> str:
 def table(summary: Mapping[str, Any]) -> str:
     fom = summary["models"].get("fom", {})
     rows: list[list[Any]] = [["model", "error", "estimate", "seconds", "speed-up", "FOM solves"]]
+    counted = "fom_solves"
+    if summary["settings"].get("scheme") == "adaptive":  # a step of PETSc's may take several
+        rows[0][-1], counted = "linear solves", "linear_solves"
     spectra = []
     for name, report in summary["models"].items():
         status, seconds = report["status"], report["seconds"]
         speed_up = fom["seconds"] / seconds if status == fom.get("status") == "ok" else None
         error = figure(report.get("mean_error")) if status == "ok" else status
-        estimate, solves = figure(report.get("estimated_error")), report["fom_solves"]
+        estimate, solves = figure(report.get("estimated_error")), report[counted]
         rows.append([name, error, estimate, f"{seconds:.2f}", figure(speed_up, ".1f"), solves])
         if "diagnostics" in report and report["diagnostics"]["capture"]:
             spectra.append(_spectral(name, report["diagnostics"]))
@@ -65,6 +74,7 @@ def complaints(summary: Mapping[str, Any]) -> list[str]:
     """A line for each failure, and for each estimate that the user should not overlook."""
     failures: dict[str, list[str]] = {}
     lines, tol = [], summary["settings"].get("tol")
+    cap = "--max-rank, or a smaller --tol" if summary["settings"].get("max_rank") else "--rank"
     for name, report in summary["models"].items():
         estimate = report.get("estimated_error") or 0
         if "message" in report:
@@ -73,7 +83,7 @@ def complaints(summary: Mapping[str, Any]) -> list[str]:
             if name == "static":
                 advice = "it never adapts; use the spin model"
             elif tol:
-                advice = "ask for a smaller --tol" if estimate <= tol else "try a higher --rank"
+                advice = "ask for a smaller --tol" if estimate <= tol else f"try a higher {cap}"
             else:
                 advice = "give --tol, or a shorter --interval"
             limit = f"--tol {tol:g}" if tol and estimate > tol else f"{WARN_ABOVE:g}"

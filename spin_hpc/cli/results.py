@@ -68,5 +68,5 @@ def _describe_result(path: str, result: Result) -> str:
         stored = f"{len(steps)}, from step {steps[0]} to {steps[-1]}" if steps else "none"
         rows.append([f"states of {name}", stored])
     rows.append(["written by", ", ".join(f"{k} {v}" for k, v in result.versions.items())])
-    title = f"{path}: a result of format version {result.summary['format_version']}"
+    title = f"{path}: a result of format version {result._format}"
     return "\n".join([title, report.table(result.summary), "", report.columns(rows, left=2)])

@@ -1,10 +1,14 @@
 """``spin-hpc scaling``: the benchmark. Run it when the machine is otherwise idle."""
 
+import operator
 from collections import Counter
 from functools import partial
 from typing import Any
 
-from spin_hpc.bench import accuracy, yardsticks
+import numpy as np
+
+from spin_hpc.bench import accuracy, suite, yardsticks
+from spin_hpc.bench.integrators import against_integrators, at_error
 from spin_hpc.bench.measure import measure, on_ranks, rank_counts
 from spin_hpc.bench.precision import work_precision
 from spin_hpc.bench.traffic import start_counting, traffic
@@ -14,8 +18,8 @@ from spin_hpc.cli.launch import OK, say
 from spin_hpc.cli.loading import load_problem
 from spin_hpc.cli.report import figure
 from spin_hpc.errors import one_of, whole_number
-from spin_hpc.runtime.parallel import Comm, on_root
-from spin_hpc.runtime.petsc import versions
+from spin_hpc.runtime.parallel import Comm, on_root, together
+from spin_hpc.runtime.petsc import MPI, versions
 
 DEFAULT_NX = {1: 2**16, 2: 128, 3: 32}
 DEFAULT_STUDIES = "strong,weak,growth,yardsticks"
@@ -27,7 +31,8 @@ class Benchmark:
     """A method for each study. It returns the results, and the rows of their table."""
 
     def __init__(self, flags: dict[str, Any], comm: Comm) -> None:
-        problem = load_problem(flags["problem"], comm)
+        problem = suite.TUNED_ON.get(flags["problem"]) or load_problem(flags["problem"], comm)
+        self._options = {name: flags[name] for name in ("scheme", "tol")}
         dim = len(problem.replace(dim=flags["dim"], nx=8).shape if flags["dim"] else problem.shape)
         self._nx = DEFAULT_NX[dim] if flags["nx"] is None else flags["nx"]
         steps = problem.steps if flags["steps"] is None else flags["steps"]
@@ -103,13 +108,53 @@ class Benchmark:
             rows.append([label, figure(error, ".1e"), figure(ratio, ".1f"), *met])
         return found, rows
 
+    def integrators(self) -> tuple[Any, Rows]:
+        found = against_integrators(self.problem, self._models, self._comm)
+        against = (("fom", "seconds"), ("fom", "linear_solves"), ("cvode", "linear_solves"))
+        titles = ["speed-up at equal error", "solves / TS's", "solves / CVODE's"]
+        rows: Rows = [["series", "tol", "error", "seconds", "linear solves", *titles]]
+        for name, points in found.items():
+            for point in points:
+                error, solves = point["mean_error"], point["linear_solves"]
+                rows.append(
+                    [name, point["tol"], figure(error), figure(point["seconds"], ".2f"), solves]
+                )
+                for other, key in against:
+                    theirs = error and point[key] and at_error(found.get(other, []), key, error)
+                    ratio = theirs and (theirs / point[key]) ** (1 if key == "seconds" else -1)
+                    rows[-1].append(figure(ratio, ".2f"))
+        return found, rows
+
+    def suite(self) -> tuple[Any, Rows]:
+        """The ranks share the cases."""
+        comm = self._comm
+        cases = {
+            accuracy.label(name, changes): load_problem(name, comm).replace(**changes)
+            for name, changes in [*accuracy.SUITE, suite.CUBE]
+        }
+        cases |= suite.TUNED_ON | {f"held out: {name}": one for name, one in suite.HELD_OUT.items()}
+        with together(comm):
+            mine = list(cases.items())[comm.rank :: comm.size]
+            done = {name: accuracy.check_integrator(one, MPI.COMM_SELF) for name, one in mine}
+        done = comm.allreduce(done, op=operator.or_)
+        rows: Rows = [["error / tol, estimate / error (solves)", *accuracy.TIGHT]]
+        for name in cases:
+            rows.append([name])
+            for run in done[name]:
+                error = run["mean_error"] or np.nan
+                ratios = error / run["tol"], (run["estimated_error"] or np.nan) / error
+                rows[-1].append("{:.2f}, {:.1f} ({})".format(*ratios, run["linear_solves"]))
+        return {name: done[name] for name in cases}, rows
+
     def _timed(self, plans: list[tuple[int, int]]) -> tuple[Any, Rows]:
         rows: Rows = [
             ["model", "unknowns", "ranks", "seconds", "speed-up", "error", *PHASES, "bytes/unknown"]
         ]
         for nx, ranks in plans:
             if (nx, ranks) not in self._runs:
-                work = partial(measure, self.problem.replace(nx=nx), self._models, self._repeats)
+                work = partial(
+                    measure, self.problem.replace(nx=nx), self._models, self._repeats, self._options
+                )
                 self._runs[nx, ranks] = on_ranks(self._comm, ranks, work)
             run = self._runs[nx, ranks]
             for name, entry in run["models"].items():
@@ -155,12 +200,20 @@ def _parser() -> shared.Parser:
     nx = "points per axis (default 2**16, 128 or 32); in weak scaling, on all ranks"
     studies = f"any of {','.join(STUDIES)} (default {DEFAULT_STUDIES})"
     for flag, kind, default, metavar, text in (
-        ("--problem", str, "burgers", "NAME|FILE.py", "default burgers"),
+        (
+            "--problem",
+            str,
+            "burgers",
+            "NAME|FILE.py",
+            f"also {', '.join(suite.TUNED_ON)}; default burgers",
+        ),
         ("--studies", listed(str), DEFAULT_STUDIES, "A,B,...", studies),
         ("--dim", count, None, "N", "1, 2 or 3 dimensions"),
         ("--nx", count, None, "N", nx),
         ("--steps", count, None, "N", "default: the problem's"),
         ("--repeats", count, 3, "N", "times are medians of so many runs (default 3)"),
+        ("--scheme", str, None, "NAME", "of the timed runs: beuler or adaptive"),
+        ("--tol", shared.number, None, "X", "of the timed runs"),
         ("--sizes", listed(count), None, "A,B,...", "the values of nx for growth"),
         ("--models", listed(shared.model), "fom,spin", "A,B,...", "default fom,spin"),
     ):

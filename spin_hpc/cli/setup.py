@@ -1,5 +1,6 @@
 """What defines a run: from the flags, or from a checkpoint that the flags must not contradict."""
 
+import math
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -8,10 +9,12 @@ from typing import Any
 import numpy as np
 
 from spin_hpc.cli.flags import check_reports, configure, flag_of, given_parameters
-from spin_hpc.errors import InputError, whole_number
+from spin_hpc.errors import InputError, positive_number, whole_number
+from spin_hpc.fom.settings import Integration
 from spin_hpc.grid.problem import Problem, with_parameters
 from spin_hpc.grid.states import split_source
-from spin_hpc.rom.method import MODELS, OPTIONS, Method
+from spin_hpc.rom.method import FULL_MODELS, MODELS, OPTIONS, Method
+from spin_hpc.runs.presets import Choice
 from spin_hpc.storage import paths
 
 NEEDS = {"checkpoint_every": "checkpoint", "walltime": "checkpoint", "fom_every": "output"}
@@ -20,7 +23,7 @@ NEEDS = {"checkpoint_every": "checkpoint", "walltime": "checkpoint", "fom_every"
 @dataclass
 class Setup:
     problem: Problem
-    methods: dict[str, Method | None]
+    methods: dict[str, Choice]
     diagnostics: bool
     output: str | None
     fom_every: int  # 0: the first and the last state
@@ -69,6 +72,13 @@ def restored_setup(problem: Problem, flags: Mapping[str, Any], small: Mapping[st
                 f"{flag_of(name)} {_show(asked)} contradicts {path}, which has {_show(stored)}"
             )
     steps = saved["steps"] if flags["steps"] is None else flags["steps"]
+    if flags["t_end"] is not None:
+        steps = round(positive_number("t_end", flags["t_end"]) / saved["dt"])
+        if not math.isclose(steps * saved["dt"], flags["t_end"]) or flags["steps"] not in (
+            None,
+            steps,
+        ):
+            raise InputError(f"--t-end must be --steps times the dt of {path}, {saved['dt']:g}")
     if steps < index:
         raise InputError(f"--steps {steps} is before step {index}, at which {path} stands")
     if (parameters := sorted(saved["parameters"])) != sorted(problem.parameters):
@@ -84,7 +94,11 @@ def restored_setup(problem: Problem, flags: Mapping[str, Any], small: Mapping[st
         if saved["equation"][key] != value:
             raise InputError(f"{problem.name} has changed its {key} since {path} was written")
     settings = saved["methods"]
-    methods = {n: settings[n] and Method(**settings[n]) for n in MODELS if n in settings}
+    methods = {
+        name: settings[name] and (Integration if name in FULL_MODELS else Method)(**settings[name])
+        for name in MODELS
+        if name in settings
+    }
     fom_every = _stride(flags, "fom_every", saved["fom_every"])
     inherited = saved["checkpoint_every"] if flags["checkpoint"] else 0
     every = _stride(flags, "checkpoint_every", inherited)
@@ -162,10 +176,15 @@ def _comparisons(flags: Mapping[str, Any], saved: Mapping[str, Any]) -> dict[str
     pairs |= {name: (flags[name], saved[name]) for name in ("dt", "initial")}
     for name, value in given_parameters(flags).items():
         pairs[name] = value, saved["parameters"].get(name)
-    for settings in filter(None, saved["methods"].values()):
-        pairs |= {
-            name: (flags[name], settings[name]) for name in OPTIONS if flags[name] != settings[name]
-        }
+    known: dict[str, dict] = {name: entry for name, entry in saved["methods"].items() if entry}
+    if "baseline" in known or "spin" in known:
+        known.pop("static", None)  # it keeps the fixed rank's defaults
+    known.pop("reference", None)
+    scheme = "adaptive" if "fom" in known else "beuler"
+    for settings in known.values() or [{}]:
+        settings = {"scheme": scheme} | settings
+        different = [name for name in OPTIONS if flags[name] != settings.get(name, flags[name])]
+        pairs |= {name: (flags[name], settings[name]) for name in different}
     return pairs
 
 

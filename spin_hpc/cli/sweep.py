@@ -20,8 +20,8 @@ from spin_hpc.cli.progress import Progress
 from spin_hpc.errors import InputError, whole_number
 from spin_hpc.grid.problem import Problem
 from spin_hpc.grid.states import split_source
-from spin_hpc.rom.method import Method
 from spin_hpc.runs.lockstep import describe
+from spin_hpc.runs.presets import Choice
 from spin_hpc.runs.recorded import Study
 from spin_hpc.runs.summaries import SWEPT, Run, reduced_models, score, setting, varied
 from spin_hpc.runs.systems import check_size, lay_out
@@ -37,7 +37,7 @@ class Entry:
     """One case, and the file that holds its summary once it is done."""
 
     problem: Problem
-    methods: dict[str, Method | None]
+    methods: dict[str, Choice]
     path: str = ""
 
     @property

@@ -12,6 +12,7 @@ import numpy as np
 import scipy
 
 from spin_hpc.errors import InputError, closing_on_failure
+from spin_hpc.rom.method import Method
 from spin_hpc.rom.model import ReducedModel
 from spin_hpc.rom.training import capacity
 from spin_hpc.runs.lockstep import Comparison
@@ -127,6 +128,8 @@ class ResultWriter:
                 error=self._run.tallies[name].error,
                 estimate=step.estimate,
                 interval=step.length,
+                rank=model.rank,
+                solves=model.linear_solves,
             )
 
     def _hold(self, name: str, **entries: Any) -> None:
@@ -137,7 +140,8 @@ class ResultWriter:
     def _write_rows(self) -> None:
         while self._store and self._rows:
             (name, table), rows = self._rows.popitem()
-            dataset = self._store.file["models"][name][table]
+            if (dataset := self._store.file["models"][name].get(table)) is None:
+                continue  # a result of format 1 is continued as such
             dataset.resize(len(dataset) + len(rows), axis=0)
             dataset[-len(rows) :] = rows
 
@@ -174,9 +178,9 @@ class ResultWriter:
             group = store.file.create_group(f"models/{name}")
             _table(group, "vectors", layout.array_shape, float, (1, *chunk, layout.fields))
             tables: dict[str, tuple] = {"steps": ((), np.int64)}
-            if method:
+            if isinstance(method, Method):
                 columns = capacity(self._run.system, method)
-                tables |= dict.fromkeys(("basis", "interval"), ((), np.int64))
+                tables |= dict.fromkeys(("basis", "interval", "rank", "solves"), ((), np.int64))
                 tables |= dict.fromkeys(("error", "estimate"), ((), float))
                 tables |= {"coordinates": ((columns,), float), "counts": ((2,), np.int64)}
                 tables |= {"rotations": ((columns, columns), float)}

@@ -24,6 +24,10 @@ class FullModel:
     def solves(self) -> int:
         return self.solver.solves
 
+    @property
+    def linear_solves(self) -> int:
+        return self.solver.linear_solves
+
     def close(self) -> None:
         self.solver.close()
         self._current.destroy()
@@ -58,11 +62,13 @@ class FullModel:
 
     def save(self) -> tuple[dict[str, Any], list[np.ndarray]]:
         """The small data and the tall vectors that `load` needs."""
-        return {"index": self.index, "solves": self.solves}, self._vectors()
+        small = {"index": self.index, "solves": self.solves, "linear_solves": self.linear_solves}
+        return small, self._vectors()
 
     def load(self, small: dict[str, Any], read: Any) -> None:
         """`read(number, values)` fills in this rank's part of a saved vector."""
         self.index, self.solver.solves = small["index"], small["solves"]
+        self.solver.linear_solves = small.get("linear_solves", self.solves)
         for number, values in enumerate(self._vectors()):
             read(number, values)
 

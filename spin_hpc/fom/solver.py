@@ -34,7 +34,7 @@ class Solver:
     def __init__(
         self, system: System, typical_dt: float, keep_preconditioner: bool = False
     ) -> None:
-        self.solves = self.rescues = 0
+        self.solves = self.linear_solves = self.rescues = 0
         self._system, self._keep = system, keep_preconditioner
         self._user = options = PETSc.Options(PREFIX)
         self._operator = operator = system.operator(any(map(options.hasName, NEED_A_MATRIX)))
@@ -48,7 +48,7 @@ class Solver:
         snes.setTolerances(rtol=0, stol=1e-8, max_it=25)
         self.linear = LinearSolver(snes.getKSP(), operator.matrix)
         try:
-            with _blaming_options():
+            with blaming_options():
                 defaults = operator.configure(snes.getKSP(), typical_dt)
                 if options.getString("snes_type", "newtonls") == "newtonls":
                     defaults["snes_linesearch_type"] = "basic"
@@ -77,15 +77,20 @@ class Solver:
         """Newton's method from the guess in `state`, until its update is negligible."""
         is_ordinary = self._begin(previous, state, time, dt)
         self.linear.prepare(loose=False, keep=self._keep)
-        with _blaming_options():
+        with blaming_options():
             if not (is_ordinary and self._newton(state) and self._is_trusted(state)):
                 self._rescue(state, ATTEMPTS)
 
-    def iterate_once(self, previous: Vec, state: Vec, time: float, dt: float, update: Vec) -> None:
-        """One Newton iteration from the guess in `state`, loosely; in doubt, a whole solve."""
+    def iterate_once(
+        self, previous: Vec, state: Vec, time: float, dt: float, update: Vec, strict: bool = False
+    ) -> None:
+        """One Newton iteration from the guess in `state`, loosely; in doubt, a whole solve.
+
+        Unless it is `strict`, the iteration stands if that solve fails.
+        """
         self._begin(previous, state, time, dt)
         self._equations.evaluate(state, self._rows, linearise=True)
-        with _blaming_options():
+        with blaming_options():
             if self._direction(self._rows, update, loose=True):
                 self._rescue(state, QUERY_ATTEMPTS)
                 return
@@ -93,9 +98,28 @@ class Solver:
             self._system.bounds.clip(state.array)
             is_near = not update.norm() > FAR * state.norm()
             if not (is_near and self._is_trusted(state, is_evaluated=False)):
-                with suppress(SolveError, ProblemError):  # a rough direction is better than none
+                with suppress(*() if strict else (SolveError, ProblemError)):
                     self._rescue(update, QUERY_ATTEMPTS)
                     update.copy(state)
+
+    def residual(
+        self, previous: Vec, state: Vec, time: float, dt: float, out: Vec, keep: bool
+    ) -> None:
+        """out = R, or NaN where the user's function fails. With `keep`, `direction` may follow."""
+        equations, rows = self._equations, self._rows if keep else out
+        equations.previous, equations.time, equations.dt = previous, time, dt
+        if keep and len(self._operator.weights) > 1:
+            self._weigh(equations.norms(state))
+        equations.evaluate(state, rows, linearise=keep)
+        if keep or len(self._operator.weights) > 1:
+            block = self._system.layout.block
+            np.divide(block(rows.array_r), self._operator.weights, out=block(out.array))
+
+    def direction(self, update: Vec) -> bool:
+        """Newton's update for that residual, loosely. Whether the linear solve gave one."""
+        self.solves += 1
+        with blaming_options():
+            return not self._direction(self._rows, update, loose=True)
 
     def explicit_step(self, state: Vec, time: float, dt: float, out: Vec) -> None:
         """out = state + dt f(state, time)"""
@@ -113,20 +137,24 @@ class Solver:
         equations.previous, equations.time, equations.dt = previous, time, dt
         self._system.bounds.clip(guess.array)
         sizes = equations.norms(previous)
-        is_ordinary = ORDINARY[0] < sizes.max() < ORDINARY[1]
         if len(sizes) > 1:
-            sizes[~(sizes > 0)] = np.nanmax(sizes, initial=0) or 1.0
-            weights = 1 / np.maximum(sizes / sizes.max(), 1e-10)
-            drift = weights / self._operator.weights
-            if not self._keep or drift.max() > 2 * drift.min():
-                self._operator.weights[:] = weights
-                self.linear.forget()
-        return is_ordinary
+            self._weigh(sizes.copy())
+        return ORDINARY[0] < sizes.max() < ORDINARY[1]
+
+    def _weigh(self, sizes: np.ndarray) -> None:
+        """So that a Krylov solver treats the fields alike."""
+        sizes[~(sizes > 0)] = np.nanmax(sizes, initial=0) or 1.0
+        weights = 1 / np.maximum(sizes / sizes.max(), 1e-10)
+        drift = weights / self._operator.weights
+        if not self._keep or drift.max() > 2 * drift.min():
+            self._operator.weights[:] = weights
+            self.linear.forget()
 
     def _newton(self, state: Vec) -> bool:
         self._settling = Settling(self.snes.getTolerances()[2])
         self._evaluations, self._settled, self._is_balanced = 0, False, True
         self.snes.solve(None, state)
+        self.linear_solves += self.snes.getIterationNumber()
         is_converged = self.snes.getConvergedReason() > 0
         return is_converged and self._is_balanced and not self._settling.has_wandered
 
@@ -153,6 +181,7 @@ class Solver:
 
     def _direction(self, rows: Vec, update: Vec, loose: bool = False) -> str | None:
         self._operator.assemble()
+        self.linear_solves += 1
         return self.linear.solve(rows, update, loose)
 
     def _function(self, snes: Any, state: Vec, rows: Vec) -> None:
@@ -195,7 +224,7 @@ class Solver:
 
 
 @contextmanager
-def _blaming_options() -> Iterator[None]:
+def blaming_options() -> Iterator[None]:
     """PETSc raises for a solver that cannot be set up, and no shorter step would mend that."""
     try:
         yield
@@ -208,9 +237,9 @@ def _blaming_options() -> Iterator[None]:
 
 
 @contextmanager
-def failing_as(what: str) -> Iterator[None]:
+def failing_as(what: str, has_dt: bool = True) -> Iterator[None]:
     """Say which full-order step it was that failed, and what may help."""
     try:
         yield
     except SolveError as error:
-        raise SolveError(f"{what}: {error}; try a smaller --dt") from error
+        raise SolveError(f"{what}: {error}" + "; try a smaller --dt" * has_dt) from error

@@ -17,6 +17,7 @@ from spin_hpc.grid.problem import Problem
 from spin_hpc.grid.rates import Equation, Points, probed_points
 from spin_hpc.grid.residual import Halo, Residual
 from spin_hpc.grid.states import StateFile, array_states, open_states, split_source
+from spin_hpc.grid.switches import Switches
 from spin_hpc.pointwise.callbacks import as_fields, as_values, call, describe, examining
 from spin_hpc.pointwise.probes import NotPointwise, examine
 from spin_hpc.runtime.parallel import Comm, field_ranges, on_root, together
@@ -39,7 +40,10 @@ class BoxSystem(System):
         self.geometry = Geometry(problem)
         self.equation = Equation(problem, self.geometry)
         self.name, self.fields = problem.name, tuple(problem.fields)
-        self.clock, self.bounds = Clock(problem.dt, problem.steps), self.geometry.bounds
+        self.clock, self.bounds = (
+            Clock(problem.dt, problem.steps, tuple(problem.breakpoints)),
+            self.geometry.bounds,
+        )
         self.layout = self.grid = Partition(self.geometry, comm)
         self.initial = self.grid.dm.createGlobalVec()
         if problem.jacobian:
@@ -74,6 +78,14 @@ class BoxSystem(System):
                     entry = finite_number(f"the {title} of {name}", entry)
                 found[self.fields.index(name)] = entry
         return found
+
+    def is_autonomous(self) -> bool:
+        return not self.comm.allreduce(self._switches.reads_time, op=MPI.LOR)
+
+    def has_switched(self, before: float, after: float) -> bool:
+        switches = self._switches
+        is_compared = switches.reads_time and switches.at(before) != switches.at(after)
+        return is_compared or super().has_switched(before, after)
 
     def save(self) -> dict[str, Any]:
         return {"stiffness": self.stiffness}
@@ -191,6 +203,7 @@ class BoxSystem(System):
             for step in sorted(steps):
                 self.equation.examine(sample, self.clock.time(step))
                 self._examine_walls(sample.positions(), self.clock.time(step))
+        self._switches = Switches(self.geometry, self.equation, sample)
         return sample
 
     def _sample(self) -> Points:

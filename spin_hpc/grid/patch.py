@@ -15,6 +15,7 @@ class GridPatch(Patch):
 
     def __init__(self, geometry: Geometry, equation: Equation, points: np.ndarray) -> None:
         self._equation, self._bounds = equation, geometry.bounds
+        self._shape, self._steps = geometry.shape, [offset[0] for offset in geometry.offsets]
         self._fields = fields = geometry.fields
         slots, count, index = len(geometry.offsets), len(points), geometry.index(points)
         self._x = x = tuple(geometry.position(axis, along) for axis, along in enumerate(index))
@@ -67,6 +68,15 @@ class GridPatch(Patch):
 
     def blame(self, coordinates: np.ndarray, time: float) -> str | None:
         return self._equation.blame(self._fill(coordinates, time), time)
+
+    def instability(self) -> float:
+        """Von Neumann's analysis along the first axis: the median of a few points' fastest waves."""
+        some = np.linspace(0, self._values.shape[1] - 1, 7).astype(int)
+        blocks = self._slopes[..., some].reshape(self._fields, -1, self._fields, len(some))
+        angles = np.append(0, np.geomspace(np.pi / self._shape[0], np.pi, 24))
+        symbols = np.einsum("fsgp,sk->pkfg", blocks, np.exp(1j * np.outer(self._steps, angles)))
+        rates = np.linalg.eigvals(np.nan_to_num(symbols)).real
+        return max(float(np.median(rates.max(axis=(1, 2)))), 0.0)
 
     def is_in_doubt(self, path: tuple[np.ndarray, ...], time: float, h: float, usual: bool) -> bool:
         """A usual root needs no look while the fields stay in a range that was found calm."""

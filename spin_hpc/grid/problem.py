@@ -16,6 +16,7 @@ from spin_hpc.errors import (
     positive_number,
     whole_number,
 )
+from spin_hpc.horizon import horizon, kept_horizon
 from spin_hpc.pointwise.bounds import Bounds
 from spin_hpc.runtime.layout import AXES
 
@@ -57,8 +58,11 @@ class Problem:
     rhs: Callable[..., Any]
     initial: Any
     nx: Any
-    dt: float
-    steps: int
+    dt: Any = None
+    steps: Any = None
+    t_end: float | None = None
+    scheme: str = ""
+    breakpoints: Sequence[float] = ()
     name: str = "problem"
     fields: Sequence[str] = ("u",)
     dim: int | None = None
@@ -86,8 +90,10 @@ class Problem:
             raise InputError("rhs and jacobian must be functions")
         if whole_number("stencil_width", self.stencil_width) > 2:
             raise InputError(f"stencil_width must be 1 or 2, not {self.stencil_width}")
-        positive_number("dt", self.dt)
-        whole_number("steps", self.steps)
+        for name, value in horizon(
+            self.dt, self.steps, self.t_end, self.scheme, self.breakpoints
+        ).items():
+            object.__setattr__(self, name, value)
         whole_number("interval", self.interval)
         forgetting_factor("gamma_in", self.gamma_in)
         forgetting_factor("gamma_out", self.gamma_out)
@@ -179,13 +185,21 @@ class Problem:
 
     def replace(self, **changes: Any) -> Problem:
         """A copy with other arguments or parameter values: ``replace(nx=4096, nu=1e-3)``."""
+        # Release 1.0.0 had none of these arguments, so a parameter may have the name of one.
         arguments = {entry.name for entry in dataclasses.fields(self)}
+        arguments -= {"t_end", "scheme", "breakpoints", "bounds"} & set(self.parameters)
         values = {name: changes.pop(name) for name in set(changes) - arguments}
+        changes = kept_horizon(self, changes) | changes
         if "nx" in changes and not np.iterable(changes["nx"]):
             changes.setdefault("dim", len(self.shape))
         elif "nx" in changes and not isinstance(changes["nx"], Mapping):
             changes.setdefault("dim", None)
         return with_parameters(dataclasses.replace(self, **changes), values)
+
+
+def with_horizon(problem: Problem, **changes: Any) -> Problem:
+    """With another dt, steps or t_end, whatever the parameters are called."""
+    return dataclasses.replace(problem, **kept_horizon(problem, changes) | changes)
 
 
 def with_parameters(problem: Problem, values: Mapping[str, float]) -> Problem:

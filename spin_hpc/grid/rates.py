@@ -60,7 +60,7 @@ class Equation:
         self._keys = [(name, offset) for offset in geometry.offsets for name in self.names]
         self._seeds: list[Partials] = [{index: 1.0} for index in range(len(self._keys))]
         self._groups = [self.names.index(name) for name, _ in self._keys]
-        self.follows_duals = True
+        self.follows_duals, self.reads_time = True, False
         self.is_examined = False  # if not, the first derivatives are preceded by `examine`
 
     def rates(self, points: Points, time: float) -> list[Any]:
@@ -143,7 +143,9 @@ class Equation:
     def _call(self, function: Callable[..., Any], points: Points, time: float) -> Any:
         values = dict(zip(self._keys, points.values))
         stencil = Stencil(values, points.positions, time, self._spacing)
-        return call(function, stencil, **self._parameters)
+        result = call(function, stencil, **self._parameters)
+        self.reads_time |= stencil.has_read_time
+        return result
 
     def _examine_some(self, points: Points, time: float) -> None:
         chosen = probed_points(points.values[0].size, len(points.shape))

@@ -139,7 +139,7 @@ class Residual:
                     points.values[geometry.centre * geometry.fields + field], previous[part], rows
                 )
                 rows -= dt * rate
-                if geometry.fields > 1:
+                if self.weights[field] != 1:
                     rows *= self.weights[field]
         if linearise:
             for slot, field, where, target, sign in self._folds:

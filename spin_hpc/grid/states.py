@@ -147,7 +147,11 @@ def _from_result(
         )
     model, _, step = part.partition(":")
     if not model:  # the furthest state, or the most states, of the best model that has them
-        best = [name for name in ("fom", "spin", "baseline", "static") if name in result.models]
+        best = [
+            name
+            for name in ("reference", "fom", "spin", "baseline", "static")
+            if name in result.models
+        ]
         held = {name: result.steps(name) for name in best}
         model = max(best, key=lambda m: min(len(held[m]), 3) if many else max(held[m], default=-1))
     if step and not step.isdecimal():

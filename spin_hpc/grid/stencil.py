@@ -27,9 +27,18 @@ class Stencil:
     ) -> None:
         self._values = values
         self._positions = positions
-        self.t = t
+        self._time, self.has_read_time = t, False
         self.h = h
         self.dim = len(h)
+
+    @property
+    def t(self) -> float:
+        self.has_read_time = True
+        return self._time
+
+    @t.setter
+    def t(self, time: float) -> None:
+        self._time = time
 
     @property
     def x(self) -> tuple[np.ndarray, ...]:

@@ -8,6 +8,10 @@ import numpy as np
 from spin_hpc.plots.style import ERROR, OTHERS, legend, line, marked, panels, positive, save
 
 SCALINGS = {"strong": "ranks", "weak": "ranks", "growth": "unknowns"}
+INTEGRATORS = {
+    "fom": marked("fom", label="PETSc's TS"),
+    "cvode": marked("fom", color=OTHERS[0], marker="D", label="CVODE"),
+}
 SERIES = {
     "spin": marked("spin", label="SPIN, --tol"),
     "baseline": marked("baseline", label="baseline, --tol"),
@@ -23,6 +27,8 @@ def draw_benchmark(results: Mapping[str, Any], folder: str) -> None:
     title = f"{results['problem']} in {results['dim']}-D"
     for study in SCALINGS.keys() & results.keys():
         save(scaling(results[study], study, title), folder, study)
+    if "integrators" in results:
+        save(integrators(results["integrators"], title), folder, "integrators")
     if "precision" in results:
         save(work_precision(results["precision"], title), folder, "work_precision")
 
@@ -60,4 +66,16 @@ def work_precision(found: Mapping[str, Any], title: str) -> Any:
     axes.axvline(found["fom_seconds"], color="k", linestyle=":", label="the FOM itself")
     axes.set(xlabel="seconds", ylabel=ERROR)
     legend(axes, loc="center left", bbox_to_anchor=(1, 0.5))
+    return figure
+
+
+def integrators(found: Mapping[str, Any], title: str) -> Any:
+    figure, (row,) = panels(1, 2, f"{title}: error against the time-exact solution", (4.6, 3.6))
+    for axes, key in zip(row, ("linear_solves", "seconds")):
+        for name, points in found.items():
+            work, errors = (positive([point[k] for point in points]) for k in (key, "mean_error"))
+            if np.isfinite(work).any():
+                axes.loglog(work, errors, **INTEGRATORS.get(name) or marked(name))
+        axes.set(xlabel=key.replace("_", " "), ylabel=ERROR)
+    legend(row[0])
     return figure

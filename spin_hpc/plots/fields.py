@@ -43,7 +43,7 @@ def draw_profile(axes: Any, view: View, step: int, field: int = 0) -> None:
     x = view.coordinates(0)["x"]
     for model, frames in view.frames.items():
         if step in frames:
-            width = 2.6 if model == "fom" else 1.6
+            width = 2.6 if model == view.truth else 1.6
             axes.plot(x, frames[step][0][:, field], **line(model, linewidth=width))
     axes.set(xlabel="x")
 
@@ -54,7 +54,7 @@ def space_time(view: View, field: int) -> Any:
         for model, frames in view.frames.items()
         if len(frames) > 2
     }
-    exact, x, name = stacks.get("fom", {}), view.coordinates(0), view.fields[field]
+    exact, x, name = stacks.get(view.truth, {}), view.coordinates(0), view.fields[field]
     rows = 2 if exact and len(stacks) > 1 else 1
     figure, grid = panels(rows, len(stacks), f"{view.name}: {name} over space and time")
     colours = _colours(list((exact or list(stacks.values())[-1]).values()))
@@ -62,7 +62,7 @@ def space_time(view: View, field: int) -> Any:
         plane = x | {"t": np.array(list(stack)) * view.dt}
         _image(column[0], plane, list(stack.values()), LABELS[model], name, colours)
         shared = [step for step in stack if step in exact]
-        if rows == 2 and (model == "fom" or len(shared) < 2):
+        if rows == 2 and (model == view.truth or len(shared) < 2):
             column[1].set_axis_off()
         elif rows == 2:
             errors = [stack[step] - exact[step] for step in shared]
@@ -73,7 +73,7 @@ def space_time(view: View, field: int) -> Any:
 def planes(view: View, field: int, columns: list[tuple[int, int]]) -> Any:
     """A column for each (step, cut): the models' fields, and the last model's error."""
     models = [model for model, frames in view.frames.items() if frames]
-    has_error = len(models) > 1 and models[0] == "fom"
+    has_error = len(models) > 1 and models[0] == view.truth
     title = f"{view.name}: {view.fields[field]}"
     figure, grid = panels(len(models) + has_error, len(columns), title, (3.3, 2.6))
     for (step, cut), column in zip(columns, grid.T):
@@ -82,13 +82,13 @@ def planes(view: View, field: int, columns: list[tuple[int, int]]) -> Any:
         where = "".join(f", {name} = {kept[name][0]:.2g}" for name in kept if name not in plane)
         frames = {model: view.frames[model].get(step) for model in models}
         found = {m: parts[cut][..., field].squeeze() for m, parts in frames.items() if parts}
-        colours = _colours(found.get("fom", list(found.values())[-1]))
+        colours = _colours(found.get(view.truth, list(found.values())[-1]))
         for axes, model in zip(column, models):
             if model in found:
                 title = f"{LABELS[model]}, t = {step * view.dt:g}{where}"
                 _image(axes, plane, found[model], title, view.fields[field], colours)
-        if has_error and {"fom", models[-1]} <= found.keys():
-            _error_image(column[-1], plane, found[models[-1]] - found["fom"], models[-1])
+        if has_error and {view.truth, models[-1]} <= found.keys():
+            _error_image(column[-1], plane, found[models[-1]] - found[view.truth], models[-1])
         for axes in column:
             if not axes.collections:
                 axes.set_axis_off()

@@ -10,6 +10,7 @@ import numpy as np
 from spin_hpc.plots.view import HISTORY, View, cuts, frame_steps
 from spin_hpc.rom.method import Method
 from spin_hpc.runs.lockstep import Comparison
+from spin_hpc.runs.presets import Choice
 from spin_hpc.runtime.layout import coordinates
 from spin_hpc.system import System
 
@@ -22,12 +23,16 @@ class Recorder:
         self._cuts = cuts(shape)
         self._wanted = set(frame_steps(range(run.system.clock.steps + 1), len(shape)))
         self._frames: dict[str, dict[int, list[np.ndarray]]] = {name: {} for name in run.methods}
-        self._rows = {name: array("d") for name, method in run.methods.items() if method}
+        self._rows = {
+            name: array("d") for name, method in run.methods.items() if isinstance(method, Method)
+        }
         if saved is None:
             self.record()
             return
         for name, rows in saved["rows"].items():
-            self._rows[name].extend(rows)
+            table = np.reshape(rows, (-1, saved.get("columns", 4)))  # format 1 had four
+            missing = (0, len(HISTORY) - table.shape[1])
+            self._rows[name].extend(np.pad(table, ((0, 0), missing), constant_values=np.nan).flat)
         for name, frames in saved["frames"].items():
             for step, parts in frames.items():
                 self._frames[name][int(step)] = [parts[str(at)] for at in range(len(parts))]
@@ -38,6 +43,7 @@ class Recorder:
             if name in self._rows:
                 step, error = model.last, run.tallies[name].error
                 self._rows[name].extend((run.index, error, step.estimate, step.length))
+                self._rows[name].extend((model.rank, model.linear_solves))
             if run.index in self._wanted:
                 state = run.state(name)
                 parts = [run.system.layout.gather(state, cut) for cut in self._cuts]
@@ -46,7 +52,10 @@ class Recorder:
 
     def view(self) -> View:
         run, system = self._run, self._run.system
-        tol = next((method.tol for method in run.methods.values() if method), None)
+        tol = next(
+            (method.tol for name, method in run.methods.items() if method and name != "reference"),
+            None,
+        )
         histories = {
             name: dict(zip(HISTORY, np.array(rows).reshape(-1, len(HISTORY)).T))
             for name, rows in self._rows.items()
@@ -64,11 +73,11 @@ class Recorder:
         for name, kept in self._frames.items():
             for step, parts in kept.items():
                 frames[name][str(step)] = {str(at): part for at, part in enumerate(parts)}
-        return {"rows": rows, "frames": frames}
+        return {"rows": rows, "columns": len(HISTORY), "frames": frames}
 
 
 def simulate_for_plots(
-    system: System, methods: Mapping[str, Method | None]
+    system: System, methods: Mapping[str, Choice]
 ) -> tuple[dict[str, Any], View]:
     """A whole run with diagnostics; the view is complete on rank 0. Collective."""
     with closing(Comparison(system, methods, diagnose=True)) as run:

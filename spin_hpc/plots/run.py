@@ -18,6 +18,8 @@ def draw_run(view: View, folder: str, prefix: str = "") -> None:
         figures["error"] = error_history(view)
     if any(history["interval"].any() for history in view.histories.values()):
         figures["interval"] = intervals(view)
+    if view.tol and any("rank" in history for history in view.histories.values()):
+        figures["work"] = work(view)
     if adaptive := [model for model in ("baseline", "spin") if model in view.diagnostics]:
         figures["diagnostics"] = diagnostics(view, adaptive)
         figures["corrections"] = corrections(view, adaptive)
@@ -26,7 +28,9 @@ def draw_run(view: View, folder: str, prefix: str = "") -> None:
 
 
 def error_history(view: View) -> Any:
-    figure, ((axes,),) = panels(1, 1, f"{view.name}: error against the FOM", (8, 3.8))
+    figure, ((axes,),) = panels(
+        1, 1, f"{view.name}: error against the {LABELS[view.truth]}", (8, 3.8)
+    )
     for model, history in view.histories.items():
         times = history["steps"][1:] * view.dt
         if np.isfinite(history["error"]).any():
@@ -56,8 +60,18 @@ def intervals(view: View) -> Any:
             times, lengths = (history["steps"][at] - 1) * view.dt, history["interval"][at]
             times = np.append(times, history["steps"][-1] * view.dt)
             axes.step(times, np.append(lengths, lengths[-1]), where="post", **line(model))
-    axes.set(xlabel="t", ylabel="interval (1: a full-order step)", ylim=(0, None))
+    axes.set(xlabel="t", ylabel="interval, in steps or outputs", ylim=(0, None))
     legend(axes)
+    return figure
+
+
+def work(view: View) -> Any:
+    figure, (row,) = panels(1, 2, f"{view.name}: rank and solves", (4.2, 3.2))
+    for axes, key, title in zip(row, ("rank", "solves"), ("rank", "linear solves so far")):
+        for model, history in view.histories.items():
+            axes.step(history["steps"] * view.dt, history[key], where="post", **line(model))
+        axes.set(xlabel="t", ylabel=title, ylim=(0, None))
+    legend(row[1])
     return figure
 
 

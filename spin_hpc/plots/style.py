@@ -8,10 +8,22 @@ from matplotlib.figure import Figure
 
 from spin_hpc.storage.paths import whole_file
 
-LABELS = {"fom": "FOM", "static": "static", "baseline": "baseline", "spin": "SPIN"}
-COLOURS = {"fom": "#000000", "static": "#009E73", "baseline": "#E69F00", "spin": "#0072B2"}
-DASHES = {"fom": "-", "static": ":", "baseline": "-.", "spin": "--"}
-MARKERS = {"fom": "s", "static": "v", "baseline": "^", "spin": "o"}
+LABELS = {
+    "reference": "reference",
+    "fom": "FOM",
+    "static": "static",
+    "baseline": "baseline",
+    "spin": "SPIN",
+}
+COLOURS = {
+    "reference": "#999999",
+    "fom": "#000000",
+    "static": "#009E73",
+    "baseline": "#E69F00",
+    "spin": "#0072B2",
+}
+DASHES = {"reference": "-", "fom": "-", "static": ":", "baseline": "-.", "spin": "--"}
+MARKERS = {"reference": "x", "fom": "s", "static": "v", "baseline": "^", "spin": "o"}
 OTHERS = ("#D55E00", "#CC79A7", "#56B4E9", "#777777")  # for what is not a model
 ERROR = "mean relative error"
 

@@ -98,7 +98,7 @@ def _best(runs: Sequence[Run], model: str, fixed: Mapping[str, Any]) -> float:
 
 
 def _measure(runs: Sequence[Run]) -> str:
-    return ERROR if "fom" in runs[0]["models"] else "estimated error"
+    return ERROR if {"reference", "fom"} & set(runs[0]["models"]) else "estimated error"
 
 
 def _label(value: Any) -> str:

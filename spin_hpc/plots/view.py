@@ -9,7 +9,7 @@ from spin_hpc.runtime.layout import AXES, Box
 from spin_hpc.storage.result import Result, state_reader
 
 LINE_POINTS, PLANE_POINTS, SPACE_TIME_FRAMES = 1024, 256, 100
-HISTORY = ("steps", "error", "estimate", "interval")
+HISTORY = ("steps", "error", "estimate", "interval", "rank", "solves")
 
 
 @dataclass
@@ -24,6 +24,11 @@ class View:
     frames: dict[str, dict[int, list[np.ndarray]]] = field(default_factory=dict)
     histories: dict[str, dict[str, np.ndarray]] = field(default_factory=dict)
     diagnostics: dict[str, dict[str, np.ndarray]] = field(default_factory=dict)
+
+    @property
+    def truth(self) -> str:
+        """The model that errors are against."""
+        return "reference" if "reference" in self.frames else "fom"
 
     def coordinates(self, cut: int) -> dict[str, np.ndarray]:
         """Of the points of one cut, by axis."""
@@ -57,12 +62,12 @@ def view_of(result: Result) -> View:
     view = View(title, result.fields, result.axes, settings["dt"], tol)
     stored = {name: result.steps(name) for name in result.models}
     wanted = frame_steps(max(stored.values(), key=len), len(shape))
-    if len(shape) > 1 and len(stored.get("fom", ())) > 4:
-        wanted = frame_steps(stored["fom"], len(shape))
+    if len(shape) > 1 and len(exact := stored.get("reference", stored.get("fom", []))) > 4:
+        wanted = frame_steps(exact, len(shape))
     for name, steps in stored.items():
         readers = {step: state_reader(result, name, step) for step in sorted({*wanted} & {*steps})}
         view.frames[name] = {step: [*map(read, cuts(shape))] for step, read in readers.items()}
-        if name != "fom":
+        if name not in ("reference", "fom"):
             view.histories[name] = result.history(name)
         if tables := result.diagnostics(name):
             view.diagnostics[name] = tables

@@ -53,14 +53,23 @@ class Basis:
         """out = W coordinates"""
         np.dot(coordinates, self.columns[: self.width], out=out)
 
-    def rotate(self, mix: np.ndarray, wanted: Sequence[tuple[np.ndarray, np.ndarray]] = ()) -> None:
+    def combine_all(self, coordinates: np.ndarray, targets: Sequence[np.ndarray]) -> None:
+        """The same for each row and its target, in one pass."""
+        kernels.multiply(self.columns[: self.width], coordinates, targets, self.blocks)
+
+    def rotate(
+        self,
+        mix: np.ndarray,
+        wanted: Sequence[tuple[np.ndarray, np.ndarray]] = (),
+        measure: bool = False,
+    ) -> None:
         """W ← W mix in place, and in the same pass out = W c for each (c, out) that is `wanted`.
 
         Rounding wears down orthonormality over thousands of rotations. So now and then this is
         collective: it measures the Gram matrix, and folds the remedy into `mix`.
         """
         self.rotations += 1
-        if self.rotations % REFRESH == 0:
+        if measure or self.rotations % REFRESH == 0:
             mix = mix @ _inverse_root(self._gram(mix))
         rank = mix.shape[1]
         small = np.vstack([mix.T, *(c for c, _ in wanted)])
@@ -70,10 +79,10 @@ class Basis:
         self.lineage = self.lineage @ mix if is_known else self.lineage[:, :0]
         self.width, self.changed, self._settled_peaks = rank, True, self.peaks
 
-    def extend(self) -> tuple[np.ndarray, float, np.ndarray]:
+    def extend(self, frame: np.ndarray | None = None) -> tuple[np.ndarray, float, np.ndarray]:
         """Split the snapshot y in the first free column as y = Φ w + ρ r̂. Collective.
 
-        W must be orthonormal. Returns w, ρ and the matrix A with W A = [Φ, r̂]. Of the two
+        Φ is W, or W `frame`. Returns w, ρ and the matrix A with W A = [Φ, r̂]. Of the two
         Gram-Schmidt passes, the second subtraction is left to A. ρ is 0 for round-off.
         """
         rank = self.width
@@ -87,18 +96,21 @@ class Basis:
             first = self.comm.allreduce(kernels.products(both, self.blocks))
         if not np.isfinite(first).all():
             raise SolveError("the full-order query gave NaN or infinity")
-        second, largest = kernels.deflate(both, first[:rank], self.blocks)
+        old = np.eye(rank) if frame is None else frame
+        along = first[:rank] @ old
+        second, largest = kernels.deflate(both, old @ along, self.blocks)
         self.comm.Allreduce(MPI.IN_PLACE, second)
-        leftover = np.linalg.norm(second[:rank])
+        again = second[:rank] @ old
+        leftover = np.linalg.norm(again)
         rho = float(np.sqrt(max(second[rank] - leftover**2, 0.0)))
-        frame = np.eye(rank + 1)
+        frame = np.pad(old, (0, 1))
         if rho > max(ROUND_OFF * np.sqrt(first[rank]), leftover):
-            frame[:, rank] = np.append(-second[:rank], 1.0) / rho
+            frame[:, rank] = np.append(-old @ again, 1.0) / rho
             self.peaks = self.peaks + ((largest + leftover * np.sqrt(self.peaks)) / rho) ** 2
         else:
-            frame[rank, rank] = rho = 0.0
+            rho = 0.0
         self.width, self.changed = rank + 1, True
-        return unit * (first[:rank] + second[:rank]), unit * rho, frame
+        return unit * (along + again), unit * rho, frame
 
     def retract(self, rank: int) -> None:
         """Undo `extend`, if it got that far."""

@@ -4,6 +4,7 @@ A frame is a matrix of orthonormal columns in the small coordinates. Since the t
 orthonormal, angles between frames are the angles between the tall bases that they stand for.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -74,12 +75,12 @@ class Diagnostics:
         self._rows: dict[str, list] = {name: [] for name in PER_STEP + PER_CORRECTION}
         self._append(np.zeros(0), 0.0, 0.0)
 
-    def record(self, learned: np.ndarray | None, update: Update | None) -> None:
-        if learned is None and update is None:
+    def record(self, learned: np.ndarray | None, updates: Sequence[Update]) -> None:
+        if learned is None and not updates:
             self._append(np.zeros(0), 0.0, 0.0)
             return
         before, embed, change = self._frame, np.eye(len(self._frame)), np.zeros(0)
-        if update is not None:
+        for update in updates:  # of several, the last stands for the step's motion
             before, embed = modes(update.core[:-1, :-1])[0], update.rotation
             before = np.vstack([before, np.zeros(before.shape[1])])
             self._frame, self._values = np.eye(embed.shape[1]), update.singular_values

@@ -10,7 +10,6 @@ import numpy as np
 from spin_hpc.errors import ProblemError, SolveError, SpinError
 from spin_hpc.rom.isvd import Spectrum
 from spin_hpc.rom.lspg import norm
-from spin_hpc.rom.method import Method
 from spin_hpc.rom.sampled import SampledResidual
 from spin_hpc.rom.sampling import Samples
 from spin_hpc.rom.space import Space
@@ -30,10 +29,11 @@ class BackwardEuler:
     as after a full-order step.
     """
 
-    def __init__(self, space: Space, method: Method, anchor: Anchor) -> None:
-        self._space, self._method, self._clock = space, method, space.system.clock
+    def __init__(self, space: Space, anchor: Anchor) -> None:
+        self._space, self._method, self._clock = space, space.method, space.system.clock
         self.trusted = norm(anchor.factor.ravel())
         self.taken: list[Step] = []
+        self.count = 0  # of all steps tried
         self.exact = anchor.state  # the weights of that state
         self.resume(anchor, None)
 
@@ -58,13 +58,13 @@ class BackwardEuler:
         self._space.open(start if self.residual else self.exact)
         return self.anchor
 
-    def steps(self, end: int) -> Iterator[np.ndarray]:
+    def steps(self, end: float) -> Iterator[np.ndarray]:
         """LSPG steps up to `end`, each giving its coordinates."""
         while self.index < end:
             if not self._method.corrects and self.index % self._method.interval == 0:
                 self.spent += self.estimate()
                 self.defect[:], self.lost, self.weight = 0, 0.0, 0.0
-            self.index += 1
+            self.index, self.count = self.index + 1, self.count + 1
             with self._space.phases["reduced_steps"]:
                 self.failure = self.failure or self._advance()
                 weights, estimate = self._space.mix @ self.state, self.spent + self.estimate()
@@ -106,23 +106,27 @@ class BackwardEuler:
         return None
 
     def save(self) -> dict[str, Any]:
-        spectrum, plain = self.spectrum, ("state", "older", "lost", "defect", "size", "weight")
+        plain = ("state", "older", "lost", "defect", "size", "weight")
         interval = {name: getattr(self, name) for name in plain} | {
-            "factor": spectrum.merged,
-            "waiting": np.reshape(spectrum.waiting, (len(spectrum.waiting), len(self.state))),
+            **self.spectrum.save(),
             "samples": self.residual and vars(self.residual.samples),
             "noise": self.residual and self.residual.noise,
         }
-        return {"spent": self.spent, "trusted": self.trusted, "interval": interval}
+        return {
+            "spent": self.spent,
+            "trusted": self.trusted,
+            "count": self.count,
+            "interval": interval,
+        }
 
     @classmethod
-    def load(cls, space: Space, method: Method, saved: dict[str, Any]) -> BackwardEuler:
+    def load(cls, space: Space, saved: dict[str, Any]) -> BackwardEuler:
         """Collective."""
         kept, index = saved["interval"], saved["index"] + len(saved["weights"]) - 1
         anchor = Anchor(index, kept["factor"], kept["state"], kept["older"], saved["spent"])
-        scheme = cls(space, method, anchor)
+        scheme = cls(space, anchor)
         scheme.spectrum.waiting, scheme.trusted = list(kept["waiting"]), saved["trusted"]
-        scheme.exact = saved["weights"][-1]
+        scheme.exact, scheme.count = saved["weights"][-1], saved.get("count", index)
         for name in ("lost", "defect", "size", "weight"):
             setattr(scheme, name, kept[name])
         if kept["samples"]:

@@ -1,7 +1,7 @@
 """One least-squares Petrov-Galerkin step, by Gauss-Newton. Pure NumPy."""
 
 import math
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 from scipy.linalg import blas, lapack
@@ -17,6 +17,7 @@ class Residual(Protocol):
     def noise(self) -> float: ...
     def __call__(self, coordinates: np.ndarray) -> np.ndarray: ...
     def linearise(self, coordinates: np.ndarray) -> tuple[np.ndarray, np.ndarray]: ...
+    def factor(self, jacobian: np.ndarray) -> Any: ...
     def weigh(self, rows: np.ndarray) -> np.ndarray: ...
 
 
@@ -24,7 +25,9 @@ def norm(vector: np.ndarray) -> float:
     return blas.dnrm2(vector) if vector.size else 0.0  # unlike a dot product, at any scale
 
 
-def lspg(residual: Residual, guess: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def lspg(
+    residual: Residual, guess: np.ndarray, tolerance: float = 0.0
+) -> tuple[np.ndarray, np.ndarray]:
     """The coordinates that minimise the weighted residual, and the residual that they leave.
 
     The Jacobian is kept while the updates shrink fast. If they never settle, as at a kink of
@@ -36,10 +39,10 @@ def lspg(residual: Residual, guess: np.ndarray) -> tuple[np.ndarray, np.ndarray]
     for _ in range(MOST_ITERATIONS):
         if is_fresh:
             rows, jacobian = residual.linearise(coordinates)
-            weighted = residual.weigh(jacobian)
+            fit = residual.factor(jacobian)
         else:
             rows = residual(coordinates)
-        update = _least_squares(weighted, residual.weigh(rows))
+        update = fit(residual.weigh(rows))
         size = norm(update)
         if not math.isfinite(size):
             raise SolveError("the reduced step gave NaN or infinity")
@@ -51,20 +54,38 @@ def lspg(residual: Residual, guess: np.ndarray) -> tuple[np.ndarray, np.ndarray]
         coordinates = coordinates - update
         scale = norm(coordinates) or size or 1.0
         shrink = size / last if last < math.inf else 10 * size / scale
-        if size * min(shrink, 1) <= max(TOLERANCE, residual.noise) * scale:
+        if size * min(shrink, 1) <= max(tolerance or TOLERANCE, residual.noise) * scale:
             break
         is_fresh, last = last < math.inf and shrink > 0.01, size
     return coordinates, _finite(rows - jacobian @ update)
 
 
-def _least_squares(matrix: np.ndarray, rhs: np.ndarray) -> np.ndarray:
-    rows, columns = matrix.shape
-    if rows >= columns:
-        packed, solution, info = lapack.dgels(matrix, rhs)
-        pivots = abs(packed.diagonal())
-        if info == 0 and pivots.min() > 1e-13 * pivots.max():
-            return solution[:columns]
-    return np.linalg.lstsq(_finite(matrix), _finite(rhs), rcond=1e-13)[0]
+class Fit:
+    """Least squares with one matrix, by its QR factors or, if they are singular, its SVD."""
+
+    def __init__(self, matrix: np.ndarray) -> None:
+        self._matrix, self._is_regular = matrix, False
+        if len(matrix) >= matrix.shape[1]:
+            self._packed, self._reflectors, _, _ = lapack.dgeqrf(matrix)
+            pivots = abs(self._packed.diagonal())
+            self._is_regular = bool(pivots.min() > 1e-13 * pivots.max())
+
+    def __call__(self, rhs: np.ndarray) -> np.ndarray:
+        if not self._is_regular:
+            return np.linalg.lstsq(_finite(self._matrix), _finite(rhs), rcond=1e-13)[0]
+        turned = lapack.dormqr("L", "T", self._packed, self._reflectors, rhs, 1)[0]
+        return lapack.dtrtrs(self._packed, turned)[0][: len(self._reflectors)]
+
+
+class Projection:
+    """The solution that leaves a residual orthogonal to the columns of `test`."""
+
+    def __init__(self, matrix: np.ndarray, test: np.ndarray) -> None:
+        self._test = test
+        self._packed, self._pivots, _ = lapack.dgetrf(test.T @ matrix)
+
+    def __call__(self, rhs: np.ndarray) -> np.ndarray:
+        return lapack.dgetrs(self._packed, self._pivots, rhs @ self._test)[0]
 
 
 def _finite(values: np.ndarray) -> np.ndarray:

@@ -7,9 +7,10 @@ from typing import Any
 from spin_hpc.errors import InputError, forgetting_factor, one_of, positive_number, whole_number
 
 REDUCED_MODELS = ("static", "baseline", "spin")
-MODELS = ("fom", *REDUCED_MODELS)
+FULL_MODELS = ("reference", "fom")
+MODELS = (*FULL_MODELS, *REDUCED_MODELS)
 SAMPLINGS = ("leverage", "qdeim")
-QUERIES = ("lookahead", "step")
+QUERIES = ("lookahead", "step", "defect")
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,8 @@ class Method:
     train: int = 4
     tol: float | None = None
     snapshots: Any = None
+    scheme: str = "beuler"
+    max_rank: int | None = None  # if so, `rank` is the same, and a cap
 
     def __post_init__(self) -> None:
         one_of("model", self.model, REDUCED_MODELS)
@@ -37,7 +40,9 @@ class Method:
             object.__setattr__(self, name, whole_number(name, getattr(self, name)))
         forgetting_factor("gamma_in", self.gamma_in)
         forgetting_factor("gamma_out", self.gamma_out)
-        if self.samples < self.rank:
+        if self.adapts_rank and self.rank < 4:
+            raise InputError(f"the defect query needs a rank of at least 4, not {self.rank}")
+        if self.samples < self.rank and not self.adapts_rank:
             raise InputError(
                 f"samples ({self.samples}) must be at least the rank ({self.rank}): "
                 "fewer samples than modes leave the reduced step undetermined"
@@ -56,6 +61,20 @@ class Method:
     @property
     def is_controlled(self) -> bool:
         return self.corrects and self.tol is not None
+
+    @property
+    def adapts_rank(self) -> bool:
+        return self.corrects and self.query == "defect"
+
+    @property
+    def spare(self) -> int:
+        """Columns beyond the rank."""
+        return 8 if self.adapts_rank else 1
+
+    @property
+    def threshold(self) -> float:
+        """Below this, relative to the state, a mode of an adaptive rank is dropped."""
+        return max(1e-4 * self.tol, 1e-11) if self.tol and self.max_rank else 1e-11
 
     def reach(self, length: int) -> float:
         """A query's size in steps. Half an interval ahead, it holds the slope at the middle."""

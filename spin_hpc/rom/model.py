@@ -7,6 +7,7 @@ import numpy as np
 
 from spin_hpc.errors import ProblemError, SolveError
 from spin_hpc.rom.diagnostics import Diagnostics
+from spin_hpc.rom.isvd import Update
 from spin_hpc.rom.method import Method
 from spin_hpc.rom.start import Saved, save, start
 from spin_hpc.rom.track import Step, agree
@@ -24,19 +25,24 @@ class ReducedModel:
     def __init__(self, system: System, method: Method, saved: Saved | None = None) -> None:
         self.system, self.method = system, method
         self.space, self.scheme, self.schedule, steps = start(system, method, saved)
-        self.index, self.phases = saved[0]["index"] if saved else 0, self.space.phases
-        self.last, self._ahead = steps[0], deque(steps[1:])
+        self.phases, self.last, self._ahead = self.space.phases, steps[0], deque(steps[1:])
+        kept = saved[0] if saved else {}
+        self.index, self._sum = kept.get("index", 0), kept.get("estimate_sum", 0.0)
+        self.largest_rank = kept.get("largest_rank", self.rank)
+        self._updates: list[Update] = []
+        self._corrected_at = kept.get("corrected_at", 0)
 
     def _take_interval(self) -> list[Step]:
         """From one correction to the next. Nothing is returned of an interval that is rejected."""
         space, scheme, schedule = self.space, self.scheme, self.schedule
-        plan, update, failure = schedule.propose(self.index, self.solves), None, None
-        scheme.taken = []
+        plan, failure, scheme.taken = schedule.propose(self.index, self.solves), None, []
         try:
             if plan.query:
                 anchor = plan.query.ask(space, scheme)  # one full-order query
                 update = space.absorb(anchor, plan.truncation)  # out-of-span iSVD
                 plan.query.settle(space, scheme, update)  # transfer the state, and sample
+                self._updates.append(update)
+            schedule.begin()
             for coordinates in scheme.steps(plan.end):  # sampled LSPG steps
                 if self.method.learns_in_span:
                     scheme.learn(coordinates)  # in-span iSVD
@@ -45,21 +51,25 @@ class ReducedModel:
                 raise
             failure = error
         if not schedule.keeps(plan, scheme, failure):
-            space.undo()
+            space.undo(self._updates)
             return []
-        space.is_open = False
-        scheme.taken[0].update, scheme.taken[0].length = update, plan.length
+        space.is_open, self._length = False, plan.length
         return scheme.taken
 
     def step(self) -> None:
         with np.errstate(all="ignore"):
             while not self._ahead:
                 self._ahead.extend(self._take_interval())
+                self.largest_rank = max(self.largest_rank, self.rank)
         if (failure := self._ahead[0].failure) and self.system.comm.size == 1:
             self.last.failure = failure
             raise failure
         self.last = self._ahead.popleft()
-        self.index += 1
+        self.index, self._sum = self.index + 1, self._sum + self.last.estimate
+        if self._updates:
+            self.last.updates, self._updates = self._updates, []
+            self.last.length = self._length or self.index - self._corrected_at
+            self._corrected_at = self.index
 
     def check(self) -> None:
         """Raise what any rank has held back."""
@@ -68,6 +78,19 @@ class ReducedModel:
     @property
     def solves(self) -> int:
         return self.space.solver.solves
+
+    @property
+    def linear_solves(self) -> int:
+        return self.space.solver.linear_solves
+
+    @property
+    def rank(self) -> int:
+        return self.space.mix.shape[1]
+
+    @property
+    def estimate(self) -> float:
+        """Of the run's error so far: a mean of the states' own, or a sum over the intervals."""
+        return self._sum / (self.index + 1) if self.method.adapts_rank else self.last.estimate
 
     @property
     def communicates(self) -> bool:
@@ -85,9 +108,16 @@ class ReducedModel:
     def new_diagnostics(self) -> Diagnostics:
         """For a model that has not stepped yet."""
         values = self.scheme.spectrum.merged.diagonal().copy()
-        return Diagnostics(values, capacity(self.system, self.method) - 1, self.method.gamma_in)
+        return Diagnostics(
+            values, capacity(self.system, self.method) - self.method.spare, self.method.gamma_in
+        )
 
     def save(self) -> tuple[dict[str, Any], list[np.ndarray]]:
         """The small data, and this rank's part of the tall vectors."""
         steps = [self.last, *(step for step in self._ahead if not step.failure)]
-        return save(self.index, self.space, self.scheme, self.schedule, steps)
+        small, tall = save(self.space, self.scheme, self.schedule, steps)
+        counts = {"index": self.index, "largest_rank": self.largest_rank}
+        return small | counts | {
+            "estimate_sum": self._sum,
+            "corrected_at": self._corrected_at,
+        }, tall

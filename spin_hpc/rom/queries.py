@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from spin_hpc.errors import ProblemError, SolveError
+from spin_hpc.errors import SolveError
 from spin_hpc.fom.solver import failing_as
 from spin_hpc.rom.euler import BackwardEuler
 from spin_hpc.rom.isvd import Update
@@ -65,13 +65,8 @@ class FullStep:
         anchor, clock = scheme.pause(), space.system.clock
         time = clock.time(anchor.index + 1)
         with failing_as(f"a full-order step failed at step {anchor.index + 1}"):
-            try:
-                space.query(time, clock.dt, anchor.ahead(1), converge=True)
-            except (SolveError, ProblemError):
-                if not (anchor.spent and (trimmed := space.trim_start())):
-                    raise
-                anchor.spent += trimmed
-                space.query(time, clock.dt, anchor.state, converge=True)
+            space.query(time, clock.dt, anchor.ahead(1), converge=True)
+        anchor.spent += space.take_trimmed()
         return anchor
 
     def settle(self, space: Space, scheme: BackwardEuler, update: Update) -> None:

@@ -4,7 +4,7 @@ import numpy as np
 
 from spin_hpc.rom.ansatz import Ansatz
 from spin_hpc.rom.basis import Basis
-from spin_hpc.rom.lspg import norm
+from spin_hpc.rom.lspg import Fit, Projection, norm
 from spin_hpc.rom.sampling import Samples
 from spin_hpc.runtime.petsc import MPI
 from spin_hpc.system import System
@@ -19,6 +19,9 @@ class SampledResidual:
     Creating it is collective: every rank gets the rows of Φ that the patch reads. After that
     nothing communicates, and nothing depends on the size of the problem.
     """
+
+    _test: np.ndarray | None = None
+    _aimed = (0.0, 0.0)
 
     def __init__(
         self, system: System, ansatz: Ansatz, basis: Basis, mix: np.ndarray, samples: Samples
@@ -41,6 +44,7 @@ class SampledResidual:
         self._fit = np.tile(samples.fit, fields) / scale
         self.gauge = np.tile(samples.gauge, fields)
         self._watch = self.gauge / scale
+        self._automatic = table[own[ansatz.automatic[field[own]]], :rank]
         self.unit = float(scale.max())
         self._is_identity = ansatz.is_identity
         self._fitted = slice(None) if samples.fit.all() else np.flatnonzero(self._fit)
@@ -68,6 +72,35 @@ class SampledResidual:
     def weigh(self, rows: np.ndarray) -> np.ndarray:
         """The rows of R or ∂R/∂a that enter the fit, times their weights and D."""
         return (rows.T * self._fit).T[self._fitted]
+
+    def aim(self, coordinates: np.ndarray, time: float, dt: float) -> None:
+        """Keep the test space that LSPG has for this step, for steps of any size.
+
+        LSPG's own changes with the size, so that steps of varying size would solve no one equation.
+        """
+        if (time, dt) != self._aimed and coordinates.size:
+            self.begin_step(coordinates, time, dt)
+            self._test = np.linalg.qr(self.weigh(self.linearise(coordinates)[1]))[0]
+            self._aimed = time, dt
+
+    def factor(self, jacobian: np.ndarray) -> Fit | Projection:
+        weighted = self.weigh(jacobian)
+        self._solve: Fit | Projection = (
+            Fit(weighted) if self._test is None else Projection(weighted, self._test)
+        )
+        return self._solve
+
+    def scaled(self, rows: np.ndarray) -> np.ndarray:
+        """Rows of R, weighted so that their norm estimates that of D R on all rows."""
+        return rows * self._watch
+
+    def peak(self, coordinates: np.ndarray) -> float:
+        """The largest sampled value of a field whose scale is automatic, in that scale."""
+        return float(abs(self._automatic @ coordinates).max(initial=0))
+
+    def respond(self, change: np.ndarray) -> np.ndarray:
+        """How the last root moves, to first order, when its `previous` moves by this."""
+        return self._solve(self.weigh(self._mass @ change)) if change.any() else change
 
     def growth(self, coordinates: np.ndarray) -> float:
         """The fastest growth per step of a disturbance in the leading modes; zero if all decay.

@@ -23,6 +23,12 @@ class Samples:
     fit: np.ndarray
     gauge: np.ndarray
 
+    def plus(self, points: np.ndarray) -> "Samples":
+        """With these too, each of which stands for itself alone."""
+        new = np.setdiff1d(points, self.points)
+        weights = (np.append(old, np.ones(len(new))) for old in (self.fit, self.gauge))
+        return Samples(np.append(self.points, new), *weights)
+
 
 def uniform_hash(natural: np.ndarray) -> np.ndarray:
     """A number in (0, 1] for each index, by the SplitMix64 generator's output function."""
@@ -44,18 +50,18 @@ class Sampler:
             part = self._draws[at : at + 8192]
             part[:] = uniform_hash(layout.natural(np.arange(at, at + len(part))))
 
-    def choose(self, basis: Basis, mix: np.ndarray) -> Samples:
+    def choose(self, basis: Basis, mix: np.ndarray, count: int) -> Samples:
         """Collective."""
         method, everything = self._method, self._layout.points
-        if method.samples >= everything:
+        if count >= everything:
             return Samples(np.arange(everything), np.ones(everything), np.ones(everything))
         enough = max(64, 4 * method.rank)
         if method.sampling == "leverage":
-            points, weights = self.leverage(basis, mix, method.samples)
-            if method.samples >= 4 * method.rank:
+            points, weights = self.leverage(basis, mix, count)
+            if count >= 4 * (mix.shape[1] if method.adapts_rank else method.rank):
                 return Samples(points, weights, weights)
         else:
-            points = qdeim(self._layout, basis, mix, method.samples)
+            points = qdeim(self._layout, basis, mix, count)
             weights = np.ones(len(points))
         # A fit with few points to spare leaves no residual at them, so others watch the error.
         watchers, gauge = self.leverage(basis, mix, enough + len(points))

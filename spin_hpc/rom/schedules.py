@@ -19,7 +19,7 @@ from spin_hpc.system import System
 class Plan:
     """One pass of the loop: a query if there is one, then reduced steps up to `end`."""
 
-    end: int
+    end: float  # a step of `BackwardEuler`, a time of `Bdf`
     query: Any = None
     truncation: Any = None
     length: int = 0  # of the interval that the query serves
@@ -46,6 +46,9 @@ class Fixed:
             return Plan(end)
         query = Repeat() if early else self._lookahead(index, length)
         return Plan(end, query, self._truncation, length)
+
+    def begin(self) -> None:
+        """The query is done, and the steps are about to start."""
 
     def keeps(self, plan: Plan, scheme: BackwardEuler, failure: SpinError | None) -> bool:
         return True
@@ -87,11 +90,7 @@ class Controlled(Fixed):
             estimate = agree(self._system.comm, failure or scheme.failure, scheme.estimate())
         except SpinError:
             estimate = np.inf
-        return self._controller.judge(plan.end - plan.length, plan.length, estimate)
+        return self._controller.judge(int(plan.end) - plan.length, plan.length, estimate)
 
     def save(self) -> dict[str, Any]:
         return vars(self._controller)
-
-
-def choose_schedule(system: System, method: Method, saved: dict[str, Any] | None = None) -> Fixed:
-    return Controlled(system, method, saved) if method.is_controlled else Fixed(system, method)

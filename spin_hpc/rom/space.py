@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from spin_hpc.errors import ProblemError, SolveError
 from spin_hpc.fom.solver import Solver
 from spin_hpc.rom.ansatz import Ansatz
 from spin_hpc.rom.basis import Basis
@@ -29,14 +30,16 @@ class Space:
 
     def __init__(self, system: System, method: Method, reference: np.ndarray | None) -> None:
         self.system, self.method, self.phases = system, method, phases()
-        self.ansatz = Ansatz(system, reference)
+        self.ansatz = Ansatz(system, reference, method.adapts_rank)
         self._sampler = Sampler(system.layout, method)
-        self.solver = Solver(system, method.reach(method.interval) * system.clock.dt)
+        steps = system.clock.steps / 50 if method.adapts_rank else method.reach(method.interval)
+        self.solver = Solver(system, steps * system.clock.dt)
         self._work = self._start, self._snapshot, self._update = [
             system.initial.duplicate() for _ in range(3)
         ]
         self._owned = [self.solver.close, *(vector.destroy for vector in self._work)]
         self.mix, self.is_open = np.zeros((0, 0)), False
+        self._trimmed = 0.0
         self._unbuilt: np.ndarray | None = None
 
     def close(self) -> None:
@@ -86,11 +89,26 @@ class Space:
             self._rank = self.basis.width
         with self.phases["query"]:
             if converge:
-                self.solver.solve(self._start, self._snapshot, time, dt)
+                self.solve_trimming(time, dt)
             else:
                 self.solver.iterate_once(self._start, self._snapshot, time, dt, self._update)
 
-    def trim_start(self) -> float:
+    def solve_trimming(self, time: float, dt: float) -> None:
+        """A whole step from the old state as built, or from that state trimmed if it must be."""
+        try:
+            self.solver.solve(self._start, self._snapshot, time, dt)
+        except (SolveError, ProblemError):
+            if not (cut := self._trim_start()):
+                raise
+            self._trimmed += cut
+            self._start.copy(self._snapshot)
+            self.solver.solve(self._start, self._snapshot, time, dt)
+
+    def take_trimmed(self) -> float:
+        trimmed, self._trimmed = self._trimmed, 0.0
+        return trimmed
+
+    def _trim_start(self) -> float:
         """Cut small overshoots off the query's old state, and return their relative size.
 
         A reduced state may pass zero, or the initial state's range, where the solution does not
@@ -123,11 +141,12 @@ class Space:
             self.mix = self.frame @ update.rotation
         return update
 
-    def undo(self) -> None:
+    def undo(self, updates: list[Update]) -> None:
+        updates.clear()
         self.basis.retract(self._rank)
         self.mix = np.eye(self._rank)
 
     def sample(self, samples: Samples | None = None) -> SampledResidual:
         with self.phases["sampling"]:
-            samples = samples or self._sampler.choose(self.basis, self.mix)
+            samples = samples or self._sampler.choose(self.basis, self.mix, self.method.samples)
             return SampledResidual(self.system, self.ansatz, self.basis, self.mix, samples)

@@ -5,21 +5,27 @@ from typing import Any
 
 import numpy as np
 
+from spin_hpc.rom.bdf import Bdf
 from spin_hpc.rom.euler import BackwardEuler
+from spin_hpc.rom.growing import GrowingSpace
+from spin_hpc.rom.lspg import norm
 from spin_hpc.rom.method import Method
-from spin_hpc.rom.schedules import Fixed, choose_schedule
+from spin_hpc.rom.schedules import Controlled, Fixed
 from spin_hpc.rom.space import Space
 from spin_hpc.rom.track import Anchor, Step
+from spin_hpc.rom.watch import Watched
 from spin_hpc.system import System
 
+GROWING = ("frame", "modes", "spots")
 Saved = tuple[dict[str, Any], Callable[[int, np.ndarray], None]]  # small data; a vector's reader
 
 
 def start(
     system: System, method: Method, saved: Saved | None
-) -> tuple[Space, BackwardEuler, Fixed, list[Step]]:
-    """The steps are the current one, and those taken beyond it. Collective."""
-    space = Space(system, method, saved[0]["reference"] if saved else None)
+) -> tuple[Space, Any, Any, list[Step]]:
+    """The space, scheme and schedule; the current step and those taken beyond it. Collective."""
+    kind = GrowingSpace if method.adapts_rank else Space
+    space = kind(system, method, saved[0]["reference"] if saved else None)
     try:
         scheme, steps = _load(space, *saved) if saved else _train(space)
     except BaseException:
@@ -27,20 +33,27 @@ def start(
         raise
     if not method.corrects:
         space.stop_querying()
-    return space, scheme, choose_schedule(system, method, saved and saved[0]["controller"]), steps
+    kept = saved[0]["controller"] if saved else None
+    if method.adapts_rank:
+        return space, scheme, Watched(scheme, kept), steps
+    schedule = Controlled(system, method, kept) if method.is_controlled else Fixed(system, method)
+    return space, scheme, schedule, steps
 
 
 def save(
-    index: int, space: Space, scheme: BackwardEuler, schedule: Fixed, steps: list[Step]
+    space: Space, scheme: Any, schedule: Any, steps: list[Step]
 ) -> tuple[dict[str, Any], list[np.ndarray]]:
+    growing = isinstance(space, GrowingSpace)
     small = scheme.save() | {
-        "index": index,
+        **{name: getattr(space, name) for name in GROWING * growing},
+        "linear_solves": space.solver.linear_solves,
         "solves": space.solver.solves,
         "mix": space.mix,
         "rotations": space.basis.rotations,
         "reference": space.ansatz.default_reference,
         "units": space.ansatz.units,
         "spread": space.ansatz.spread,
+        "expected": space.ansatz.expected,
         "controller": schedule.save(),
         "weights": np.array([step.weights for step in steps]),
         "estimates": np.array([step.estimate for step in steps]),
@@ -49,26 +62,37 @@ def save(
     return small, list(space.basis.columns[: space.basis.width])
 
 
-def _train(space: Space) -> tuple[BackwardEuler, list[Step]]:
+def _train(space: Space) -> tuple[Any, list[Step]]:
     method, steps = space.method, space.system.clock.steps
     trained = space.train(1 if method.is_controlled else min(method.train, steps + 1))
+    if isinstance(space, GrowingSpace):
+        size = norm(trained.factor.ravel()) or 1.0
+        bdf = Bdf(space, trained.factor / size, trained.initial)
+        bdf.now.budget.outside = trained.lost / bdf.size(trained.initial)
+        return bdf, [Step(trained.initial, 0.0)]
     anchor = Anchor(0, trained.factor, trained.initial, trained.initial, lost=trained.lost)
-    scheme = BackwardEuler(space, method, anchor)
+    scheme = BackwardEuler(space, anchor)
     if not method.is_controlled and (method.query == "step" or not method.corrects):
         scheme.resume(anchor, space.sample())  # steps come before any correction
     return scheme, [Step(trained.initial, 0.0)]
 
 
-def _load(space: Space, saved: dict[str, Any], read: Any) -> tuple[BackwardEuler, list[Step]]:
+def _load(space: Space, saved: dict[str, Any], read: Any) -> tuple[Any, list[Step]]:
     space.solver.solves, space.mix = saved["solves"], saved["mix"]
     space.ansatz.spread = saved["spread"]
+    space.ansatz.expected = saved.get("expected", space.ansatz.expected)
     space.ansatz.set_units(saved["units"])
     space.allocate(len(space.mix))
     for number in range(len(space.mix)):
         read(number, space.basis.columns[number])
     space.basis.rotations = saved["rotations"]
-    space.basis.measure_peak(space.mix)
+    space.solver.linear_solves = saved.get("linear_solves", saved["solves"])
     steps = list(map(Step, saved["weights"], saved["estimates"].tolist()))
     for step, learned in zip(steps[1:], saved["learned"]):
         step.learned = learned
-    return BackwardEuler.load(space, space.method, saved), steps
+    if isinstance(space, GrowingSpace):
+        vars(space).update({name: saved[name] for name in GROWING})
+        space.basis.measure_peak(space.frame)
+        return Bdf.load(space, saved), steps
+    space.basis.measure_peak(space.mix)
+    return BackwardEuler.load(space, saved), steps

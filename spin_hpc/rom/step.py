@@ -12,26 +12,34 @@ EXPECTED = 0.5  # of the step; a root that is this near its guess brings no news
 
 
 def reduced_step(
-    residual: SampledResidual, previous: np.ndarray, guess: np.ndarray, time: float, dt: float
+    residual: SampledResidual,
+    previous: np.ndarray,
+    guess: np.ndarray,
+    time: float,
+    dt: float,
+    tolerance: float = 0.0,
+    old: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The new coordinates, and the residual that they leave.
 
-    If the guess fails, or leads to a root in doubt, the step is followed from the old state.
+    If the guess fails, or leads to a root in doubt, the step is followed from the old state. A
+    formula whose `previous` is not its `old` state can shorten its step instead, and just fails.
     """
-    reached, left, cause = previous, np.zeros(0), ""
+    origin = reached = previous if old is None else old
+    left, cause = np.zeros(0), ""
 
     def attempt(fraction: float, start: np.ndarray | None = None) -> bool:
         nonlocal reached, left, cause
-        residual.begin_step(reached + fraction * (previous - reached), time, fraction * dt)
+        residual.begin_step(previous + (1 - fraction) * (reached - previous), time, fraction * dt)
         try:
-            root, rows = lspg(residual, reached if start is None else start)
+            root, rows = lspg(residual, reached if start is None else start, tolerance)
         except (SolveError, ProblemError) as error:
             cause = str(error)
             return False
         is_expected = start is not None and norm(root - start) <= max(
-            EXPECTED * norm(root - previous), 1e-9 * norm(root)
+            EXPECTED * norm(root - origin), 1e-9 * norm(root)
         )
-        if residual.patch.is_in_doubt((root, reached, previous), time, fraction * dt, is_expected):
+        if residual.patch.is_in_doubt((root, reached, origin), time, fraction * dt, is_expected):
             cause = "the reduced step has no root that is continuous with the old state"
             return False
         reached, left = root, rows
@@ -39,6 +47,8 @@ def reduced_step(
 
     if attempt(1.0, guess):
         return reached, left
+    if old is not None:
+        raise SolveError(cause)
     if blamed := residual.patch.blame(
         previous, time
     ):  # an exception at the old state is no trial's either

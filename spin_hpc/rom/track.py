@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,8 +21,8 @@ class Step:
     weights: np.ndarray
     estimate: float  # of the error, summed over the run so far
     learned: np.ndarray | None = None  # the coordinates that the in-span update took
-    update: Update | None = None  # the out-of-span update within this step
-    length: int = 0  # with `update`, of the interval that it served
+    updates: Sequence[Update] = ()  # the out-of-span updates within this step
+    length: int = 0  # with `updates`, of the interval that they served, or of the one before
     failure: SpinError | None = None  # perhaps this rank's alone; it counts once the step is taken
 
 

@@ -27,8 +27,8 @@ class Trained:
 
 
 def capacity(system: System, method: Method) -> int:
-    """The modes, and one column for a query."""
-    return min(method.rank, system.layout.points * system.layout.fields) + 1
+    """The modes, and the columns for queries."""
+    return min(method.rank, system.initial.getSize()) + method.spare
 
 
 def train(

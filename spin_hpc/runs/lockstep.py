@@ -10,10 +10,13 @@ from typing import Any
 import numpy as np
 
 from spin_hpc.errors import SolveError, SpinError
+from spin_hpc.fom.integrator import IntegratedModel
 from spin_hpc.fom.model import FullModel
+from spin_hpc.fom.settings import Integration
 from spin_hpc.rom.diagnostics import Diagnostics
-from spin_hpc.rom.method import Method
+from spin_hpc.rom.method import FULL_MODELS, Method
 from spin_hpc.rom.model import ReducedModel
+from spin_hpc.runs.presets import Choice
 from spin_hpc.runtime.memory import peak_memory
 from spin_hpc.runtime.parallel import field_norms
 from spin_hpc.system import System
@@ -28,6 +31,9 @@ class Tally:
     seconds: float = 0.0
     failure: str | None = None
     solves: int = 0
+    linear_solves: int = 0
+    reduced_steps: int = 0
+    largest_rank: int | None = None
     measured: int = 0
     error_sums: np.ndarray = field(default_factory=lambda: np.zeros(1))
     max_error: float = 0.0
@@ -35,21 +41,22 @@ class Tally:
 
 
 class Comparison:
-    """`methods` maps each model's name to its settings, and "fom" to None. All is collective.
+    """`methods` maps each model's name to its settings. All is collective.
 
     A model that fails is closed and leaves `models`; its `Tally` stays, with the cause.
-    `reference` stands in for the full model, as a recording of it does.
+    Errors are against `truth`, the first of the full models. A `recording` may stand in for it.
     """
 
     def __init__(
         self,
         system: System,
-        methods: Mapping[str, Method | None],
+        methods: Mapping[str, Choice],
         diagnose: bool = False,
         saved: tuple[dict[str, Any], Reader] | None = None,
-        reference: Any = None,
+        recording: Any = None,
     ) -> None:
         self.system, self.methods, self.index = system, dict(methods), 0
+        self.truth = next((name for name in FULL_MODELS if name in methods), "")
         self.tallies = {name: Tally() for name in methods}
         self.models: dict[str, Any] = {}
         self.diagnostics: dict[str, Diagnostics] = {}
@@ -58,7 +65,7 @@ class Comparison:
             if saved:
                 self._load(*saved)
             else:
-                self._start(diagnose, reference)
+                self._start(diagnose, recording)
         except SpinError:
             self.close()
             raise
@@ -80,12 +87,12 @@ class Comparison:
         for name, model in list(self.models.items()):
             with self._charged(name):
                 model.step()
-        if "fom" in self.models and self.system.comm.size > 1:
+        if self.truth in self.models and self.system.comm.size > 1:
             self.check()  # errors are measured over the models that all ranks still have
         self.index += 1
         for name in self.diagnostics.keys() & self.models.keys():
             last = self.models[name].last
-            self.diagnostics[name].record(last.learned, last.update)
+            self.diagnostics[name].record(last.learned, last.updates)
         self._measure()
 
     def check(self) -> None:
@@ -123,28 +130,33 @@ class Comparison:
         }
         return small, {name: part[1] for name, part in parts.items()}
 
-    def _start(self, diagnose: bool, reference: Any) -> None:
+    def _start(self, diagnose: bool, recording: Any) -> None:
         for name, method in self.methods.items():
             with self._charged(name):
-                if method is None:
-                    self.models[name] = reference or FullModel(self.system)
+                if not isinstance(method, Method):
+                    self.models[name] = (name == self.truth and recording) or self._full(method)
                     continue
                 self.models[name] = model = ReducedModel(self.system, method)
                 if diagnose:
                     self.diagnostics[name] = model.new_diagnostics()
         self._measure()
 
+    def _full(self, settings: Integration | None) -> FullModel | IntegratedModel:
+        return IntegratedModel(self.system, settings) if settings else FullModel(self.system)
+
     def _load(self, small: dict[str, Any], read: Reader) -> None:
         self.index = small["index"]
         self.tallies = {name: Tally(**small["tallies"][name]) for name in self.methods}
         for name, method in self.methods.items():
             saved, reader = small["models"].get(name), partial(read, name)
-            if saved and method:
+            if not isinstance(method, Method):
+                if saved:
+                    self.models[name] = self._full(method)
+                    self.models[name].load(saved, reader)
+                continue
+            if saved:
                 self.models[name] = ReducedModel(self.system, method, (saved, reader))
-            elif saved:
-                self.models[name] = FullModel(self.system)
-                self.models[name].load(saved, reader)
-            if method and name in small["diagnostics"]:
+            if name in small["diagnostics"]:
                 rank = small["diagnostics"][name]["tables"]["singular_values"].shape[1]
                 self.diagnostics[name] = Diagnostics(np.zeros(0), rank, method.gamma_in)
                 self.diagnostics[name].load(small["diagnostics"][name])
@@ -159,17 +171,20 @@ class Comparison:
             tally.failure, tally.error = str(error), np.nan
         tally.seconds += (perf_counter() - start) * is_timed
         if name in self.models:
-            tally.solves = self.models[name].solves
+            model = self.models[name]
+            tally.solves, tally.linear_solves = model.solves, model.linear_solves
+            if isinstance(model, ReducedModel):
+                tally.reduced_steps, tally.largest_rank = model.scheme.count, model.largest_rank
             if tally.failure:
                 self.models.pop(name).close()
 
     def _measure(self) -> None:
-        names = [name for name in self.models if name != "fom"]
-        if "fom" not in self.models or not names:
+        names = [name for name in self.models if name != self.truth]
+        if self.truth not in self.models or not names:
             for name in names:
                 self.tallies[name].error = np.nan
             return
-        exact = self.models["fom"].state(None)
+        exact = self.models[self.truth].state(None)
         with np.errstate(all="ignore"):
             rows = [self._norms(exact)]
             for name in names:
@@ -193,16 +208,19 @@ class Comparison:
             state = self.state(name)
             peaks = comm.allreduce(state.reshape(-1, layout.fields).max(axis=0), op=np.maximum)
             report |= {"final_rms": self._norms(state) / layout.points**0.5, "final_max": peaks}
-        if name != "fom" and "fom" in self.methods:
+        if self.truth not in ("", name):
             is_whole = tally.measured == self.index + 1 and not tally.failure
             means = tally.error_sums / max(tally.measured, 1)
             report["mean_error"] = means[0] if is_whole else None
             report["max_error"] = tally.max_error if is_whole else None
             report["field_errors"] = means[1:] if is_whole else None
-        if name != "fom":
+        if name not in FULL_MODELS:
             model = self.models.get(name)
-            report["estimated_error"] = model and model.last.estimate
+            report["estimated_error"] = model and model.estimate
         report |= {"fom_solves": tally.solves, "seconds": comm.allreduce(tally.seconds, op=max)}
+        report |= {
+            key: getattr(tally, key) for key in ("linear_solves", "reduced_steps", "largest_rank")
+        }
         if tally.failure:
             report["message"] = tally.failure
         if name in self.diagnostics:
@@ -210,14 +228,16 @@ class Comparison:
         return comm.bcast(plain(report))
 
 
-def describe(problem: Any, methods: Mapping[str, Method | None]) -> dict[str, Any]:
+def describe(problem: Any, methods: Mapping[str, Choice]) -> dict[str, Any]:
     """The settings of a problem or a system, and of the most adaptive of its models."""
-    settings = problem.settings() | {"models": list(methods)}
-    for name in ("static", "baseline", "spin"):
-        if method := methods.get(name):
+    settings = problem.settings() | {"models": list(methods), "scheme": "beuler"}
+    for name, method in methods.items():
+        if isinstance(method, Method):
             settings |= {key: value for key, value in method.settings().items() if key != "model"}
-    if baseline := methods.get("baseline"):
-        settings["baseline_gamma_out"] = baseline.gamma_out
+            if name == "baseline":
+                settings["baseline_gamma_out"] = method.gamma_out
+        elif method and name == "fom":
+            settings |= {"scheme": "adaptive", "tol": method.tol}
     return settings
 
 

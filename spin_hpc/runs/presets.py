@@ -1,15 +1,23 @@
 """A model's `Method`, from a preset, the problem's own defaults and the user's options."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from spin_hpc.errors import InputError, one_of, whole_number
+from spin_hpc.fom.settings import Integration
 from spin_hpc.grid.problem import Problem
-from spin_hpc.rom.method import OPTIONS, Method
+from spin_hpc.horizon import SCHEMES
+from spin_hpc.rom.method import MODELS, OPTIONS, Method
 
 PRESETS: dict[str, dict[str, Any]] = {
     "robust": {"rank": 8, "samples": 256, "sampling": "leverage", "query": "lookahead"},
     "paper": {"rank": 4, "samples": 4, "sampling": "qdeim", "query": "step"},
 }
+
+
+TOL, MAX_RANK = 1e-4, 32
+DEFECT = {"query": "defect", "gamma_in": 1.0, "gamma_out": 0.9, "tol": TOL}
+Choice = Method | Integration | None  # None is the backward-Euler FOM
 
 
 def choose_method(problem: Problem, model: str, **options: Any) -> Method:
@@ -26,4 +34,37 @@ def choose_method(problem: Problem, model: str, **options: Any) -> Method:
     if "rank" in given:  # keep the preset's samples per mode
         scaled = whole_number("rank", given["rank"]) * defaults["samples"] // defaults["rank"]
         defaults["samples"] = scaled if preset == "paper" else max(scaled, defaults["samples"])
+    if _takes_defects(problem, model, given) and model != "static":
+        defaults |= DEFECT | {"samples": PRESETS["robust"]["samples"]}
+        if "rank" not in given:
+            defaults["rank"] = whole_number("max_rank", given.setdefault("max_rank", MAX_RANK))
     return Method(model=model, **(defaults | given))
+
+
+def choose_methods(
+    problem: Problem, models: Sequence[str] | None, **options: Any
+) -> dict[str, Choice]:
+    """For the models named, or all that the scheme has. The options are checked in any case."""
+    spin = choose_method(problem, "spin", **options)
+    is_adaptive, tol = spin.scheme == "adaptive", spin.tol or TOL
+    names = models or [name for name in MODELS[1:] if name != "static" or not is_adaptive]
+    full = {"reference": Integration(tol, True), "fom": Integration(tol) if is_adaptive else None}
+    return {
+        name: full[name] if name in full else choose_method(problem, name, **options)
+        for name in MODELS
+        if name in names
+    }
+
+
+def _takes_defects(problem: Problem, model: str, given: dict[str, Any]) -> bool:
+    """Whether the query is the defect's. What contradicts that, or the scheme, is refused."""
+    scheme = one_of("scheme", given.setdefault("scheme", problem.scheme), SCHEMES)
+    query = given.get("query", "step" if given["preset"] == "paper" else None)
+    if scheme == "adaptive" and (query not in (None, "defect") or model == "static"):
+        what = "the static model" if model == "static" else f"the query {query!r}"
+        raise InputError(f"{what} takes steps of dt, and needs the scheme beuler")
+    is_implied = scheme == "adaptive" or ("tol" in given and "rank" not in given)
+    takes = query == "defect" or (query is None and is_implied)
+    if "max_rank" in given and ("rank" in given or not takes):
+        raise InputError("max_rank caps an adaptive rank: it needs tol, and no rank or other query")
+    return takes

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from spin_hpc.errors import OutputError, SolveError
-from spin_hpc.rom.method import Method
+from spin_hpc.rom.method import FULL_MODELS, Method
 from spin_hpc.runs.lockstep import Comparison, describe
+from spin_hpc.runs.presets import Choice
 from spin_hpc.runtime.parallel import together
 from spin_hpc.system import System
 
@@ -19,31 +20,32 @@ IN_MEMORY = 2**28  # bytes of a rank's recording; a longer one goes to a tempora
 
 def simulate(
     system: System,
-    methods: Mapping[str, Method | None],
+    methods: Mapping[str, Choice],
     diagnose: bool = False,
-    reference: Any = None,
+    recording: Any = None,
 ) -> dict[str, Any]:
     """A whole run, and its summary. Collective."""
-    with closing(Comparison(system, methods, diagnose, reference=reference)) as run:
+    with closing(Comparison(system, methods, diagnose, recording=recording)) as run:
         while run.index < system.clock.steps and run.models:
             run.step()
         return run.summary()
 
 
 class Recording:
-    """The full model's trajectory, solved once. It then stands in for that model. Collective."""
+    """A full model's trajectory, solved once. It then stands in for that model. Collective."""
 
     communicates = True
 
-    def __init__(self, system: System, folder: str | None = None) -> None:
+    def __init__(self, system: System, name: str, settings: Choice, folder: str | None) -> None:
+        self._name = name
         self._file = tempfile.SpooledTemporaryFile(IN_MEMORY, dir=folder)  # noqa: SIM115
         self._bytes = 8 * system.initial.getLocalSize()
-        self.index = self.solves = self.states = 0
-        with closing(Comparison(system, {"fom": None})) as run:
+        self.index = self.solves = self.linear_solves = self.states = 0
+        with closing(Comparison(system, {name: settings})) as run:
             while run.models:
                 with together(system.comm):
                     try:
-                        self._file.write(run.state("fom").tobytes())
+                        self._file.write(run.state(name).tobytes())
                     except OSError as error:
                         raise OutputError(f"cannot record the full model: {error}") from None
                 self.states += 1
@@ -64,7 +66,7 @@ class Recording:
 
     def step(self) -> None:
         if self.index + 1 == self.states:
-            raise SolveError(self.summary["models"]["fom"]["message"])
+            raise SolveError(self.summary["models"][self._name]["message"])
         self.index += 1
 
     def state(self, scratch: Any = None) -> np.ndarray:
@@ -77,37 +79,37 @@ class Study:
 
     def __init__(self, system: System, folder: str | None = None) -> None:
         self.system, self._folder = system, folder
-        self._recording: Recording | None = None
+        self._recordings: dict[tuple[str, Choice], Recording] = {}
         self._summaries: dict[tuple, dict[str, Any]] = {}
 
     def close(self) -> None:
-        if self._recording:
-            self._recording.discard()
+        for recording in self._recordings.values():
+            recording.discard()
 
-    @property
-    def recording(self) -> Recording:
-        self._recording = self._recording or Recording(self.system, self._folder)
-        return self._recording
+    def recording(self, name: str = "fom", settings: Choice = None) -> Recording:
+        if (name, settings) not in self._recordings:
+            self._recordings[name, settings] = Recording(self.system, name, settings, self._folder)
+        return self._recordings[name, settings]
 
-    def summary(
-        self, methods: Mapping[str, Method | None], diagnose: bool = False
-    ) -> dict[str, Any]:
+    def summary(self, methods: Mapping[str, Choice], diagnose: bool = False) -> dict[str, Any]:
         """Collective."""
+        truth = [(name, methods[name]) for name in FULL_MODELS if name in methods][:1]
         reports = {}
         for name, method in methods.items():
-            single = self._single(method, "fom" in methods, diagnose)
+            single = self._single(name, method, tuple(truth), diagnose)
             reports[name] = single["models"][name]
         return single | {"settings": describe(self.system, methods), "models": reports}
 
-    def _single(self, method: Method | None, compare: bool, diagnose: bool) -> dict[str, Any]:
-        if method is None:
-            return self.recording.summary
-        unused: dict[str, Any] = {} if method.learns_in_span else {"gamma_in": 1.0}
-        unused |= {} if method.corrects else {"gamma_out": 1.0}
-        key = (dataclasses.replace(method, **unused), compare, diagnose)
-        if key not in self._summaries:
-            methods: dict[str, Method | None] = {"fom": None} if compare else {}
-            reference = self.recording if compare else None
-            methods[method.model] = method
-            self._summaries[key] = simulate(self.system, methods, diagnose, reference)
+    def _single(self, name: str, method: Choice, truth: tuple, diagnose: bool) -> dict[str, Any]:
+        if (name, method) in truth:
+            return self.recording(name, method).summary
+        effective = method
+        if isinstance(method, Method):
+            unused: dict[str, Any] = {} if method.learns_in_span else {"gamma_in": 1.0}
+            unused |= {} if method.corrects else {"gamma_out": 1.0}
+            effective = dataclasses.replace(method, **unused)
+        if (key := (effective, truth, diagnose)) not in self._summaries:
+            recording = self.recording(*truth[0]) if truth else None
+            methods = dict(truth) | {name: method}
+            self._summaries[key] = simulate(self.system, methods, diagnose, recording)
         return self._summaries[key]

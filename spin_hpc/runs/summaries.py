@@ -26,4 +26,4 @@ def score(run: Run, model: str) -> float:
 
 
 def reduced_models(runs: Sequence[Run]) -> list[str]:
-    return [model for model in runs[0]["models"] if model != "fom"]
+    return [model for model in runs[0]["models"] if model not in ("reference", "fom")]

@@ -7,6 +7,7 @@ from spin_hpc.grid.box import BoxSystem
 from spin_hpc.grid.geometry import Geometry
 from spin_hpc.grid.problem import Problem
 from spin_hpc.rom.method import Method
+from spin_hpc.runs.presets import Choice
 from spin_hpc.runtime.memory import check_indices, check_memory
 from spin_hpc.runtime.parallel import Comm
 from spin_hpc.system import System
@@ -17,11 +18,11 @@ def lay_out(problem: Problem, comm: Comm, saved: Mapping[str, Any] | None = None
     return BoxSystem(problem, comm, saved["stiffness"] if saved else None)
 
 
-def check_size(problem: Problem, models: Mapping[str, Method | None], comm: Comm) -> None:
+def check_size(problem: Problem, models: Mapping[str, Choice], comm: Comm) -> None:
     """Refuse a run beyond the index range or a node's memory, before anything is allocated."""
-    geometry, methods = Geometry(problem), [method for method in models.values() if method]
+    geometry, methods = Geometry(problem), [m for m in models.values() if isinstance(m, Method)]
     unknowns, row = geometry.points * geometry.fields, len(geometry.offsets) * geometry.fields
-    widest = max((max(m.rank + 1, m.train) for m in methods), default=1)
+    widest = max((max(m.rank + m.spare, m.train) for m in methods), default=1)
     # SLEPc keeps all columns of a BV in one Vec, so the global size counts there.
     check_indices(unknowns, max(unknowns * widest, unknowns * row // comm.size))
     solver = 40 + (16 * row if geometry.dim == 1 else 28 * row + 56)
@@ -32,10 +33,10 @@ def check_size(problem: Problem, models: Mapping[str, Method | None], comm: Comm
     check_memory(needed, comm)
 
 
-def _bytes_per_unknown(method: Method | None, solver: int, unknowns: int) -> int:
+def _bytes_per_unknown(method: Choice, solver: int, unknowns: int) -> int:
     """A low estimate for one model, so that no run that fits is refused."""
-    if method is None:
-        return solver + 16
+    if not isinstance(method, Method):
+        return solver + (200 if method else 16)
     if not method.corrects:
         return 8 * (method.train + 3)
-    return solver + 8 * (max(min(method.rank, unknowns) + 1, method.train) + 4)
+    return solver + 8 * (max(min(method.rank, unknowns) + method.spare, method.train) + 4)

@@ -31,6 +31,7 @@ class Result:
         self._store = Store(path, "result")
         self._file = file = self._store.file
         with closing_on_failure(self), self._store.reading():
+            self._format = int(file.attrs["format_version"])
             self.summary: dict[str, Any] = json.loads(file.attrs["summary"])
             self.settings: dict[str, Any] = self.summary["settings"]
             self.versions: dict[str, str] = json.loads(file.attrs["versions"])
@@ -62,11 +63,12 @@ class Result:
         """A reduced model's `steps`, and at each its `error`, `estimate` and `interval`.
 
         `error` is NaN without the full model. `interval` is the length of the interval at the
-        steps with a correction, and zero elsewhere.
+        steps with a correction, and zero elsewhere. From format 2 on there are also the `rank`
+        and the linear `solves` so far.
         """
         group = self._group(model)
         with self._store.reading():
-            names = ("steps", "error", "estimate", "interval")
+            names = ("steps", "error", "estimate", "interval", "rank", "solves")
             return {name: group[name][()] for name in names if name in group}
 
     def diagnostics(self, model: str) -> dict[str, np.ndarray]:
@@ -92,7 +94,8 @@ def state_reader(result: Result, model: str, step: int | None) -> Callable[[tupl
         raise InputError(f"{store.path} has no state of {model} at step {step}; it has {stored}")
     row = len(steps) - 1 if step is None else steps.index(step)
     with store.reading():
-        weights = {row: 1.0} if model == "fom" else dict(enumerate(vector_weights(group, row)))
+        is_whole = "coordinates" not in group
+        weights = {row: 1.0} if is_whole else dict(enumerate(vector_weights(group, row)))
     bounds = Bounds(result.settings.get("bounds", {}), result.fields)
 
     def read(box: tuple) -> np.ndarray:

@@ -13,7 +13,7 @@ from spin_hpc.errors import InputError, OutputError, closing_on_failure
 from spin_hpc.storage.journal import JournalledFile
 from spin_hpc.storage.snapshot import DAMAGE, Snapshot
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 KINDS = ("result", "checkpoint")
 SIGNATURE = b"\x89HDF\r\n\x1a\n"
 

@@ -36,6 +36,11 @@ BAD = {
     "--gamma-out 1.5": "(0, 1]",
     "--samples 3": "fewer samples than modes",
     "--tol 0": "tol",
+    "--t-end 0": "t_end must be positive",
+    "--scheme adaptive --preset paper": "needs the scheme beuler",
+    "--scheme adaptive --models static": "needs the scheme beuler",
+    "--max-rank 16": "needs tol",
+    "--tol 1e-3 --max-rank 2": "at least 4",
     "--models spin,rom": "'rom'",
     "--preset fast": "fast",
     "--initial gausian": "not a file nor one of the profiles",
@@ -184,7 +189,7 @@ def test_a_terminal_is_seen_through_mpiexec():
     [
         (
             "burgers --nx 5000 --diagnostics --tol 1e-3",
-            "corrections diagnostics error interval profiles space_time",
+            "corrections diagnostics error interval profiles space_time work",
         ),
         ("gray_scott --nx 20x16 --models spin", "error fields_a fields_b interval"),
         ("burgers --dim 3 --nx 9 --models fom --initial zero", "fields slices"),

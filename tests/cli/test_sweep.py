@@ -84,3 +84,11 @@ def test_a_diverged_case_is_a_result(folder):
 )
 def test_one_bad_case_is_refused_before_any_runs(flags, folder):
     assert cli(f"sweep burgers {flags}") == 2 and not list(folder.iterdir())
+
+
+def test_a_sweep_under_the_adaptive_scheme(folder):
+    line = "burgers --t-end 0.1 --scheme adaptive --models reference,fom,spin"
+    runs = cli_json(f"sweep {line} --nx 64,96")["runs"]
+    alone = cli_json(f"{line} --nx 96")["models"]
+    for name in ("fom", "spin"):
+        assert runs[1]["models"][name]["mean_error"] == pytest.approx(alone[name]["mean_error"])

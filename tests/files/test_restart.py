@@ -39,6 +39,7 @@ def stop_at(monkeypatch, call):
     "line",
     [
         "burgers --nx 3001 --diagnostics",
+        "burgers --nx 600 --nu 1e-3 --scheme adaptive --models baseline,spin --diagnostics",
         "burgers --nx 256 --preset paper",
         pytest.param("fisher_kpp --tol 1e-4", marks=pytest.mark.slow),
         pytest.param(
@@ -216,3 +217,22 @@ def test_checkpoints_of_format_one_continue_within_an_interval(sample, expected,
     models = cli_json(f"burgers --restart {DATA}/format1_{sample}.h5")["models"]
     found = {name: models[name]["final_rms"][0] for name in expected}
     assert found == pytest.approx(expected, abs=1e-9) and models["spin"]["fom_solves"] == 9
+
+
+@pytest.mark.parallel(1, 2)
+def test_files_of_format_two_open_and_continue(folder, comm):
+    """One rank wrote them, under the adaptive scheme, and stopped at output 11 of 20."""
+    if comm.rank == 0:
+        for kind in ("result", "checkpoint"):
+            shutil.copy(DATA / f"format2_{kind}.h5", folder)
+    comm.Barrier()
+    models = cli_json("burgers --restart format2_checkpoint.h5 --t-end 0.5 --plot out")["models"]
+    expected = cli_json("burgers --nx 48 --models reference")["models"]["reference"]["final_rms"]
+    assert models["reference"]["final_rms"] == pytest.approx(expected, rel=1e-7)
+    assert models["spin"]["mean_error"] < 1e-4 and models["fom"]["mean_error"] < 1e-3
+    with Result("format2_result.h5") as result:
+        history = result.history("spin")
+        assert result.steps("spin") == list(range(51))
+        assert distance(result.state("spin")["u"], result.state("reference")["u"]) < 3e-4
+    assert history["solves"][-1] == models["spin"]["linear_solves"]
+    assert history["rank"][0] == 1 < history["rank"].max() <= models["spin"]["largest_rank"]

@@ -21,6 +21,7 @@ CASES = [
     ("burgers", {"nx": 64}, {"preset": "paper", "interval": 1}),
     ("burgers", {"nx": 64, "initial": "zero"}, {}),
     ("sod", {"nx": 200}, {"train": 1, "tol": 1e-2}),
+    ("gray_scott", {"nx": 200, "dim": 1, "dt": 10.0}, {"scheme": "adaptive", "max_rank": 8}),
     ("gray_scott", {"nx": (21, 17), "reference": {"a": lambda x: 1 - x[0] / 9}}, {"train": 12}),
 ]
 
@@ -30,9 +31,10 @@ CASES = [
 def test_every_state_is_rebuilt(name, changes, options, folder, comm, monkeypatch):
     monkeypatch.setattr("spin_hpc.runtime.layout.TRANSFER", 200)
     setup, states = problem(name, steps=45, **changes), {}
+    models = "reference,fom,spin" if "scheme" in options else "fom,static,spin"
     with (
         opened(setup) as case,
-        closing(Comparison(case, methods(setup, "fom,static,spin", **options))) as run,
+        closing(Comparison(case, methods(setup, models, **options))) as run,
     ):
         with closing(ResultWriter("out.h5", run, fom_every=1)) as writer:
             while True:
@@ -130,5 +132,5 @@ def test_truncated_foreign_and_newer_files(kind, command, folder, capsys):
     refused("not a spin_hpc")
     Path("bad.h5").write_bytes(data)
     with h5py.File("bad.h5", "r+") as file:
-        file.attrs["format_version"] = 2
-    refused("version 2")
+        file.attrs["format_version"] = 3
+    refused("version 3")

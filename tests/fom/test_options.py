@@ -72,3 +72,18 @@ def test_a_solver_that_cannot_be_set_up_is_refused_by_name(options, cause, comm,
 def test_a_linear_solve_that_fails_gives_its_reason(capsys):
     assert cli("burgers --steps 4 --models fom -fom_pc_type none -fom_ksp_max_it 1") == 1
     assert "the linear solve failed (DIVERGED_" in capsys.readouterr().err
+
+
+@pytest.mark.parallel(1, slow=[2])
+def test_the_ts_takes_its_options_and_the_reference_does_not(folder):
+    line = "burgers --nx 200 --steps 100 --scheme adaptive --models reference,fom"
+    plain = cli_json(line)["models"]
+    euler = cli_json(f"{line} -fom_ts_type beuler -fom_ts_adapt_type none -fom_ts_dt 1e-3")[
+        "models"
+    ]
+    stepped = cli_json("burgers --nx 200 --steps 100 --models fom")["models"]["fom"]
+    assert euler["fom"]["final_rms"] == pytest.approx(stepped["final_rms"], rel=1e-5)
+    assert euler["reference"]["final_rms"] == plain["reference"]["final_rms"]
+    for options in ("-fom_ts_rtol 1e-7", "-fom_ts_type rosw --tol 1e-7 -fom_pc_type redundant"):
+        assert cli_json(f"{line} {options}")["models"]["fom"]["mean_error"] < 5e-6
+    assert plain["fom"]["mean_error"] > 2e-5

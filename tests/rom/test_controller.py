@@ -86,7 +86,7 @@ def test_a_failed_query_is_retried_shorter():
     expected = compare(setup, "fom")["fom"]["final_rms"][0]
     with (
         opened(setup) as case,
-        closing(ReducedModel(case, methods(setup, "spin", tol=1e-3)["spin"])) as model,
+        closing(ReducedModel(case, methods(setup, "spin", tol=1e-3, rank=8)["spin"])) as model,
     ):
         iterate, refused, lengths = model.space.solver.iterate_once, [], []
 

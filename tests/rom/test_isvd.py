@@ -41,7 +41,7 @@ def test_reinforcement_threshold(seed):
         Diagnostics(values, len(values), gamma),
     )
     spectrum.learn(coordinates)
-    diagnostics.record(coordinates, None)
+    diagnostics.record(coordinates, ())
     for direction in random.normal(size=(20, len(values))):
         before, after = (
             np.sum(part**2) for part in (direction * values, direction @ spectrum.factor())

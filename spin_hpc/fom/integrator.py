@@ -1,0 +1,237 @@
+"""The full model of the adaptive scheme: PETSc's TS, with the system's own linear solver."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from spin_hpc.errors import SolveError, SpinError
+from spin_hpc.fom.linear import LinearSolver
+from spin_hpc.fom.settings import Integration
+from spin_hpc.fom.solver import NEED_A_MATRIX, PREFIX, blaming_options
+from spin_hpc.fom.step import StepEquations
+from spin_hpc.runtime.parallel import raise_first
+from spin_hpc.runtime.petsc import PETSc, Vec, default_options, reason_name
+from spin_hpc.runtime.timing import phases
+from spin_hpc.system import System
+
+SHORTEST, LONGEST = 2e-14, 1 / 55  # steps, of the horizon; the second if f reads the time
+MOST_STEPS, MOST_FORCED = 200_000, 50  # between two outputs; at the shortest length in a row
+SETTLED = 0.1  # of the tolerance, that Newton's method may leave
+ORDINARY = 1e20  # the state is scaled when its size is off by more, for the sake of PETSc's norms
+
+
+class IntegratedModel:
+    """It steps as it likes, and interpolates the clock's states. All methods are collective."""
+
+    communicates = True
+
+    def __init__(self, system: System, settings: Integration) -> None:
+        self.system, self.index, self.phases = system, 0, phases()
+        self.solves = self.linear_solves = self._forced = 0
+        self._prefix = "reference_" if settings.is_reference else PREFIX
+        user, clock = PETSc.Options(PREFIX), system.clock
+        self._operator = operator = system.operator(any(map(user.hasName, NEED_A_MATRIX)))
+        self._equations = StepEquations(system, operator)
+        self._vectors = [system.initial.copy() for _ in range(6)]
+        self._state, self._output, self._rows, self._atol, self._work, self._old = self._vectors
+        self._unit, self._shift, self._is_linearised = 1.0, 1.0, False
+        self._first = self._equations.norms(system.initial)
+        self.ts = ts = PETSc.TS().create(system.initial.getComm())
+        ts.setOptionsPrefix(self._prefix)
+        self.snes = snes = ts.getSNES()
+        snes.setOptionsPrefix(PREFIX)
+        ts.setIFunction(self._function, self._rows)
+        ts.setIJacobian(self._jacobian, operator.matrix)
+        ts.setMaxSteps(2**31 - 1)
+        ts.setMaxSNESFailures(-1)
+        ts.setMaxStepRejections(100)
+        ts.setErrorIfStepFails(False)
+        ts.setTolerances(rtol=settings.rtol)
+        self.linear = LinearSolver(snes.getKSP(), operator.matrix)
+        defaults = {
+            "ts_type": "bdf",
+            "ts_bdf_order": 5 if settings.rtol < 2e-5 else 4,
+            "ts_dt": clock.end * min(1e-3, math.sqrt(settings.rtol) / 10),
+            "ts_adapt_dt_min": SHORTEST * clock.end,
+            "ts_adapt_dt_max": clock.end * (1 if system.is_autonomous() else LONGEST),
+        }
+        try:
+            with blaming_options():
+                linear = operator.configure(snes.getKSP(), clock.end / 100)
+                linear |= {"snes_linesearch_type": "basic", "snes_max_it": 8}
+                with default_options(self._prefix, defaults), default_options(PREFIX, linear):
+                    ts.setFromOptions()
+        except SpinError:
+            self.close()
+            raise
+        self.linear.note_choices()
+        self._has_atol = PETSc.Options(self._prefix).hasName("ts_atol")
+        self._rtol = ts.getTolerances()[0]
+        if snes.getType() == "newtonls" and not user.hasName("snes_convergence_test"):
+            snes.setConvergenceTest(self._converged)
+        self._is_users = any(user.hasName(f"snes_{name}") for name in ("rtol", "atol", "stol"))
+        ts.setExactFinalTime(PETSc.TS.ExactFinalTime.MATCHSTEP)
+        ts.setSolution(self._state)
+        self._contraction = 1.0
+
+    def close(self) -> None:
+        self.linear.close()
+        for owned in (self.snes, self.ts, *self._vectors):
+            owned.destroy()
+        self._operator.close()
+
+    def step(self) -> None:
+        ts, wanted = self.ts, self.system.clock.time(self.index + 1)
+        with self.phases["fom_steps"], blaming_options():
+            for _ in range(MOST_STEPS):
+                if ts.getTime() >= wanted - SHORTEST * wanted:
+                    break
+                self._advance()
+            else:
+                raise self._failure("the step size has vanished")
+            if ts.getTime() <= wanted + SHORTEST * wanted:
+                self._state.copy(self._output)
+            else:
+                ts.interpolate(wanted, self._output)
+            if self._unit != 1:
+                self._output.scale(self._unit)
+            self.system.bounds.clip(self._output.array)
+        self.index += 1
+
+    def check(self) -> None:
+        """Nothing to report later: a step that fails raises at once."""
+
+    def state(self, scratch: Any) -> np.ndarray:
+        return self._output.array_r
+
+    def save(self) -> tuple[dict[str, Any], list[np.ndarray]]:
+        """PETSc keeps its history to itself, so a restart begins anew from this output."""
+        small = {"index": self.index, "solves": self.solves, "linear_solves": self.linear_solves}
+        return small | {"length": self.ts.getTimeStep()}, [self._output.array]
+
+    def load(self, small: dict[str, Any], read: Any) -> None:
+        self.index, self.solves = small["index"], small["solves"]
+        self.linear_solves = small["linear_solves"]
+        read(0, self._output.array)
+        self._output.copy(self._state)
+        self.ts.setTime(self.system.clock.time(self.index))
+        self.ts.setTimeStep(small["length"] / 100)
+
+    def _advance(self) -> None:
+        """One step of the TS, which ends at the next breakpoint or the final time at the latest."""
+        ts, clock = self.ts, self.system.clock
+        now, margin = ts.getTime(), SHORTEST * clock.end
+        self._stop = min(
+            [clock.stop_after(now + margin), *(b for b in clock.breakpoints if b > now + margin)]
+        )
+        self._earliest = max([0.0, *(b for b in clock.breakpoints if b <= now + margin)])
+        if self._earliest and now - self._earliest <= margin:
+            ts.restartStep()
+        ts.setMaxTime(self._stop)
+        ts.setTimeStep(min(ts.getTimeStep(), self._stop - now))
+        self._fit_scales()
+        self._state.copy(self._old)
+        self.linear.prepare(loose=True, keep=True)
+        ts.setConvergedReason(0)
+        before = ts.getSNESIterations()
+        ts.setUp()
+        if not ts.getStepNumber():
+            ts.monitor(0, now)
+        ts.step()
+        self.solves += 1
+        self.linear_solves += ts.getSNESIterations() - before
+        if ts.getConvergedReason() < 0:
+            raise self._failure(reason_name(PETSc.TS.ConvergedReason, ts.getConvergedReason()))
+        ts.monitor(ts.getStepNumber(), ts.getTime())
+        self._forced = self._forced + 1 if ts.getTime() - now < 4 * margin else 0
+        if self._forced > MOST_FORCED:
+            raise self._failure("the step size has vanished")
+
+    def _fit_scales(self) -> None:
+        """The absolute tolerance follows each field's rms, so the error is relative to its norm."""
+        sizes, layout = self._equations.norms(self._state), self.system.layout
+        size = sizes.max()
+        if not size:  # then the rate tells how large the state is about to be
+            self._function(
+                self.ts,
+                self.ts.getTime() + self.ts.getTimeStep(),
+                self._state,
+                self._state,
+                self._rows,
+            )
+            size = np.nan_to_num(self._equations.norms(self._rows).max()) * self.system.clock.dt
+        if size and not 1 / ORDINARY < size < ORDINARY:
+            self._state.array[:] /= size
+            self._unit, sizes, size = self._unit * size, sizes / size, 1.0
+            self.ts.restartStep()
+        slack = np.where(
+            self._first > 0, np.minimum(self._first / self._unit, 1e-3 * size), 1e-3 * size
+        )
+        self._sizes = np.maximum(np.maximum(sizes, slack if sizes.any() else size), 1e-100)
+        if not self._has_atol:
+            layout.block(self._atol.array)[:] = self._rtol * self._sizes / layout.points**0.5
+            self.ts.setTolerances(rtol=self._rtol, atol=self._atol)
+
+    def _evaluate(self, time: float, state: Vec, h: float, rows: Vec, linearise: bool) -> None:
+        """rows = -f, and the Jacobian of u / h - f. A breakpoint is approached from within."""
+        equations = self._equations
+        if self._unit != 1 or self.system.bounds:
+            np.multiply(state.array_r, self._unit, out=self._work.array)
+            self.system.bounds.clip(self._work.array)
+            state = self._work
+        latest = (
+            math.nextafter(self._stop, 0)
+            if self._stop in self.system.clock.breakpoints
+            else self._stop
+        )
+        equations.time = max(min(time, latest), math.nextafter(self._earliest, math.inf))
+        equations.previous, equations.dt = state, h
+        self._operator.weights[:] = 1 / h
+        equations.evaluate(state, rows, linearise)
+
+    def _function(self, ts: Any, time: float, state: Vec, rate: Vec, rows: Vec) -> None:
+        self._evaluate(time, state, 1.0, rows, linearise=False)
+        if self._unit != 1:
+            rows.array[:] /= self._unit
+        self._operator.add_mass(rate, rows)
+
+    def _jacobian(
+        self, ts: Any, time: float, state: Vec, rate: Vec, shift: float, *matrices: Any
+    ) -> None:
+        scratch, self._shift = self._rows.duplicate(), shift
+        self._evaluate(time, state, 1 / shift, scratch, linearise=True)
+        scratch.destroy()
+        self._operator.assemble()
+        if matrices[0] != self._operator.matrix:
+            matrices[0].assemble()
+        self.linear.before_iteration()
+
+    def _converged(self, snes: Any, iteration: int, norms: tuple[float, float, float]) -> int:
+        """As in CVODE, one iteration will do while Newton's method is known to converge fast."""
+        reasons = PETSc.SNES.ConvergedReason
+        if not np.isfinite(norms[2]):
+            return reasons.DIVERGED_LINE_SEARCH
+        if iteration == 0:
+            self._first_norm = self._last_norm = norms[2]
+            return reasons.ITERATING
+        update = (self._equations.norms(snes.getSolutionUpdate()) / self._sizes).max()
+        shrink, self._last_norm = min(norms[2] / (self._last_norm or 1), 1), norms[2]
+        relative, absolute, step, most = snes.getTolerances()
+        is_done = update * shrink <= SETTLED * self._rtol or update <= 1e-12
+        if self._is_users:
+            is_done = norms[2] <= max(absolute, relative * self._first_norm) or update <= step
+        if not is_done:
+            return reasons.DIVERGED_MAX_IT if iteration >= most else reasons.ITERATING
+        self._equations.dt = 1 / self._shift
+        is_plain = self._unit == 1 and not self.system.bounds
+        if is_plain and self._equations.doubts(snes.getSolution(), self._old, self._old, True):
+            return reasons.DIVERGED_LOCAL_MIN
+        return reasons.CONVERGED_SNORM_RELATIVE
+
+    def _failure(self, cause: str) -> SolveError:
+        raise_first(self.system.comm, self._equations.error)
+        with np.errstate(all="ignore"):
+            blamed = self._operator.blame(self._equations.time)
+        cause = self.system.comm.allreduce(blamed, op=lambda a, b: a or b) or cause
+        return SolveError(f"the full model failed at t = {self.ts.getTime():.6g}: {cause}")

@@ -1,0 +1,118 @@
+"""The queries of an adaptive rank. All is collective; `queries.py` says what a query is."""
+
+import math
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+
+from spin_hpc.errors import ProblemError, SolveError
+from spin_hpc.fom.solver import failing_as
+from spin_hpc.rom.bdf import Bdf, Point
+from spin_hpc.rom.growing import GrowingSpace
+from spin_hpc.rom.isvd import Memory, Update
+from spin_hpc.rom.lspg import norm
+
+FAINT = 0.01  # of a query's direction; so small a state has yet to begin
+UNSTABLE = 2.0  # a direction that grows more than this within the query's step says nothing
+
+
+@dataclass
+class Defect:
+    """One linear solve for the defect of a forecast, or of a `point` that the samples missed."""
+
+    point: Point | None = None
+    solves: bool = True
+
+    def ask(self, space: GrowingSpace, scheme: Bdf) -> Memory:
+        point = self.point
+        if self.solves and not point:
+            if not scheme.residual:
+                scheme.resample()
+            point, scheme.count = space.system.comm.bcast((scheme.forecast(), scheme.count))
+        if not (point and self._solve(space, scheme, point)):
+            space.skip()
+        return _memory(space, scheme, point.state if point else scheme.now.stepper.states[0])
+
+    def settle(self, space: GrowingSpace, scheme: Bdf, update: Update) -> None:
+        scheme.move(update, space.direction)
+        residual, now, clock = scheme.resample(), scheme.now, scheme.clock
+        state, left = now.stepper.states[0], max(clock.end - scheme.time, 0)
+        with suppress(ProblemError):
+            residual.begin_step(state, scheme.time or min(clock.dt, clock.end), 1.0)
+            rate = residual.growth(state)
+            if now.budget.is_coupled:  # their leading modes say little, and nothing of a pattern
+                rate = residual.patch.instability() if state.size else 0.0
+            now.budget.note_growth(rate * left)
+        now.is_over = False
+
+    def _solve(self, space: GrowingSpace, scheme: Bdf, point: Point) -> bool:
+        clock, now = scheme.clock, scheme.now
+        reach = max(point.time - scheme.time, 1e-14 * clock.end)
+        for h in (reach, reach / 8):
+            defect = space.defect(point.time, point.state, point.rate, h, solve=True)
+            if not 0 < defect < math.inf:
+                return False
+            if (found := space.solve_defect(h)) and (found[0] < UNSTABLE * h * defect or h < reach):
+                size, decay, coupling = found
+                if whole := norm(point.state):  # an error must decay faster than the state to fade
+                    decay += min(point.state / whole @ point.rate / whole, 0)
+                now.budget.measure(decay, coupling, clock.end - scheme.time, clock.end)
+                if norm(now.stepper.states[0]) < FAINT * size:
+                    now.floor = max(now.floor, size * min(1, clock.dt / h))
+                now.reach = h
+                return True
+        return False
+
+
+class FullStep:
+    """A step of the same formula, solved in full. The basis takes in what the guess lacked."""
+
+    def ask(self, space: GrowingSpace, scheme: Bdf) -> Memory:
+        stepper, clock = scheme.now.stepper, scheme.clock
+        # At a high order the guess is good and f is smooth, so one Newton iteration will do.
+        is_exact = scheme.is_fixed or stepper.order <= 2
+        while True:
+            self._trial = trial = stepper.propose(clock, clock.end / 55)
+            where = f"step {scheme.now.index + 1}" if scheme.is_fixed else f"t = {trial.time:.6g}"
+            try:
+                with failing_as(f"a full-order step failed at {where}", scheme.is_fixed):
+                    space.step(trial.when, trial.base, trial.guess, trial.h, is_exact)
+                break
+            except (SolveError, ProblemError):
+                if not stepper.shorten(trial, clock):
+                    raise
+        return _memory(space, scheme, trial.guess)
+
+    def settle(self, space: GrowingSpace, scheme: Bdf, update: Update) -> None:
+        now, clock, trial = scheme.now, scheme.clock, self._trial
+        now.budget.outside += now.budget.coupling * norm(now.defect) / scheme.size(trial.guess)
+        now.budget.outside += space.take_trimmed()
+        now.stride = min(now.stride, 2 * trial.length)
+        if now.budget.is_coupled:
+            now.budget.fade, now.budget.growth = 0.0, 1.0
+        scheme.move(update, 0 * space.direction)
+        stepper, count = now.stepper, len(trial.weights)
+        trial.base = trial.weights @ stepper.states[:count]
+        trial.guess = (
+            stepper.propose(clock, trial.length).guess
+            if scheme.is_fixed
+            else stepper.at(trial.time, count + 1)
+        )
+        state = trial.guess + space.direction
+        allowed = now.budget.for_step(trial.length, clock.end, is_full=True) * scheme.size(state)
+        made = norm(stepper.error(trial, state)) / scheme.size(state)
+        if stepper.judge(trial, state, allowed, clock):
+            now.budget.outside += made
+            scheme.accept(trial, state, stepper.errors[0], 0.0)
+            if scheme.method.learns_in_span:
+                scheme.learn(state)
+        now.is_over = True
+
+
+def _memory(space: GrowingSpace, scheme: Bdf, state: np.ndarray) -> Memory:
+    """What the basis is to hold, after the fields' scales are fitted to the query."""
+    if (matrix := space.renew()) is not None:
+        scheme.transform(matrix)
+        state = matrix @ state
+    return Memory(scheme.spectrum.factor(), scheme.now.stepper.states, state)

@@ -1,0 +1,109 @@
+"""The schedule of an adaptive rank: it checks all rows, and hands over to the full model."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from spin_hpc.errors import SpinError
+from spin_hpc.rom.bdf import CHECKS, Bdf, Point
+from spin_hpc.rom.controller import MOST_SOLVES
+from spin_hpc.rom.defects import Defect, FullStep
+from spin_hpc.rom.isvd import ByTolerance
+from spin_hpc.rom.schedules import Plan
+from spin_hpc.rom.track import agree
+
+UNSEEN = 5.0  # a whole defect this many times the sampled one has escaped the samples
+PRICE, DEAR = 1.5, 6.0  # of a query, in the steps that the full model would take
+CREDIT, RETRY = 16.0, 3.0  # in such steps: at most, and after a hand-over
+LONGEST_WAIT = 512
+GOLDEN = (5**0.5 - 1) / 2
+
+
+class Watched:
+    """Each pass of the loop ends with a look at all rows, and is taken back if that shows news.
+
+    A query costs `credit`, and reduced steps earn what the full model would have spent on them.
+    Without credit the full model takes `wait` steps.
+    """
+
+    def __init__(self, scheme: Bdf, saved: dict[str, Any] | None) -> None:
+        self._scheme, method = scheme, scheme.method
+        self._truncation = ByTolerance(method.rank, method.gamma_out, method.threshold)
+        self.credit, self.wait, self.patience, self.passes = CREDIT, 0, 4, 0
+        self.is_outgrown = False
+        self._missed: Point | None = None
+        vars(self).update(saved or {})
+
+    def is_due(self, index: int) -> bool:
+        return True
+
+    def propose(self, index: int, solves: int) -> Plan:
+        scheme, clock, query = self._scheme, self._scheme.clock, None
+        self.passes += 1
+        missed, self._missed = self._missed, None
+        if scheme.now.is_over:
+            if self.credit < 1 and not self.wait:
+                self.wait, self.patience = self.patience, min(2 * self.patience, LONGEST_WAIT)
+            # Even if this query is in vain and the full model does all the rest, stay in bounds.
+            is_capped = solves + 1 + clock.steps - index > MOST_SOLVES * max(
+                clock.steps, 10 * CREDIT
+            )
+            if self.wait or (scheme.is_fixed and is_capped and index < clock.steps):
+                self.wait, self.credit = max(self.wait - 1, 0), RETRY
+                return Plan(scheme.time, FullStep(), self._truncation, 1)
+            self.credit, query = self.credit - self._price(), Defect(missed)
+        elif self.is_outgrown:
+            query = Defect(solves=False)
+        # Uneven gaps, so that no periodic source can fall between all the looks.
+        gap = (0.95 - 0.25 * (self.passes * GOLDEN % 1)) * clock.end / CHECKS
+        return Plan(scheme.time + gap, query, self._truncation)
+
+    def begin(self) -> None:
+        """Note where the steps of this pass start."""
+        self._start = self._scheme.now.copy()
+
+    def keeps(self, plan: Plan, scheme: Bdf, failure: SpinError | None) -> bool:
+        """Collective."""
+        shared = scheme.now, scheme.taken, scheme.states, scheme.count
+        scheme.now, scheme.taken, states, scheme.count = agree(
+            scheme.space.system.comm, failure, shared
+        )
+        scheme.states, steps = [], scheme.now.budget.steps - self._start.budget.steps
+        if steps and self._has_missed(scheme):
+            self._missed, scheme.now = scheme.now.last, self._start
+            scheme.now.is_over = True
+            return False
+        for state in states:
+            scheme.spectrum.learn(state)
+        self.credit = min(self.credit + scheme.now.earned - self._start.earned, CREDIT)
+        if self.credit == CREDIT:
+            self.patience = 4
+        return True
+
+    def save(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name[0] != "_"}
+
+    def _price(self) -> float:
+        """More where the basis is full and errors stay, as in a wave: no query mends that."""
+        scheme, budget = self._scheme, self._scheme.now.budget
+        is_full = scheme.space.mix.shape[1] >= scheme.method.rank - 1 or self.patience > 4
+        is_stuck = is_full and budget.is_coupled and not budget.fade and not scheme.is_fixed
+        return DEAR if is_stuck else PRICE
+
+    def _has_missed(self, scheme: Bdf) -> bool:
+        space, point, span = (
+            scheme.space,
+            scheme.now.last,
+            scheme.time - self._start.stepper.times[0],
+        )
+        assert point is not None
+        defect = space.defect(point.time, point.state, point.rate, span, solve=False)
+        self.is_outgrown = space.is_outgrown()
+        unseen = span * (defect - UNSEEN * point.claimed) / scheme.size(point.state)
+        if unseen <= max(scheme.allowance(scheme.time), 1e-14):
+            scheme.now.budget.outside += max(unseen, 0) * scheme.now.budget.coupling
+            return False
+        if not np.isnan(defect) and defect < math.inf:
+            space.watch_defect()
+        return True
