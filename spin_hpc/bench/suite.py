@@ -112,6 +112,17 @@ TUNED_ON = _named(
         "nx": 400,
         "t_end": 30,
     },
+    epidemic={
+        "rhs": lambda s: [
+            -3 * s["well"] * s["ill"],
+            2e-3 * s.laplacian("ill") + 3 * s["well"] * s["ill"] - s["ill"],
+        ],
+        "fields": ["well", "ill"],
+        "initial": lambda x: [1, 0.01 * gaussian(x, 0.06, 0.3)],
+        "boundaries": INSULATED,
+        "nx": (40, 40),
+        "t_end": 8,
+    },
     late_spot={
         "rhs": late_spot,
         "initial": lambda x: gaussian(x, 0.1, 0.4),
@@ -238,15 +249,15 @@ HELD_OUT = _named(
         "nx": 320,
         "t_end": 30,
     },
-    epidemic={
+    combustion={
         "rhs": lambda s: [
-            -3 * s["well"] * s["ill"],
-            2e-3 * s.laplacian("ill") + 3 * s["well"] * s["ill"] - s["ill"],
+            2e-3 * s.laplacian("heat") + 40 * s["fuel"] * np.exp(-2 / s["heat"]),
+            1e-3 * s.laplacian("fuel") - 40 * s["fuel"] * np.exp(-2 / s["heat"]),
         ],
-        "fields": ["well", "ill"],
-        "initial": lambda x: [1, 0.01 * gaussian(x, 0.06, 0.3)],
+        "fields": ["heat", "fuel"],
+        "initial": lambda x: [0.2 + gaussian(x, 0.1, 0.0), 1],
         "boundaries": INSULATED,
-        "nx": (40, 40),
-        "t_end": 8,
+        "nx": 500,
+        "t_end": 4,
     },
 )

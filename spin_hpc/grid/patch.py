@@ -70,13 +70,13 @@ class GridPatch(Patch):
         return self._equation.blame(self._fill(coordinates, time), time)
 
     def instability(self) -> float:
-        """Von Neumann's analysis along the first axis: the median of a few points' fastest waves."""
-        some = np.linspace(0, self._values.shape[1] - 1, 7).astype(int)
+        """Von Neumann's analysis along x: the fastest wave, at the less stable of a few points."""
+        some = np.linspace(0, self._values.shape[1] - 1, 13).astype(int)
         blocks = self._slopes[..., some].reshape(self._fields, -1, self._fields, len(some))
         angles = np.append(0, np.geomspace(np.pi / self._shape[0], np.pi, 24))
         symbols = np.einsum("fsgp,sk->pkfg", blocks, np.exp(1j * np.outer(self._steps, angles)))
         rates = np.linalg.eigvals(np.nan_to_num(symbols)).real
-        return max(float(np.median(rates.max(axis=(1, 2)))), 0.0)
+        return max(float(np.quantile(rates.max(axis=(1, 2)), 0.8)), 0.0)
 
     def is_in_doubt(self, path: tuple[np.ndarray, ...], time: float, h: float, usual: bool) -> bool:
         """A usual root needs no look while the fields stay in a range that was found calm."""

@@ -16,7 +16,7 @@ RECENT, CREDIBLE = 3, 60.0  # coupled fields: queries that must agree, on at mos
 LEAST_COUPLING, LEAST_RETENTION = 0.3, 0.02
 # Growth saturates, and the later the smaller the error: of each e-fold, so much counts per digit.
 PER_DIGIT, MOST_FOLDS = 0.08, 9.0
-LEADING = 0.18  # the same for the leading modes, per digit beyond the third
+LEADING = 0.22  # the same for the leading modes, per digit beyond the third
 AMPLIFIED = 1.5  # times all the errors made, that a capped basis may carry
 TARGET = 0.65  # of the tolerance, for the mean of the estimates
 PEAK, LATE = 2.5, 2.0  # the most for one state's error, in tolerances; for a late one's discount
@@ -70,7 +70,7 @@ class Budget:
         digits = -math.log10(self.tol)
         weight = LEADING * (digits - 3)
         if self.is_coupled:  # then the queries seldom agree, and this is all that there is
-            weight = PER_DIGIT * digits
+            weight = max(weight, PER_DIGIT * digits)
         self.growth = max(self.growth, math.exp(min(weight, 1) * min(folds, MOST_FOLDS)))
 
     def for_interval(self, length: float, horizon: float) -> float:

@@ -90,7 +90,7 @@ class FullStep:
         now.budget.outside += space.take_trimmed()
         now.stride = min(now.stride, 2 * trial.length)
         if now.budget.is_coupled:
-            now.budget.fade, now.budget.growth = 0.0, 1.0
+            now.budget.fade = 0.0
         scheme.move(update, 0 * space.direction)
         stepper, count = now.stepper, len(trial.weights)
         trial.base = trial.weights @ stepper.states[:count]

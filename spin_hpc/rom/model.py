@@ -117,7 +117,5 @@ class ReducedModel:
         steps = [self.last, *(step for step in self._ahead if not step.failure)]
         small, tall = save(self.space, self.scheme, self.schedule, steps)
         counts = {"index": self.index, "largest_rank": self.largest_rank}
-        return small | counts | {
-            "estimate_sum": self._sum,
-            "corrected_at": self._corrected_at,
-        }, tall
+        counts |= {"estimate_sum": self._sum, "corrected_at": self._corrected_at}
+        return small | counts, tall

@@ -23,7 +23,7 @@ class Plan:
     query: Any = None
     truncation: Any = None
     length: int = 0  # of the interval that the query serves
-    is_trial: bool = False  # if so, a failure only rejects it
+    is_trial: bool = False  # if so, a failure is for `keeps` to judge
 
 
 class Fixed:

@@ -3,8 +3,6 @@
 import math
 from typing import Any
 
-import numpy as np
-
 from spin_hpc.errors import SpinError
 from spin_hpc.rom.bdf import CHECKS, Bdf, Point
 from spin_hpc.rom.controller import MOST_SOLVES
@@ -46,9 +44,8 @@ class Watched:
             if self.credit < 1 and not self.wait:
                 self.wait, self.patience = self.patience, min(2 * self.patience, LONGEST_WAIT)
             # Even if this query is in vain and the full model does all the rest, stay in bounds.
-            is_capped = solves + 1 + clock.steps - index > MOST_SOLVES * max(
-                clock.steps, 10 * CREDIT
-            )
+            most = MOST_SOLVES * max(clock.steps, 10 * CREDIT)
+            is_capped = solves + 1 + clock.steps - index > most
             if self.wait or (scheme.is_fixed and is_capped and index < clock.steps):
                 self.wait, self.credit = max(self.wait - 1, 0), RETRY
                 return Plan(scheme.time, FullStep(), self._truncation, 1)
@@ -57,7 +54,7 @@ class Watched:
             query = Defect(solves=False)
         # Uneven gaps, so that no periodic source can fall between all the looks.
         gap = (0.95 - 0.25 * (self.passes * GOLDEN % 1)) * clock.end / CHECKS
-        return Plan(scheme.time + gap, query, self._truncation)
+        return Plan(scheme.time + gap, query, self._truncation, is_trial=True)
 
     def begin(self) -> None:
         """Note where the steps of this pass start."""
@@ -92,11 +89,8 @@ class Watched:
         return DEAR if is_stuck else PRICE
 
     def _has_missed(self, scheme: Bdf) -> bool:
-        space, point, span = (
-            scheme.space,
-            scheme.now.last,
-            scheme.time - self._start.stepper.times[0],
-        )
+        space, point = scheme.space, scheme.now.last
+        span = scheme.time - self._start.stepper.times[0]
         assert point is not None
         defect = space.defect(point.time, point.state, point.rate, span, solve=False)
         self.is_outgrown = space.is_outgrown()
@@ -104,6 +98,6 @@ class Watched:
         if unseen <= max(scheme.allowance(scheme.time), 1e-14):
             scheme.now.budget.outside += max(unseen, 0) * scheme.now.budget.coupling
             return False
-        if not np.isnan(defect) and defect < math.inf:
+        if math.isfinite(defect):
             space.watch_defect()
         return True
