@@ -68,8 +68,9 @@ def _launch_batch(first, count):
         if item.path == first.path and _ranks_of(item) == count
     ]
     reports = first.config._tmp_path_factory.mktemp("reports")
-    command = [sys.executable, "-m", "pytest", "-q", "-m", "", "-p", "no:cacheprovider", *batch]
-    limit = 1800 if first.get_closest_marker("slow") else 120
+    command = [sys.executable, "-m", "pytest", "-q", "-m", "", "-n0", "-p", "no:cacheprovider"]
+    command += batch
+    limit = 1800 if first.get_closest_marker("slow") else 240
     done = launch(count, command, cwd=ROOT, timeout=limit, SPIN_HPC_TEST_REPORTS=str(reports))
     lines = [
         json.loads(line) for path in reports.iterdir() for line in path.read_text().splitlines()

@@ -98,6 +98,8 @@ class IntegratedModel:
                 self._output.scale(self._unit)
             self.system.bounds.clip(self._output.array)
         self.index += 1
+        if self.index == self.system.clock.steps:
+            ts.viewFromOptions("-ts_view")
 
     def check(self) -> None:
         """Nothing to report later: a step that fails raises at once."""
@@ -133,6 +135,8 @@ class IntegratedModel:
         self._fit_scales()
         self._state.copy(self._old)
         self.linear.prepare(loose=True, keep=True)
+        if ts.getStepNumber() >= ts.getMaxSteps():
+            raise self._failure(f"-{self._prefix}ts_max_steps is reached")
         ts.setConvergedReason(0)
         before = ts.getSNESIterations()
         ts.setUp()

@@ -40,9 +40,10 @@ class Defect:
         state, left = now.stepper.states[0], max(clock.end - scheme.time, 0)
         with suppress(ProblemError):
             residual.begin_step(state, scheme.time or min(clock.dt, clock.end), 1.0)
-            rate = residual.growth(state)
-            if now.budget.is_coupled:  # their leading modes say little, and nothing of a pattern
-                rate = residual.patch.instability() if state.size else 0.0
+            leading = residual.growth(state)
+            rate = residual.patch.instability() if state.size else 0.0
+            if not now.budget.is_coupled:  # else the leading modes say little
+                rate = max(rate, leading)
             now.budget.note_growth(rate * left)
         now.is_over = False
 

@@ -14,6 +14,7 @@ from spin_hpc.rom.track import agree
 UNSEEN = 5.0  # a whole defect this many times the sampled one has escaped the samples
 PRICE, DEAR = 1.5, 6.0  # of a query, in the steps that the full model would take
 CREDIT, RETRY = 16.0, 3.0  # in such steps: at most, and after a hand-over
+MOST_OUTPUTS = 1000  # of a pass: they wait in memory, and a signal waits for them
 LONGEST_WAIT = 512
 GOLDEN = (5**0.5 - 1) / 2
 
@@ -54,6 +55,7 @@ class Watched:
             query = Defect(solves=False)
         # Uneven gaps, so that no periodic source can fall between all the looks.
         gap = (0.95 - 0.25 * (self.passes * GOLDEN % 1)) * clock.end / CHECKS
+        gap = min(gap, MOST_OUTPUTS * clock.dt)
         return Plan(scheme.time + gap, query, self._truncation, is_trial=True)
 
     def begin(self) -> None:

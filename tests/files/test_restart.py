@@ -53,12 +53,12 @@ def test_a_continued_run_is_the_unbroken_one(line, folder, monkeypatch):
     line += " --steps 120 --fom-every 40"
     unbroken = cli_json(f"{line} --output whole.h5")["models"]
     stop_at(monkeypatch, 47)
-    assert cli_json(f"{line} {FILES}", status=3)["steps"] == 47
+    stopped = cli_json(f"{line} {FILES}", status=3)["steps"]
+    assert stopped == 47 if "fom" in unbroken else 47 <= stopped < 120  # only where ranks meet
     continued = cli_json(f"{line.split()[0]} --restart run.ck")["models"]
     assert continued["spin"]["fom_solves"] == unbroken["spin"]["fom_solves"]
-    assert continued["spin"]["mean_error"] == pytest.approx(
-        unbroken["spin"]["mean_error"], abs=1e-9
-    )
+    error = "mean_error" if "fom" in unbroken else "estimated_error"
+    assert continued["spin"][error] == pytest.approx(unbroken["spin"][error], abs=1e-9)
     assert_same("out.h5", "whole.h5", 1e-9)
 
 
@@ -124,11 +124,13 @@ def wait_for(path, process):
 
 
 @pytest.mark.parametrize(
-    "ranks_, how", [(1, "SIGTERM"), (1, "SIGINT"), (2, "SIGUSR1"), (2, "--walltime")]
+    "ranks_, how, flags",
+    [(1, "SIGTERM", ""), (1, "SIGINT", ""), (2, "SIGUSR1", ""), (2, "--walltime", "")]
+    + [(2, "SIGUSR1", "--scheme adaptive")],
 )
-def test_signals_and_the_wall_time_stop_cleanly(ranks_, how, folder):
+def test_signals_and_the_wall_time_stop_cleanly(ranks_, how, flags, folder):
     limit = "--walltime 0.3" * (how == "--walltime")
-    process = start(ranks_, driver("heat", f"--steps 1e7 --models spin {FILES} {limit}"))
+    process = start(ranks_, driver("heat", f"--steps 1e7 --models spin {FILES} {limit} {flags}"))
     wait_for("run.ck", process)
     if not limit:
         process.send_signal(getattr(signal, how))

@@ -87,3 +87,12 @@ def test_the_ts_takes_its_options_and_the_reference_does_not(folder):
     for options in ("-fom_ts_rtol 1e-7", "-fom_ts_type rosw --tol 1e-7 -fom_pc_type redundant"):
         assert cli_json(f"{line} {options}")["models"]["fom"]["mean_error"] < 5e-6
     assert plain["fom"]["mean_error"] > 2e-5
+
+
+def test_the_ts_s_limits_and_reports_take_effect(capfd):
+    line = "burgers --nx 64 --scheme adaptive --models fom"
+    assert cli(f"{line} -fom_ts_monitor -fom_ts_view") == 0
+    out = capfd.readouterr().out
+    assert "3 TS dt" in out and "type: bdf" in out
+    assert cli(f"{line} -fom_ts_max_steps 3") == 1 and "ts_max_steps" in capfd.readouterr().err
+    assert cli(f"{line} -fom_ts_type rk") == 2 and "-fom_ts_type rk" in capfd.readouterr().err

@@ -155,7 +155,7 @@ def test_an_exception_at_a_trial_point_only_shortens_the_trial():
     assert compare(case, tol=1e-3)["spin"]["mean_error"] < 1e-3
 
 
-@pytest.mark.parallel(1, 2)
+@pytest.mark.parallel(1, slow=[2])
 def test_an_exception_that_the_solution_leads_to_ends_the_run():
     with pytest.raises(ProblemError, match="above the interpolation range"):
         solve(tabled(1000)[0].replace(nx=20, dt=0.1))
@@ -179,7 +179,7 @@ def test_nothing_is_evaluated_past_the_end(end, steps, options):
     assert end * (1 - 1e-15) <= max(times) <= end
 
 
-@pytest.mark.parallel(1, 2)
+@pytest.mark.parallel(1, slow=[2])
 @pytest.mark.parametrize("nx", [16, (12, 8)], ids=str)
 @pytest.mark.parametrize("scale", [1e-200, 1e-60, 1e50])
 def test_a_nonlinear_step_is_the_same_at_any_scale(scale, nx):
@@ -214,7 +214,7 @@ def test_a_decay_is_followed_over_two_hundred_decades():
         assert report["final_max"][0] / exact == pytest.approx(1, rel=1e-3)
 
 
-@pytest.mark.parallel(1, 2)
+@pytest.mark.parallel(1, slow=[2])
 def test_bounds_hold_in_every_state_and_for_every_evaluation(folder):
     def rhs(s):
         assert not (s["u"] < 0).any()
@@ -233,7 +233,7 @@ def test_bounds_hold_in_every_state_and_for_every_evaluation(folder):
         assert min(result.state("static", step)["u"].min() for step in range(61)) == 0
 
 
-@pytest.mark.parallel(2, slow=[1])
+@pytest.mark.parallel(1, slow=[2])
 def test_bounds_that_do_not_hold_are_named():
     case = Problem(rhs=lambda s: -1, initial=lambda x: 0.25 + x[0], nx=8, dt=0.1, steps=9)
     models = compare(case.replace(bounds={"u": (0, None)}), tol=1e-3)

@@ -115,6 +115,7 @@ def riemann_density(x, t, gamma=1.4):
     return np.select([speed < edge for edge in edges], values, 0.125)
 
 
+@pytest.mark.slow
 def test_sod_converges_to_the_riemann_solution():
     errors = []
     for nx in (128, 512, 2048):
