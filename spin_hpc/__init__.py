@@ -7,15 +7,18 @@ which start when they are first called.
 from spin_hpc.api import Rom
 from spin_hpc.catalogue.equations import burgers, fisher_kpp
 from spin_hpc.cli.commands import run_problem as main
+from spin_hpc.description import Parameter
 from spin_hpc.errors import InputError, ProblemError, SolveError, SpinError
-from spin_hpc.grid.problem import Dirichlet, Neumann, Parameter, Problem
+from spin_hpc.grid.problem import Dirichlet, Neumann, Problem
 from spin_hpc.grid.stencil import Stencil
+from spin_hpc.matrices.problem import MatrixProblem, Term
 from spin_hpc.storage.result import Result
 from spin_hpc.version import __version__
 
 __all__ = [
     "Dirichlet",
     "InputError",
+    "MatrixProblem",
     "Neumann",
     "Parameter",
     "Problem",
@@ -25,6 +28,7 @@ __all__ = [
     "SolveError",
     "SpinError",
     "Stencil",
+    "Term",
     "__version__",
     "burgers",
     "fisher_kpp",

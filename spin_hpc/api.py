@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from spin_hpc.description import Description, with_horizon
 from spin_hpc.errors import InputError, SolveError, closing_on_failure, whole_number
-from spin_hpc.grid.problem import Problem, with_horizon
 from spin_hpc.runs.presets import choose_method
 
 
@@ -22,7 +22,7 @@ class Rom:
 
     def __init__(
         self,
-        problem: Problem,
+        problem: Description,
         model: str = "spin",
         *,
         comm: Any = None,
@@ -31,7 +31,7 @@ class Rom:
     ) -> None:
         # These start PETSc. An import of Rom must not: `main` may yet bring its options.
         from spin_hpc.rom.model import ReducedModel
-        from spin_hpc.runs.systems import check_size, lay_out
+        from spin_hpc.runs.systems import check_laid_out, check_size, lay_out
         from spin_hpc.runtime.petsc import MPI
 
         comm = MPI.COMM_WORLD if comm is None else comm
@@ -41,6 +41,7 @@ class Rom:
         check_size(problem, {model: method}, comm)
         self._system: Any = lay_out(problem, comm)
         with closing_on_failure(self._system):
+            check_laid_out(self._system, {model: method})
             self._model = ReducedModel(self._system, method)
         self._diagnostics = self._model.new_diagnostics() if diagnostics else None
         self._is_open, self._failure = True, ""
@@ -105,12 +106,22 @@ class Rom:
                 self._diagnostics.record(self._model.last.learned, self._model.last.updates)
 
     def state(self) -> dict[str, np.ndarray]:
-        """This rank's block of each field, indexed [z, y, x]. It is built now, at a cost of N r."""
+        """This rank's block of each field, indexed [z, y, x]. It is built now, at a cost of N r.
+
+        Of a `MatrixProblem` it is "u" at consecutive unknowns, whose numbers are `x[0]`.
+        """
         self._require_usable()
         self._model.check()
         values = self._model.state(np.empty(self._system.initial.getLocalSize()))
-        block = self._system.layout.block(values)
+        block = self._system.layout.users_block(values)
         return {name: block[..., field] for field, name in enumerate(self._system.fields)}
+
+    def outputs(self) -> dict[str, float]:
+        """Each output by name, on all ranks. No state is built."""
+        self._require_usable()
+        self._model.check()
+        names = self._system.outputs.names if self._system.outputs else ()
+        return dict(zip(names, self._model.outputs().tolist()))
 
     def diagnostics(self) -> dict[str, np.ndarray]:
         """The tables of ``--diagnostics``, up to the current step."""

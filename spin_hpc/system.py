@@ -55,11 +55,13 @@ class Clock:
 class Operator(Protocol):
     """R on all rows, and ∂R/∂u as the PETSc `matrix`. Each solver has its own. All is collective.
 
-    The solver sets `weights`, by which each field's rows of both are multiplied.
+    The solver sets `weights`, by which each field's rows of both are multiplied. The operator may
+    scale the rows further, by up to 1, to keep a symmetry.
     """
 
     matrix: Any
     weights: np.ndarray
+    setup_cost: float = 0.0  # of its default preconditioner, in Krylov iterations; 0 if unknown
 
     @abstractmethod
     def evaluate(
@@ -74,6 +76,11 @@ class Operator(Protocol):
     def add_mass(self, rate: Vec, rows: Vec) -> None:
         """rows += M rate, without the weights."""
         rows.axpy(1, rate)
+
+    def unweigh(self, rows: np.ndarray) -> None:
+        """Bring rows of R, as `evaluate` writes them, to the units of u. It is local."""
+        if (self.weights != 1).any():
+            rows.reshape(-1, len(self.weights))[:] /= self.weights
 
     def configure(self, ksp: Any, h: float) -> dict[str, Any]:
         """Choose the linear solver for steps of this size. Returns defaults for its options."""
@@ -128,6 +135,18 @@ class Patch(Protocol):
         return False
 
 
+@dataclass(frozen=True)
+class Outputs:
+    """y = C u. This rank's share is `matrix` times its unknowns with the local numbers `reads`."""
+
+    names: tuple[str, ...]
+    reads: np.ndarray | slice
+    matrix: Any
+
+    def share(self, values: np.ndarray) -> np.ndarray:
+        return np.asarray(self.matrix @ values[self.reads])
+
+
 class States(Protocol):
     """A user's snapshots."""
 
@@ -148,6 +167,14 @@ class System(Protocol):
     bounds: Bounds = Bounds({}, ())
     coupling: float = 0.0  # the sum of a rate's slopes against its neighbours; it sets round-off
     advice: str = ""  # for a solve that fails
+    outputs: Outputs | None = None
+    # Per point here, in all about 1: where f has news that the basis does not show, as at a load.
+    salience: np.ndarray | None = None
+
+    @property
+    def is_coupled(self) -> bool:
+        """Whether unknowns of several kinds may trade an error back and forth, as in a wave."""
+        return self.layout.fields > 1
 
     @abstractmethod
     def operator(self, assembled: bool) -> Operator:

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from contextlib import closing
 from typing import Any
 
-from spin_hpc.grid.problem import Problem
+from spin_hpc.description import Description
 from spin_hpc.runs.presets import choose_method, choose_methods
 from spin_hpc.runs.recorded import Study
 from spin_hpc.runs.systems import lay_out
@@ -37,7 +37,7 @@ def label(name: str, changes: Mapping[str, Any]) -> str:
 
 
 def check_case(
-    problem: Problem, comm: Comm, tolerances: Sequence[float] = TOLERANCES
+    problem: Description, comm: Comm, tolerances: Sequence[float] = TOLERANCES
 ) -> list[dict]:
     """SPIN's report at the fixed interval, and then at each tolerance."""
     with closing(lay_out(problem, comm)) as system, closing(Study(system)) as study:
@@ -51,7 +51,7 @@ def check_case(
 
 
 def check_integrator(
-    problem: Problem, comm: Comm, tolerances: Sequence[float] = TIGHT
+    problem: Description, comm: Comm, tolerances: Sequence[float] = TIGHT
 ) -> list[dict]:
     """The adaptive scheme's report at each tolerance, against the reference."""
     truth = choose_methods(problem, ["reference"], tol=min(tolerances))

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from spin_hpc.bench.cvode import cvode
-from spin_hpc.grid.problem import Problem
+from spin_hpc.description import Description
 from spin_hpc.runs.presets import choose_methods
-from spin_hpc.runs.recorded import Recording, Study
+from spin_hpc.runs.recorded import Study, simulate
 from spin_hpc.runs.systems import lay_out
 from spin_hpc.runtime.parallel import Comm
 
@@ -23,20 +23,31 @@ CVODE_UNKNOWNS = 70_000  # it runs on one rank, with a sparse LU
 KEYS = ("mean_error", "seconds", "linear_solves")
 
 
-def against_integrators(problem: Problem, models: list[str], comm: Comm) -> dict[str, Any]:
-    """Each series is a list of points with their tolerance, error, seconds and linear solves."""
+def against_integrators(
+    problem: Description, models: list[str], repeats: int, comm: Comm
+) -> dict[str, Any]:
+    """Each series is a list of points with their tolerance, error, seconds and linear solves.
+
+    The seconds are medians of runs that are made in turns, alone, and measure no error.
+    """
     truth = choose_methods(problem, ["reference"], tol=1e-3)
     series: dict[str, list] = {}
     with closing(lay_out(problem, comm)) as system, closing(Study(system)) as study:
+        timed = []
         for model in filter(models.__contains__, TOLERANCES):
             for tol in TOLERANCES[model]:
                 methods = choose_methods(problem, [model], scheme="adaptive", tol=tol)
                 report = study.summary(truth | methods)["models"][model]
-                series.setdefault(model, []).append(
-                    {"tol": tol} | {key: report[key] for key in KEYS}
-                )
-        if comm.size == 1 and system.initial.getSize() <= CVODE_UNKNOWNS and find_spec("sksundae"):
-            exact = _states(study.recording("reference", truth["reference"]))
+                point: dict[str, Any] = {"tol": tol, "all_seconds": []}
+                point |= {key: report[key] for key in KEYS}
+                series.setdefault(model, []).append(point)
+                timed.append((point, model, methods))
+        for point, model, methods in timed * repeats:
+            point["all_seconds"].append(simulate(system, methods)["models"][model]["seconds"])
+            point["seconds"] = float(np.median(point["all_seconds"]))
+        is_small = problem.shape and system.initial.getSize() <= CVODE_UNKNOWNS
+        if comm.size == 1 and is_small and find_spec("sksundae"):
+            exact = study.recording("reference", truth["reference"]).all_states()
             sizes = np.linalg.norm(exact, axis=1)
             for tol in CVODE_TOLERANCES:
                 states, solves = cvode(system, tol)
@@ -52,12 +63,3 @@ def at_error(points: list[dict], key: str, error: float) -> float | None:
     if not known or not known[0][0] <= error <= known[-1][0]:
         return None
     return float(np.exp(np.interp(np.log(error), *np.log(known).T)))
-
-
-def _states(recording: Recording) -> np.ndarray:
-    with closing(recording):
-        states = [recording.state()]
-        while recording.index + 1 < recording.states:
-            recording.step()
-            states.append(recording.state())
-    return np.array(states)

@@ -10,8 +10,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from spin_hpc.description import Description
 from spin_hpc.errors import SolveError
-from spin_hpc.grid.problem import Problem
 from spin_hpc.runs.lockstep import Comparison
 from spin_hpc.runs.presets import choose_methods
 from spin_hpc.runs.systems import check_size, lay_out
@@ -40,7 +40,7 @@ def rank_counts(size: int) -> list[int]:
 
 
 def measure(
-    problem: Problem, models: Sequence[str], repeats: int, options: dict, comm: Comm
+    problem: Description, models: Sequence[str], repeats: int, options: dict, comm: Comm
 ) -> dict[str, Any]:
     """The run's summary, with each time the median over the repeats."""
     runs = [_once(problem, models, options, comm) for _ in range(repeats)]
@@ -56,7 +56,7 @@ def measure(
     return summary
 
 
-def _once(problem: Problem, models: Sequence[str], options: dict, comm: Comm) -> dict[str, Any]:
+def _once(problem: Description, models: Sequence[str], options: dict, comm: Comm) -> dict[str, Any]:
     gc.collect()  # the arrays of earlier runs
     with contextlib.suppress(OSError):  # Linux can forget the peak memory of earlier runs
         Path("/proc/self/clear_refs").write_text("5")

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from spin_hpc.description import Description
 from spin_hpc.errors import SolveError
 from spin_hpc.fom.model import FullModel
-from spin_hpc.grid.problem import Problem
 from spin_hpc.runs.presets import choose_method
 from spin_hpc.runs.recorded import Recording, Study
 from spin_hpc.runs.systems import lay_out
@@ -21,7 +21,7 @@ STRIDES = (2, 5, 10, 25, 50)
 SCHEMES = {"backward_euler": 1.0, "crank_nicolson": 0.5}
 
 
-def work_precision(problem: Problem, comm: Comm) -> dict[str, Any]:
+def work_precision(problem: Description, comm: Comm) -> dict[str, Any]:
     """Each series is a list of points with their setting, error, seconds and solves."""
     series: dict[str, list] = {}
     problem = dataclasses.replace(problem, scheme="beuler")

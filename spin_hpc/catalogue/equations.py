@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from spin_hpc.catalogue.profiles import named_profiles
-from spin_hpc.grid.problem import Parameter, Problem
+from spin_hpc.description import Parameter
+from spin_hpc.grid.problem import Problem
 from spin_hpc.grid.stencil import Stencil
 
 

@@ -6,13 +6,14 @@ from collections.abc import Sequence
 from typing import Any
 
 from spin_hpc.cli.launch import launch, launch_serial
+from spin_hpc.description import Description
 from spin_hpc.errors import InputError
-from spin_hpc.grid.problem import Problem
 from spin_hpc.version import __version__
 
 PROBLEMS = ("burgers", "fisher_kpp", "heat", "gray_scott", "sod")
 PARALLEL = {  # module, function, help
     "run": ("simulate", "run_file", "run the problem in FILE.py"),
+    "matrices": ("simulate", "run_matrices", "run the E, A, B and C that are stored in FILE"),
     "sweep": ("sweep", "sweep", "run a problem over lists of settings"),
     "paper": ("paper", "paper", "regenerate the paper's numbers and figures"),
     "scaling": ("scaling", "scaling", "measure speed, scaling and accuracy"),
@@ -21,7 +22,7 @@ SERIAL = {
     "spiral": ("spiral", "spiral", "the paper's three-dimensional example"),
     "info": ("results", "info", "describe a result or a checkpoint"),
     "plot": ("results", "plot", "draw the figures of a result"),
-    "export": ("results", "export_state", "write one state as .npy, .csv or .vtk"),
+    "export": ("results", "export_state", "write one state as .npy, .csv or .vtk, or the outputs"),
 }
 
 
@@ -32,7 +33,7 @@ class ProblemFound(BaseException):
 is_loading = False
 
 
-def run_problem(problem: Problem, argv: Sequence[str] | None = None) -> int:
+def run_problem(problem: Description, argv: Sequence[str] | None = None) -> int:
     """Run a problem with all the drivers' flags, and return the exit status.
 
     `argv` defaults to the process's arguments.
@@ -67,9 +68,9 @@ def _overview(words: list[str]) -> int:
         print(f"spin_hpc {__version__}")
     elif words[0] in ("-h", "--help"):
         print("usage: spin-hpc COMMAND [--help] ...\n")
-        print(f"  {', '.join(PROBLEMS)}\n{'':11}compare the models on a built-in problem")
+        print(f"  {', '.join(PROBLEMS)}\n{'':12}compare the models on a built-in problem")
         for name, (*_, text) in commands.items():
-            print(f"  {name:9}{text}")
+            print(f"  {name:10}{text}")
     else:
         found = f"there is no command {words[0]!r}" if words[0] else "a command is missing"
         raise InputError(f"{found}: give one of {', '.join([*PROBLEMS, *commands])}")

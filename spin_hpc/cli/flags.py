@@ -7,17 +7,20 @@ from collections.abc import Callable, Mapping
 from typing import Any, NoReturn
 
 from spin_hpc.cli.launch import IN_BOTH, Finished, split_options
+from spin_hpc.cli.stored import StoredProblem
+from spin_hpc.description import SCHEMES, Description, Parameter, with_horizon, with_parameters
 from spin_hpc.errors import InputError
-from spin_hpc.grid.problem import Parameter, Problem, with_horizon, with_parameters
-from spin_hpc.horizon import SCHEMES
+from spin_hpc.matrices.problem import MatrixProblem
 from spin_hpc.rom.method import MODELS, OPTIONS, QUERIES, SAMPLINGS
 from spin_hpc.runs.presets import MAX_RANK, PRESETS, TOL, Choice, choose_methods
 from spin_hpc.runs.summaries import SWEPT
 from spin_hpc.storage import paths
 from spin_hpc.version import __version__
 
-GRID, HORIZON = ("nx", "dim", "initial"), ("steps", "dt", "t_end")
-YIELDING = ("t_end", "scheme", "max_rank")  # to a parameter of that name, as 1.0.0 allowed one
+GRID, MATRICES = ("nx", "dim"), ("inputs", "symmetric", "mesh")
+HORIZON = ("steps", "dt", "t_end")
+# These flags yield to a parameter of the same name, as release 1.0.0 allowed one.
+YIELDING = ("t_end", "scheme", "max_rank")
 
 
 class Parser(argparse.ArgumentParser):
@@ -86,7 +89,7 @@ def flag_of(name: str) -> str:
     return "--" + name.replace("_", "-")
 
 
-def add_run_flags(parser: Parser, problem: Problem, lists: bool = False) -> None:
+def add_run_flags(parser: Parser, problem: Description, lists: bool = False) -> None:
     """Every default is None, so that a restart can tell what the user has asked for."""
 
     def add(group: Any, name: str, kind: Any, text: str, metavar: str | None = None) -> None:
@@ -102,16 +105,31 @@ def add_run_flags(parser: Parser, problem: Problem, lists: bool = False) -> None
     grid = parser.add_argument_group("problem")
     shape = "x".join(map(str, problem.shape))
     profiles = f"one of {', '.join(problem.profiles)}; or " if problem.profiles else ""
-    add(grid, "nx", points, f"points per axis, as 4096, 2**20 or 128x64 (default {shape})")
-    add(grid, "dim", count, f"1, 2 or 3 dimensions (default {len(problem.shape)})")
+    parser.set_defaults(**dict.fromkeys((*GRID, *MATRICES)))
+    if isinstance(problem, MatrixProblem):
+        profiles += "a number, or "
+        add(grid, "inputs", str, "w: a number, one for each load, or a table over time", "X|FILE")
+        add(grid, "symmetric", ("yes", "no"), "whether a triangular matrix is half of a whole")
+        add(grid, "mesh", str, "for figures: a file with a point for each unknown", "FILE")
+    else:
+        add(grid, "nx", points, f"points per axis, as 4096, 2**20 or 128x64 (default {shape})")
+        add(grid, "dim", count, f"1, 2 or 3 dimensions (default {len(problem.shape)})")
     add(
         grid,
         "steps",
         count,
         f"time steps, or outputs of the adaptive scheme (default {problem.steps})",
     )
-    add(grid, "dt", number, f"the time between them (default {problem.dt:g})")
-    add(grid, "t_end", number, f"the final time (default {problem.dt * problem.steps:g})")
+    for name, text, value in (
+        ("dt", "the time between them", problem.dt),
+        ("t_end", "the final time", problem.dt * problem.steps),
+    ):
+        add(
+            grid,
+            name,
+            number,
+            text + f" (default {value:g})" * (type(problem) is not StoredProblem),
+        )
     add(grid, "initial", str, f"{profiles}a .npy, HDF5, result or text file", "NAME|FILE")
     how = parser.add_argument_group("method")
     add(
@@ -160,7 +178,7 @@ def check_reports(flags: Mapping[str, Any]) -> None:
         paths.check_file("--json", flags["json"], may_exist=True, may_be_device=True)
 
 
-def add_parameter_flags(parser: Parser, problem: Problem) -> None:
+def add_parameter_flags(parser: Parser, problem: Description) -> None:
     """Call it last, so that a clash with any other flag shows here."""
     group = parser.add_argument_group("parameters")
     for name, entry in problem.parameters.items():
@@ -178,10 +196,25 @@ def given_parameters(flags: Mapping[str, Any]) -> dict[str, float]:
     return {key[1:]: value for key, value in flags.items() if key[0] == "=" and value is not None}
 
 
-def configure(problem: Problem, flags: Mapping[str, Any]) -> tuple[Problem, dict[str, Choice]]:
+def matrix_changes(flags: Mapping[str, Any]) -> dict[str, Any]:
+    """The arguments of a `MatrixProblem` that these flags set."""
+    names = {"inputs": "signal", "symmetric": "symmetric", "mesh": "mesh"}
+    changes = {names[flag]: flags[flag] for flag in MATRICES if flags.get(flag) is not None}
+    return changes | ({"symmetric": flags["symmetric"] == "yes"} if "symmetric" in changes else {})
+
+
+def configure(
+    problem: Description, flags: Mapping[str, Any]
+) -> tuple[Description, dict[str, Choice]]:
     """The problem and the models' methods that these flags ask for."""
-    changes = {name: flags[name] for name in GRID if flags.get(name) is not None}
-    problem = with_parameters(problem, given_parameters(flags)).replace(**changes)
-    problem = with_horizon(problem, **{n: flags[n] for n in HORIZON if flags.get(n) is not None})
+    changes = {name: flags[name] for name in (*GRID, "initial") if flags.get(name) is not None}
+    times = {name: flags[name] for name in HORIZON if flags.get(name) is not None}
+    if isinstance(problem, StoredProblem):
+        if "t_end" not in times and len(times) < 2:
+            raise InputError("give the final time with --t-end, or --dt and --steps")
+        if problem.loads is not None and flags["inputs"] is None:
+            raise InputError(f"{problem.name} has loads B: give --inputs, as a number or a table")
+    problem = with_parameters(problem, given_parameters(flags))
+    problem = with_horizon(problem.replace(**changes | matrix_changes(flags)), **times)
     options = {name: flags.get(name) for name in OPTIONS}
     return problem, choose_methods(problem, flags["models"], **options)

@@ -8,9 +8,10 @@ from pathlib import Path
 
 from spin_hpc.cli import commands
 from spin_hpc.cli.flags import Parser
+from spin_hpc.cli.stored import StoredProblem, is_stored, stored_problem
+from spin_hpc.description import Description
 from spin_hpc.errors import InputError
-from spin_hpc.grid.problem import Problem
-from spin_hpc.runtime.parallel import Comm, together
+from spin_hpc.runtime.parallel import Comm, on_root, together
 
 BUILT_IN = ", ".join(commands.PROBLEMS)
 
@@ -26,17 +27,28 @@ def problem_path(source: str) -> str:
     return str(driver_path(source)) if source in commands.PROBLEMS else source
 
 
-def take_problem(command: str, words: list[str], comm: Comm) -> Problem:
+def take_problem(command: str, words: list[str], comm: Comm) -> Description:
     """The problem that the first word names. Its parameters decide which flags may follow."""
+    if command == "matrices" and words and not words[0].startswith("-"):
+        return on_root(comm, lambda: stored_problem(words[0]))
+    if command == "matrices":
+        if {"-h", "--help", "--version"}.isdisjoint(words):
+            raise InputError("give a FILE with the matrices E, A, B and C, or their folder or stem")
+        words.insert(0, "FILE")
+        return StoredProblem(name="matrices FILE", linear="A", initial=0.0, t_end=1.0)
     if not words or words[0].startswith("-"):
         parser = Parser(command, f"`{command} PROBLEM --help` lists the flags that follow PROBLEM.")
-        parser.add_argument("problem", metavar="PROBLEM", help=f"FILE.py, or one of {BUILT_IN}")
+        parser.add_argument(
+            "problem", metavar="PROBLEM", help=f"FILE.py, matrices, or one of {BUILT_IN}"
+        )
         parser.read([word for word in words if word in ("-h", "--help", "--version")])
     return load_problem(words[0], comm)
 
 
-def load_problem(source: str, comm: Comm) -> Problem:
-    """`source` is a built-in problem's name or a Python file. Collective."""
+def load_problem(source: str, comm: Comm) -> Description:
+    """`source` is a built-in problem's name, a Python file or stored matrices. Collective."""
+    if source not in commands.PROBLEMS and on_root(comm, lambda: is_stored(source)):
+        return on_root(comm, lambda: stored_problem(source))
     path, folders = problem_path(source), list(sys.path)
     with together(comm):
         if not os.path.isfile(path):
@@ -51,7 +63,7 @@ def load_problem(source: str, comm: Comm) -> Problem:
     return problem
 
 
-def _execute(path: str) -> Problem:
+def _execute(path: str) -> Description:
     commands.is_loading = True
     try:
         names = runpy.run_path(path, run_name="spin_hpc_problem")
@@ -63,7 +75,9 @@ def _execute(path: str) -> Problem:
         raise InputError(f"{where}: {type(error).__name__}: {error}") from error
     finally:
         commands.is_loading = False
-    problems = {name: value for name, value in names.items() if isinstance(value, Problem)}
+    problems = {name: value for name, value in names.items() if isinstance(value, Description)}
     if "problem" not in problems and len(problems) != 1:
-        raise InputError(f"{path} must define `problem = spin_hpc.Problem(...)`")
+        raise InputError(
+            f"{path} must define `problem = spin_hpc.Problem(...)`, or a MatrixProblem"
+        )
     return problems.get("problem") or problems.popitem()[1]

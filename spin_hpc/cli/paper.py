@@ -29,7 +29,7 @@ def paper(words: list[str], comm: Comm) -> int:
     parser.add_argument("--quick", action="store_true", help="cut every sweep to two values")
     flags = parser.read(words)
     on_root(comm, lambda: paths.check_folder("FOLDER", flags.folder))
-    problems = {name: load_problem(name, comm) for name in PROBLEMS}
+    problems: dict = {name: load_problem(name, comm) for name in PROBLEMS}
     tasks = list(campaign.tasks(problems, flags.quick))
     mine, done = tasks[comm.rank :: comm.size], {}
     with together(comm), closing(Progress("task", 0, len(mine), comm.rank == 0)) as progress:

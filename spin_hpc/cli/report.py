@@ -38,7 +38,8 @@ def figure(value: float | None, style: str = ".2e") -> str:
 def headline(summary: Mapping[str, Any]) -> str:
     shape = "x".join(map(str, np.broadcast_to(summary["nx"], summary["dim"])))
     settings, ranks = summary["settings"], summary["ranks"]
-    text = f"{summary['problem']}: {shape} points, {summary['steps']} steps, "
+    unit = "unknowns" if settings.get("kind") == "matrices" else "points"
+    text = f"{summary['problem']}: {shape} {unit}, {summary['steps']} steps, "
     text += f"{ranks} rank{'s' * (ranks > 1)}"
     if settings.get("scheme") == "adaptive":
         end = summary["steps"] * settings["dt"]

@@ -3,14 +3,19 @@
 import json
 from contextlib import closing
 
+import numpy as np
+
 from spin_hpc.cli import report
 from spin_hpc.cli.flags import Parser, count, model
 from spin_hpc.cli.launch import OK
-from spin_hpc.files.export import export
+from spin_hpc.errors import InputError
+from spin_hpc.files.export import export, write_outputs
 from spin_hpc.plots.view import view_of
 from spin_hpc.storage import paths
 from spin_hpc.storage.result import Result
 from spin_hpc.storage.store import Store, kind_of, read_tree
+
+MESH = "for a result of matrices: a file that meshio reads, with a point for each unknown"
 
 
 def info(words: list[str]) -> int:
@@ -37,11 +42,12 @@ def plot(words: list[str]) -> int:
     parser = Parser("plot", "Draw the figures of a result file.")
     parser.add_argument("file", metavar="FILE")
     parser.add_argument("--to", "--plot", metavar="FOLDER", help="default: FILE's name + _plots")
+    parser.add_argument("--mesh", metavar="MESH", help=MESH)
     flags = parser.read(words)
     folder = flags.to or flags.file.removesuffix(".h5") + "_plots"
     with Result(flags.file) as result:
         paths.check_folder("--to", folder)
-        draw_run(view_of(result), folder)
+        draw_run(view_of(result, _mesh(result, flags.mesh)), folder)
     print(f"figures are in {folder}")
     return OK
 
@@ -52,13 +58,32 @@ def export_state(words: list[str]) -> int:
     parser.add_argument("--model", type=model, help="default: spin, or else the last one run")
     parser.add_argument("--step", type=count, metavar="K", help="default: the last")
     parser.add_argument("--to", required=True, metavar="OUT", help="a .npy, .csv or .vtk file")
+    parser.add_argument("--mesh", metavar="MESH", help=f"{MESH}; OUT may then be .vtu too")
+    parser.add_argument("--outputs", action="store_true", help="write those over time, as CSV")
     parser.add_argument("--overwrite", action="store_true", help="replace OUT if it exists")
     flags = parser.read(words)
     with Result(flags.file) as result:
         paths.check_distinct({"--to": flags.to}, {"FILE": flags.file})
         paths.check_file("--to", flags.to, flags.overwrite)
-        export(result, flags.model or result.models[-1], flags.step, flags.to)
+        if flags.outputs:
+            _export_outputs(result, [flags.model] if flags.model else [*result.models], flags.to)
+        else:
+            mesh = _mesh(result, flags.mesh)
+            export(result, flags.model or result.models[-1], flags.step, flags.to, mesh)
     return OK
+
+
+def _export_outputs(result: Result, models: list[str], path: str) -> None:
+    if not (names := result.settings.get("outputs")):
+        raise InputError(f"{result.summary['problem']} has no outputs")
+    series = {model: np.transpose([*result.outputs(model).values()]) for model in models}
+    write_outputs(path, result.settings["dt"], names, series)
+
+
+def _mesh(result: Result, given: str | None) -> str | None:
+    if given and result.settings.get("kind") != "matrices":
+        raise InputError("--mesh is for a result of matrices, and this one has a grid of its own")
+    return given
 
 
 def _describe_result(path: str, result: Result) -> str:

@@ -2,7 +2,8 @@
 
 import operator
 from collections import Counter
-from functools import partial
+from collections.abc import Callable
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,8 @@ import numpy as np
 from spin_hpc.bench import accuracy, suite, yardsticks
 from spin_hpc.bench.integrators import against_integrators, at_error
 from spin_hpc.bench.measure import measure, on_ranks, rank_counts
+from spin_hpc.bench.meshes import driven, heated_box
+from spin_hpc.bench.pod import pod_galerkin
 from spin_hpc.bench.precision import work_precision
 from spin_hpc.bench.traffic import start_counting, traffic
 from spin_hpc.cli import flags as shared
@@ -17,11 +20,13 @@ from spin_hpc.cli import report
 from spin_hpc.cli.launch import OK, say
 from spin_hpc.cli.loading import load_problem
 from spin_hpc.cli.report import figure
-from spin_hpc.errors import one_of, whole_number
+from spin_hpc.cli.stored import StoredProblem
+from spin_hpc.errors import InputError, one_of, whole_number
 from spin_hpc.runtime.parallel import Comm, on_root, together
 from spin_hpc.runtime.petsc import MPI, versions
 
 DEFAULT_NX = {1: 2**16, 2: 128, 3: 32}
+OF_ONE_SIZE = ("speed", "strong", "integrators", "pod")
 DEFAULT_STUDIES = "strong,weak,growth,yardsticks"
 PHASES = ("training", "query", "basis_update", "sampling", "reduced_steps")
 Rows = list[list[Any]]
@@ -31,18 +36,17 @@ class Benchmark:
     """A method for each study. It returns the results, and the rows of their table."""
 
     def __init__(self, flags: dict[str, Any], comm: Comm) -> None:
-        problem = suite.TUNED_ON.get(flags["problem"]) or load_problem(flags["problem"], comm)
         self._options = {name: flags[name] for name in ("scheme", "tol")}
-        dim = len(problem.replace(dim=flags["dim"], nx=8).shape if flags["dim"] else problem.shape)
-        self._nx = DEFAULT_NX[dim] if flags["nx"] is None else flags["nx"]
-        steps = problem.steps if flags["steps"] is None else flags["steps"]
-        self.problem = problem.replace(dim=dim, nx=self._nx, steps=steps)
-        growing = [max(5, round(self._nx * share ** (1 / dim))) for share in (1 / 16, 1 / 4, 1)]
-        self._sizes = flags["sizes"] or growing
+        self._sized, self._dim, self._nx = _family(flags, comm)
+        self.problem: Any = self._sized(self._nx)
+        shares = (1 / 16, 1 / 4, 1)
+        self._sizes = flags["sizes"] or [
+            max(5, round(self._nx * s ** (1 / self._dim))) for s in shares
+        ]
         self._models, self._repeats = flags["models"], whole_number("--repeats", flags["repeats"])
-        self._comm, self._dim, self._runs = comm, dim, dict[tuple[int, int], dict]()
-        for nx in self._sizes:
-            self.problem.replace(nx=nx)
+        self._comm, self._runs = comm, dict[tuple[int, int], dict]()
+        for nx in self._sizes if self.problem.shape else ():
+            self._sized(nx)
 
     def speed(self) -> tuple[Any, Rows]:
         return self._timed([(self._nx, self._comm.size)])
@@ -109,7 +113,7 @@ class Benchmark:
         return found, rows
 
     def integrators(self) -> tuple[Any, Rows]:
-        found = against_integrators(self.problem, self._models, self._comm)
+        found = against_integrators(self.problem, self._models, self._repeats, self._comm)
         against = (("fom", "seconds"), ("fom", "linear_solves"), ("cvode", "linear_solves"))
         titles = ["speed-up at equal error", "solves / TS's", "solves / CVODE's"]
         rows: Rows = [["series", "tol", "error", "seconds", "linear solves", *titles]]
@@ -123,6 +127,15 @@ class Benchmark:
                     theirs = error and point[key] and at_error(found.get(other, []), key, error)
                     ratio = theirs and (theirs / point[key]) ** (1 if key == "seconds" else -1)
                     rows[-1].append(figure(ratio, ".2f"))
+        return found, rows
+
+    def pod(self) -> tuple[Any, Rows]:
+        found = on_ranks(self._comm, 1, partial(pod_galerkin, self.problem))
+        rows: Rows = [["pyMOR's POD-Galerkin", "error", "training (s)", "run (s)", "linear solves"]]
+        for point in found:
+            times = (f"{point[key]:.2f}" for key in ("training_seconds", "seconds"))
+            rows.append([f"{point['modes']} modes", figure(point["mean_error"]), *times])
+            rows[-1].append(point["linear_solves"])
         return found, rows
 
     def suite(self) -> tuple[Any, Rows]:
@@ -152,9 +165,7 @@ class Benchmark:
         ]
         for nx, ranks in plans:
             if (nx, ranks) not in self._runs:
-                work = partial(
-                    measure, self.problem.replace(nx=nx), self._models, self._repeats, self._options
-                )
+                work = partial(measure, self._sized(nx), self._models, self._repeats, self._options)
                 self._runs[nx, ranks] = on_ranks(self._comm, ranks, work)
             run = self._runs[nx, ranks]
             for name, entry in run["models"].items():
@@ -166,6 +177,26 @@ class Benchmark:
         return [self._runs[plan] for plan in plans], rows
 
 
+def _family(flags: dict[str, Any], comm: Comm) -> tuple[Callable[[int], Any], int, int]:
+    """The problem for each nx, its dimension, and the nx that was asked for."""
+    name, dim, nx = flags["problem"], flags["dim"], flags["nx"]
+    times = {key: flags[key] for key in ("steps", "t_end") if flags[key] is not None}
+    if name == "heated_box":
+        dim = int(one_of("--dim", str(dim or 2), ("2", "3")))
+        nx = whole_number("--nx", nx or DEFAULT_NX[dim], 3)
+        return lru_cache(1)(lambda nx: heated_box(nx, dim).replace(**times)), dim, nx
+    problem: Any = suite.TUNED_ON.get(name) or load_problem(name, comm)
+    if isinstance(problem, StoredProblem):
+        problem = driven(problem, flags["t_end"], comm)
+    if not problem.shape:
+        if nx or flags["sizes"] or not set(flags["studies"]) <= set(OF_ONE_SIZE):
+            raise InputError(f"{name} has one size: give --studies among {','.join(OF_ONE_SIZE)}")
+        return lambda _: problem.replace(**times), 1, 1
+    dim = len(problem.replace(dim=dim, nx=8).shape if dim else problem.shape)
+    nx = DEFAULT_NX[dim] if nx is None else nx
+    return lambda nx: problem.replace(dim=dim, nx=nx, **times), dim, nx
+
+
 STUDIES = [name for name in vars(Benchmark) if not name.startswith("_")]
 
 
@@ -173,6 +204,8 @@ def scaling(words: list[str], comm: Comm) -> int:
     flags = vars(_parser().read(words))
     studies = [one_of("--studies", name, STUDIES) for name in flags["studies"]]
     benchmark = Benchmark(flags, comm)
+    if not benchmark.problem.shape and {"yardsticks", "collectives"} & set(studies):
+        raise InputError("the studies yardsticks and collectives need a grid: give --studies")
     on_root(comm, lambda: shared.check_reports(flags))
     problem, tables = benchmark.problem, []
     results: dict[str, Any] = {
@@ -204,13 +237,14 @@ def _parser() -> shared.Parser:
             "--problem",
             str,
             "burgers",
-            "NAME|FILE.py",
-            f"also {', '.join(suite.TUNED_ON)}; default burgers",
+            "NAME|FILE",
+            f"also stored matrices, heated_box, {', '.join(suite.TUNED_ON)}; default burgers",
         ),
         ("--studies", listed(str), DEFAULT_STUDIES, "A,B,...", studies),
         ("--dim", count, None, "N", "1, 2 or 3 dimensions"),
         ("--nx", count, None, "N", nx),
         ("--steps", count, None, "N", "default: the problem's"),
+        ("--t-end", shared.number, None, "X", "the same; stored matrices need one"),
         ("--repeats", count, 3, "N", "times are medians of so many runs (default 3)"),
         ("--scheme", str, None, "NAME", "of the timed runs: beuler or adaptive"),
         ("--tol", shared.number, None, "X", "of the timed runs"),

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from spin_hpc.cli.flags import check_reports, configure, flag_of, given_parameters
+from spin_hpc.cli.flags import check_reports, configure, flag_of, given_parameters, matrix_changes
+from spin_hpc.description import Description, with_parameters
 from spin_hpc.errors import InputError, positive_number, whole_number
 from spin_hpc.fom.settings import Integration
-from spin_hpc.grid.problem import Problem, with_parameters
-from spin_hpc.grid.states import split_source
+from spin_hpc.matrices.problem import MatrixProblem
 from spin_hpc.rom.method import FULL_MODELS, MODELS, OPTIONS, Method
 from spin_hpc.runs.presets import Choice
 from spin_hpc.storage import paths
@@ -22,7 +22,7 @@ NEEDS = {"checkpoint_every": "checkpoint", "walltime": "checkpoint", "fom_every"
 
 @dataclass
 class Setup:
-    problem: Problem
+    problem: Description
     methods: dict[str, Choice]
     diagnostics: bool
     output: str | None
@@ -35,12 +35,13 @@ class Setup:
         """The result's path is relative to the checkpoint, so the two can move together."""
         problem, folder = self.problem, os.path.dirname(os.path.realpath(checkpoint))
         return {
-            "equation": _identity(problem),
+            "equation": problem.identity(),
             "nx": list(problem.shape),
             "dt": problem.dt,
             "steps": problem.steps,
             "initial": problem.initial if isinstance(problem.initial, str) else "default",
             "parameters": problem.values,
+            "matrices": _flagged(problem),
             "methods": {
                 name: method and method.settings() for name, method in self.methods.items()
             },
@@ -51,7 +52,7 @@ class Setup:
         }
 
 
-def fresh_setup(problem: Problem, flags: Mapping[str, Any]) -> Setup:
+def fresh_setup(problem: Description, flags: Mapping[str, Any]) -> Setup:
     problem, methods = configure(problem, flags)
     for name, needs in NEEDS.items():
         if flags[name] is not None and flags[needs] is None:
@@ -61,11 +62,15 @@ def fresh_setup(problem: Problem, flags: Mapping[str, Any]) -> Setup:
     return Setup(problem, methods, diagnostics, output, fom_every, checkpoint, every)
 
 
-def restored_setup(problem: Problem, flags: Mapping[str, Any], small: Mapping[str, Any]) -> Setup:
+def restored_setup(
+    problem: Description, flags: Mapping[str, Any], small: Mapping[str, Any]
+) -> Setup:
     """All but the result file, which `find_output` looks for."""
     saved, index, path = small["setup"], small["run"]["index"], flags["restart"]
     if (equation := saved["equation"]["name"]) != problem.name:
         raise InputError(f"{path} is a checkpoint of {equation}, not of {problem.name}")
+    if bool(saved["nx"]) != bool(problem.shape):
+        raise InputError(f"{path} is a checkpoint of another kind of problem")
     for name, (asked, stored) in _comparisons(flags, saved).items():
         if asked is not None and asked != stored:
             raise InputError(
@@ -84,13 +89,13 @@ def restored_setup(problem: Problem, flags: Mapping[str, Any], small: Mapping[st
     if (parameters := sorted(saved["parameters"])) != sorted(problem.parameters):
         raise InputError(f"{path} has the parameters {parameters}, unlike {problem.name}")
     problem = with_parameters(problem, saved["parameters"]).replace(
-        nx=tuple(saved["nx"]),
-        dim=len(saved["nx"]),
+        **{"nx": tuple(saved["nx"]), "dim": len(saved["nx"])} if problem.shape else {},
+        **saved.get("matrices", {}) | matrix_changes(flags),
         dt=saved["dt"],
         steps=steps,
         initial=problem.initial if saved["initial"] == "default" else saved["initial"],
     )
-    for key, value in _identity(problem).items():
+    for key, value in problem.identity().items():
         if saved["equation"][key] != value:
             raise InputError(f"{problem.name} has changed its {key} since {path} was written")
     settings = saved["methods"]
@@ -126,11 +131,14 @@ def check_outputs(setup: Setup, flags: Mapping[str, Any]) -> None:
     checkpoint = setup.checkpoint
     renews = restart and checkpoint and os.path.realpath(restart) == os.path.realpath(checkpoint)
     inputs = {
-        flag_of(name): flags[name] and split_source(flags[name])[0]
-        for name in ("initial", "snapshots")
+        flag_of(name): flags[name] and paths.split_source(flags[name])[0]
+        for name in ("initial", "snapshots", "inputs", "mesh")
         if flags[name] not in setup.problem.profiles
     }
+    read = set(setup.problem.files()) - set(setup.problem.profiles)
+    inputs = {f"the input {path}": paths.split_source(path)[0] for path in read} | inputs
     outputs = {
+        "--csv": flags["csv"],
         "--output": setup.output,
         "--checkpoint": checkpoint,
         "--json": json,
@@ -138,6 +146,8 @@ def check_outputs(setup: Setup, flags: Mapping[str, Any]) -> None:
     }
     paths.check_distinct(outputs, inputs | {"--restart": None if renews else restart})
     check_reports(flags)
+    if flags["csv"] is not None:
+        paths.check_file("--csv", flags["csv"], may_exist=True, may_be_device=True)
     if setup.output is not None:
         paths.check_file("--output", setup.output, flags["overwrite"] or setup.continues_output)
     if checkpoint is not None:
@@ -148,18 +158,11 @@ def _stride(flags: Mapping[str, Any], name: str, default: int) -> int:
     return default if flags[name] is None else whole_number(flag_of(name), flags[name])
 
 
-def _identity(problem: Problem) -> dict[str, Any]:
-    """What of an equation can be told without running it."""
-    kinds = [
-        [[type(end).__name__ if end else "periodic" for end in ends] for ends in axes]
-        for axes in problem.conditions
-    ]
-    return {
-        "name": problem.name,
-        "fields": list(problem.fields),
-        "length": list(problem.lengths),
-        "boundaries": kinds,
-    }
+def _flagged(problem: Description) -> dict[str, Any]:
+    """What flags may have set in a `MatrixProblem`, and a restart need not repeat."""
+    names = ("signal", "symmetric", "mesh") if isinstance(problem, MatrixProblem) else ()
+    values = {name: getattr(problem, name) for name in names}
+    return {name: value for name, value in values.items() if isinstance(value, str | bool)}
 
 
 def _comparisons(flags: Mapping[str, Any], saved: Mapping[str, Any]) -> dict[str, tuple[Any, Any]]:
@@ -174,6 +177,7 @@ def _comparisons(flags: Mapping[str, Any], saved: Mapping[str, Any]) -> dict[str
         "diagnostics": (flags["diagnostics"] or None, saved["diagnostics"]),
     }
     pairs |= {name: (flags[name], saved[name]) for name in ("dt", "initial")}
+    pairs["inputs"] = flags["inputs"], saved.get("matrices", {}).get("signal")
     for name, value in given_parameters(flags).items():
         pairs[name] = value, saved["parameters"].get(name)
     known: dict[str, dict] = {name: entry for name, entry in saved["methods"].items() if entry}

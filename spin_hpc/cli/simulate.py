@@ -12,14 +12,16 @@ from spin_hpc.cli.loading import take_problem
 from spin_hpc.cli.progress import Progress
 from spin_hpc.cli.setup import Setup, check_outputs, find_output, fresh_setup, restored_setup
 from spin_hpc.cli.stopping import Stopper, duration
+from spin_hpc.description import Description
 from spin_hpc.errors import InputError, ProblemError
 from spin_hpc.files.checkpoint import Checkpoint, write_checkpoint
+from spin_hpc.files.export import write_outputs
 from spin_hpc.files.writer import ResultWriter
 from spin_hpc.grid.box import BoxSystem
 from spin_hpc.grid.problem import Problem
 from spin_hpc.plots.recorder import Recorder
 from spin_hpc.runs.lockstep import Comparison
-from spin_hpc.runs.systems import check_size, lay_out
+from spin_hpc.runs.systems import check_laid_out, check_size, lay_out
 from spin_hpc.runtime.parallel import Comm, on_root
 
 QUIET_STEPS = 100  # at most so many steps pass without a look at signals and failures
@@ -31,9 +33,14 @@ def run_file(words: list[str], comm: Comm) -> int:
     return simulate(take_problem("run", words, comm), words[1:], comm)
 
 
-def simulate(problem: Problem, words: list[str], comm: Comm) -> int:
-    if not isinstance(problem, Problem):
-        raise InputError(f"spin_hpc.main takes a Problem, not {type(problem).__name__}")
+def run_matrices(words: list[str], comm: Comm) -> int:
+    return simulate(take_problem("matrices", words, comm), words[1:], comm)
+
+
+def simulate(problem: Description, words: list[str], comm: Comm) -> int:
+    if not isinstance(problem, Description):
+        kind = type(problem).__name__
+        raise InputError(f"spin_hpc.main takes a Problem or a MatrixProblem, not {kind}")
     flags = vars(_parser(problem).read(words))
     if flags["check_jacobian"]:
         return _check_jacobian(fresh_setup(problem, flags).problem, comm)
@@ -46,6 +53,9 @@ def simulate(problem: Problem, words: list[str], comm: Comm) -> int:
             job.save(saved)
         finally:
             on_root(comm, partial(_tell, summary, flags["json"]))
+        if flags["csv"] is not None and (outputs := job.run.system.outputs):
+            table = job.setup.problem.dt, outputs.names, job.run.outputs()
+            on_root(comm, partial(write_outputs, flags["csv"], *table))
         if flags["plot"] is not None and job.recorder and not reason:
             on_root(comm, partial(_draw, job.recorder.view(), flags["plot"]))
     if reason:
@@ -61,7 +71,7 @@ class Job:
     """A run with its files. `stack` closes what this opens. All methods are collective."""
 
     def __init__(
-        self, problem: Problem, flags: dict[str, Any], comm: Comm, stack: ExitStack
+        self, problem: Description, flags: dict[str, Any], comm: Comm, stack: ExitStack
     ) -> None:
         self._comm, self._saving_time = comm, 0.0
         self._saved_at: int | None = None
@@ -79,6 +89,8 @@ class Job:
             check_size(setup.problem, setup.methods, comm)
             on_root(comm, lambda: check_outputs(setup, flags))
             self.run = _start(setup, checkpoint, comm, stack)
+        if flags["csv"] is not None and not self.run.system.outputs:
+            raise InputError(f"--csv writes the outputs, and {problem.name} has none")
         self.writer = self.recorder = None
         if setup.output:
             continued = saved["result"] if setup.continues_output else None
@@ -132,11 +144,12 @@ class Job:
 def _start(setup: Setup, checkpoint: Checkpoint | None, comm: Comm, stack: ExitStack) -> Comparison:
     small = checkpoint.small["run"] if checkpoint else None
     system = stack.enter_context(closing(lay_out(setup.problem, comm, small)))
+    check_laid_out(system, setup.methods)
     saved = (small, partial(checkpoint.read, system.layout)) if checkpoint and small else None
     return stack.enter_context(closing(Comparison(system, setup.methods, setup.diagnostics, saved)))
 
 
-def _parser(problem: Problem) -> shared.Parser:
+def _parser(problem: Description) -> shared.Parser:
     parser = shared.Parser(
         problem.name,
         f"Compare the full model of {problem.name} with its static, baseline and SPIN reduced "
@@ -145,6 +158,9 @@ def _parser(problem: Problem) -> shared.Parser:
     shared.add_run_flags(parser, problem)
     add = parser.add_argument_group("files").add_argument
     add("--output", metavar="FILE", help="write the trajectories as HDF5")
+    parser.set_defaults(csv=None)
+    if "csv" not in problem.parameters:
+        add("--csv", metavar="FILE", help="write the outputs over time")
     add("--fom-every", type=shared.count, metavar="K", help="store every K-th FOM state there")
     add("--checkpoint", metavar="FILE", help="save the run at its start, at a stop and at its end")
     add("--checkpoint-every", type=shared.count, metavar="K", help="and every K steps")
@@ -157,7 +173,9 @@ def _parser(problem: Problem) -> shared.Parser:
     return parser
 
 
-def _check_jacobian(problem: Problem, comm: Comm) -> int:
+def _check_jacobian(problem: Description, comm: Comm) -> int:
+    if not isinstance(problem, Problem):
+        raise InputError(f"{problem.name} supplies no Jacobian to check")
     check_size(problem, {}, comm)
     with closing(BoxSystem(problem, comm)) as system:
         gap, key = system.jacobian_mismatch()

@@ -17,9 +17,9 @@ from spin_hpc.cli import report
 from spin_hpc.cli.launch import OK, say
 from spin_hpc.cli.loading import problem_path, take_problem
 from spin_hpc.cli.progress import Progress
+from spin_hpc.cli.stored import is_stored
+from spin_hpc.description import Description
 from spin_hpc.errors import InputError, whole_number
-from spin_hpc.grid.problem import Problem
-from spin_hpc.grid.states import split_source
 from spin_hpc.runs.lockstep import describe
 from spin_hpc.runs.presets import Choice
 from spin_hpc.runs.recorded import Study
@@ -36,7 +36,7 @@ MOST_CASES = 100_000
 class Entry:
     """One case, and the file that holds its summary once it is done."""
 
-    problem: Problem
+    problem: Description
     methods: dict[str, Choice]
     path: str = ""
 
@@ -84,7 +84,7 @@ def task(word: str) -> tuple[int, int]:
     return int(number), int(total)
 
 
-def _parser(problem: Problem) -> shared.Parser:
+def _parser(problem: Description) -> shared.Parser:
     parser = shared.Parser(f"sweep {problem.name}", "Run every combination of the comma lists.")
     shared.add_run_flags(parser, problem, lists=True)
     add = parser.add_argument_group("sweep").add_argument
@@ -96,7 +96,7 @@ def _parser(problem: Problem) -> shared.Parser:
     return parser
 
 
-def _entries(problem: Problem, flags: dict[str, Any]) -> list[Entry]:
+def _entries(problem: Description, flags: dict[str, Any]) -> list[Entry]:
     """In an order that keeps the cases of one full model together."""
     combinations = itertools.product(*(flags[name] or [None] for name in SWEPT))
     chosen = list(itertools.islice(combinations, MOST_CASES + 1))
@@ -111,12 +111,14 @@ def _prepare(
     """A case's file is named by all that its result depends on, so a stale one is never used."""
     shared.check_reports(flags)
     paths.check_folder("--cases", folder)
-    code = Path(problem_path(source)).read_bytes()
+    code = b"" if is_stored(problem_path(source)) else Path(problem_path(source)).read_bytes()
     common = [__version__, code, flags["diagnostics"], flags["ranks_per_case"]]
     files = []
     for entry in entries:
         problem, settings = entry.problem, describe(entry.problem, entry.methods)
-        inputs = [split_source(settings.get(name) or "")[0] for name in ("initial", "snapshots")]
+        inputs = [
+            paths.split_source(one)[0] for one in (*problem.files(), flags["snapshots"] or "")
+        ]
         stamps = [os.stat(name).st_mtime_ns for name in inputs if os.path.isfile(name)]
         key = repr([common, problem.shape, problem.steps, settings, stamps]).encode()
         files.append(os.path.join(folder, f"{hashlib.sha256(key).hexdigest()[:24]}.json"))

@@ -1,9 +1,9 @@
-"""One state of a result as .npy, .csv or ParaView's legacy .vtk, written a box at a time."""
+"""For other programs: one state of a result, a box at a time or on its mesh; and the outputs."""
 
 import csv
 import io
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import IO
 from urllib.parse import quote
 
@@ -11,21 +11,56 @@ import numpy as np
 
 from spin_hpc.errors import InputError
 from spin_hpc.runtime.layout import AXES, Box, boxes
+from spin_hpc.storage.mesh import quietly, read_mesh
 from spin_hpc.storage.paths import whole_file
 from spin_hpc.storage.result import Result, state_reader
 
 Pieces = Callable[[], Iterator[tuple[Box, np.ndarray]]]
 
 
-def export(result: Result, model: str, step: int | None, path: str) -> None:
+def write_outputs(
+    path: str, dt: float, names: Sequence[str], series: Mapping[str, np.ndarray]
+) -> None:
+    """A column for the time, and one for each output of each model, empty once that fails."""
+    with whole_file(path) as name, open(name, "w", encoding="utf-8", newline="") as file:
+        writer = csv.writer(file, lineterminator="\n")
+        writer.writerow(["t", *(f"{model}_{output}" for model in series for output in names)])
+        for step in range(max(map(len, series.values()))):
+            rows = (
+                r[step].tolist() if step < len(r) else [""] * len(names) for r in series.values()
+            )
+            writer.writerow([f"{step * dt:.15g}", *(value for row in rows for value in row)])
+
+
+def export(
+    result: Result, model: str, step: int | None, path: str, mesh: str | None = None
+) -> None:
     writers = {".npy": _write_npy, ".csv": _write_csv, ".vtk": _write_vtk}
     suffix = os.path.splitext(path)[1].lower()
+    if result.settings.get("kind") == "matrices" and suffix != ".npy":
+        if mesh := mesh or result.settings.get("mesh"):
+            return _write_on_mesh(result.state(model, step), mesh, path, suffix)
+        if suffix != ".csv":
+            raise InputError(f"--to {path} must end in .npy or .csv, unless you give --mesh FILE")
     if suffix not in writers:
         raise InputError(f"--to {path} must end in {', '.join(writers)}")
     read = state_reader(result, model, step)
     shape = [len(axis) for axis in result.axes[::-1]]
     with whole_file(path) as name, open(name, "wb") as file:
         writers[suffix](file, result, lambda: ((box, read(box)) for box in boxes(shape, 2**18)))
+
+
+def _write_on_mesh(state: dict[str, np.ndarray], source: str, path: str, suffix: str) -> None:
+    if suffix not in (".csv", ".vtk", ".vtu"):
+        raise InputError(f"--to {path} must end in .npy, .csv, .vtk or .vtu")
+    mesh = read_mesh(source, len(state["u"]))
+    points = np.pad(mesh.points, ((0, 0), (0, 3 - mesh.points.shape[1])))
+    with whole_file(path) as name, quietly(f"meshio cannot write {path}"):
+        if suffix == ".csv":
+            table = np.column_stack([points, state["u"]])
+            np.savetxt(name, table, "%.17g", ",", header="x,y,z,u", comments="")
+        else:
+            type(mesh)(points, mesh.cells, state).write(name, file_format=suffix[1:])
 
 
 def _write_npy(file: IO[bytes], result: Result, pieces: Pieces) -> None:
@@ -40,7 +75,8 @@ def _write_npy(file: IO[bytes], result: Result, pieces: Pieces) -> None:
 def _write_csv(file: IO[bytes], result: Result, pieces: Pieces) -> None:
     text = io.TextIOWrapper(file, encoding="utf-8", newline="")  # type: ignore[type-var]
     writer = csv.writer(text, lineterminator="\n")
-    writer.writerow([*AXES[: len(result.axes)], *result.fields])
+    axes = ["unknown"] if result.settings.get("kind") == "matrices" else AXES[: len(result.axes)]
+    writer.writerow([*axes, *result.fields])
     for box, values in pieces():
         parts = [axis[part] for axis, part in zip(result.axes[::-1], box)]
         x = [axis.ravel() for axis in np.meshgrid(*parts, indexing="ij")[::-1]]

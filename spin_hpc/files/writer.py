@@ -196,11 +196,9 @@ class ResultWriter:
             for name, diagnostics in self._run.diagnostics.items():
                 group = store.file["models"][name].require_group("diagnostics")
                 for table, values in diagnostics.tables().items():
-                    if table not in group:
-                        _table(group, table, values.shape[1:], values.dtype)
-                    done = min(len(group[table]), len(values))
-                    group[table].resize(len(values), axis=0)
-                    group[table][done:] = values[done:]
+                    _grow(group, table, values)
+            for name, values in self._run.outputs().items():
+                _grow(store.file["models"][name], "outputs", values)
             store.commit()
             if not self._is_published:
                 with contextlib.suppress(FileNotFoundError):
@@ -230,6 +228,15 @@ class ResultWriter:
 def _table(group: Any, name: str, shape: tuple, dtype: Any, chunks: tuple | None = None) -> None:
     chunks = chunks or (64, *shape)
     group.create_dataset(name, (0, *shape), dtype, maxshape=(None, *shape), chunks=chunks)
+
+
+def _grow(group: Any, name: str, values: np.ndarray) -> None:
+    """Add the rows that a table lacks."""
+    if name not in group:
+        _table(group, name, values.shape[1:], values.dtype)
+    done = min(len(group[name]), len(values))
+    group[name].resize(len(values), axis=0)
+    group[name][done:] = values[done:]
 
 
 def _cut_back(models: Any, counts: list[tuple[str, int]]) -> None:

@@ -164,6 +164,7 @@ class IntegratedModel:
                 self._state,
                 self._rows,
             )
+            self._operator.unweigh(self._rows.array)
             size = np.nan_to_num(self._equations.norms(self._rows).max()) * self.system.clock.dt
         if size and not 1 / ORDINARY < size < ORDINARY:
             self._state.array[:] /= size

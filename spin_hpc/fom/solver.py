@@ -111,9 +111,9 @@ class Solver:
         if keep and len(self._operator.weights) > 1:
             self._weigh(equations.norms(state))
         equations.evaluate(state, rows, linearise=keep)
-        if keep or len(self._operator.weights) > 1:
-            block = self._system.layout.block
-            np.divide(block(rows.array_r), self._operator.weights, out=block(out.array))
+        if keep:
+            rows.copy(out)
+        self._operator.unweigh(out.array)
 
     def direction(self, update: Vec) -> bool:
         """Newton's update for that residual, loosely. Whether the linear solve gave one."""

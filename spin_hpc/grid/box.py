@@ -16,12 +16,13 @@ from spin_hpc.grid.patch import GridPatch
 from spin_hpc.grid.problem import Problem
 from spin_hpc.grid.rates import Equation, Points, probed_points
 from spin_hpc.grid.residual import Halo, Residual
-from spin_hpc.grid.states import StateFile, array_states, open_states, split_source
+from spin_hpc.grid.states import StateFile, array_states, open_states
 from spin_hpc.grid.switches import Switches
 from spin_hpc.pointwise.callbacks import as_fields, as_values, call, describe, examining
 from spin_hpc.pointwise.probes import NotPointwise, examine
 from spin_hpc.runtime.parallel import Comm, field_ranges, on_root, together
 from spin_hpc.runtime.petsc import MPI
+from spin_hpc.storage.paths import split_source
 from spin_hpc.system import Clock, System
 
 PROBED_TIMES = 6

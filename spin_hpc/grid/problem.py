@@ -2,21 +2,14 @@
 
 from __future__ import annotations
 
-import dataclasses
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from spin_hpc.errors import (
-    InputError,
-    finite_number,
-    forgetting_factor,
-    positive_number,
-    whole_number,
-)
-from spin_hpc.horizon import horizon, kept_horizon
+from spin_hpc.description import Description
+from spin_hpc.errors import InputError, finite_number, positive_number, whole_number
 from spin_hpc.pointwise.bounds import Bounds
 from spin_hpc.runtime.layout import AXES
 
@@ -35,51 +28,27 @@ class Neumann:
     value: float | Callable[..., Any] = 0.0
 
 
-@dataclass(frozen=True)
-class Parameter:
-    """A coefficient with the help text and the lower bound of its command-line flag."""
-
-    value: float
-    help: str = ""
-    _: KW_ONLY
-    minimum: float | None = None
-
-
 Condition = Dirichlet | Neumann | None  # None is periodic
 
 
 @dataclass(frozen=True, kw_only=True)
-class Problem:
+class Problem(Description):
     """The equation dq/dt = rhs on a box, with its grid, horizon and initial state.
 
     ``docs/equations.md`` describes every argument.
     """
 
     rhs: Callable[..., Any]
-    initial: Any
     nx: Any
-    dt: Any = None
-    steps: Any = None
-    t_end: float | None = None
-    scheme: str = ""
-    breakpoints: Sequence[float] = ()
-    name: str = "problem"
     fields: Sequence[str] = ("u",)
     dim: int | None = None
     length: float | Sequence[float] = 1.0
     boundaries: Any = "periodic"
     stencil_width: int = 1
     corners: bool = False
-    parameters: Mapping[str, float | Parameter] = field(default_factory=dict)
-    profiles: Mapping[str, Callable[..., Any]] = field(default_factory=dict)
     jacobian: Callable[..., Any] | None = None
     reference: Mapping[str, Any] = field(default_factory=dict)
     scale: Mapping[str, Any] = field(default_factory=dict)
-    bounds: Mapping[str, Any] = field(default_factory=dict)
-    interval: int = 10
-    gamma_in: float = 1.0
-    gamma_out: float = 0.25
-    paper_baseline_gamma_out: float | None = None
 
     def __post_init__(self) -> None:
         names = (self.fields,) if isinstance(self.fields, str) else tuple(self.fields)
@@ -90,18 +59,12 @@ class Problem:
             raise InputError("rhs and jacobian must be functions")
         if whole_number("stencil_width", self.stencil_width) > 2:
             raise InputError(f"stencil_width must be 1 or 2, not {self.stencil_width}")
-        for name, value in horizon(
-            self.dt, self.steps, self.t_end, self.scheme, self.breakpoints
-        ).items():
-            object.__setattr__(self, name, value)
-        whole_number("interval", self.interval)
-        forgetting_factor("gamma_in", self.gamma_in)
-        forgetting_factor("gamma_out", self.gamma_out)
+        super().__post_init__()
         for title in ("reference", "scale", "bounds"):
             per_field = getattr(self, title)
             if not isinstance(per_field, Mapping) or set(per_field) - set(names):
                 raise InputError(f"{title} must be a dict with keys among {', '.join(names)}")
-        _ = self.lengths, self.values, self.conditions  # each checks what it reads
+        _ = self.lengths, self.conditions  # each checks what it reads
         Bounds(self.bounds, names)
 
     @property
@@ -128,17 +91,6 @@ class Problem:
         if len(lengths) != dim:
             raise InputError(f"length has {len(lengths)} entries, but the grid has {dim} axes")
         return tuple(positive_number("length", value) for value in lengths.tolist())
-
-    @property
-    def values(self) -> dict[str, float]:
-        """The parameters as plain numbers."""
-        values = {}
-        for name, given in self.parameters.items():
-            entry = given if isinstance(given, Parameter) else Parameter(given)
-            values[name] = finite_number(name, entry.value)
-            if entry.minimum is not None and entry.value < entry.minimum:
-                raise InputError(f"{name} must be at least {entry.minimum:g}, not {entry.value!r}")
-        return values
 
     @property
     def conditions(self) -> list[list[tuple[Condition, Condition]]]:
@@ -173,42 +125,27 @@ class Problem:
             raise InputError(f"boundaries: {entry!r} is not Dirichlet(), Neumann() or 'periodic'")
         return None
 
+    def identity(self) -> dict[str, Any]:
+        kinds = [
+            [[type(end).__name__ if end else "periodic" for end in ends] for ends in axes]
+            for axes in self.conditions
+        ]
+        box = {"fields": list(self.fields), "length": list(self.lengths), "boundaries": kinds}
+        return super().identity() | box
+
     def settings(self) -> dict[str, Any]:
-        """For the JSON summary."""
         bounds = {"bounds": Bounds(self.bounds, self.fields).settings()} if self.bounds else {}
-        return bounds | {
-            "dt": self.dt,
-            "initial": self.initial if isinstance(self.initial, str) else "default",
-            "fields": list(self.fields),
-            "parameters": self.values,
-        }
+        return bounds | super().settings() | {"fields": list(self.fields)}
 
     def replace(self, **changes: Any) -> Problem:
         """A copy with other arguments or parameter values: ``replace(nx=4096, nu=1e-3)``."""
-        # Release 1.0.0 had none of these arguments, so a parameter may have the name of one.
-        arguments = {entry.name for entry in dataclasses.fields(self)}
-        arguments -= {"t_end", "scheme", "breakpoints", "bounds"} & set(self.parameters)
-        values = {name: changes.pop(name) for name in set(changes) - arguments}
-        changes = kept_horizon(self, changes) | changes
         if "nx" in changes and not np.iterable(changes["nx"]):
             changes.setdefault("dim", len(self.shape))
         elif "nx" in changes and not isinstance(changes["nx"], Mapping):
             changes.setdefault("dim", None)
-        return with_parameters(dataclasses.replace(self, **changes), values)
+        return super().replace(**changes)
 
-
-def with_horizon(problem: Problem, **changes: Any) -> Problem:
-    """With another dt, steps or t_end, whatever the parameters are called."""
-    return dataclasses.replace(problem, **kept_horizon(problem, changes) | changes)
-
-
-def with_parameters(problem: Problem, values: Mapping[str, float]) -> Problem:
-    parameters = dict(problem.parameters)
-    for name, value in values.items():
-        if name not in parameters:
-            raise InputError(f"{problem.name} has no argument or parameter called {name!r}")
-        old = parameters[name]
-        parameters[name] = (
-            dataclasses.replace(old, value=value) if isinstance(old, Parameter) else value
-        )
-    return dataclasses.replace(problem, parameters=parameters)
+    def _arguments(self) -> set[str]:
+        # Release 1.0.0 had none of these arguments, so a parameter may have the name of one.
+        later = {"t_end", "scheme", "breakpoints", "bounds"}
+        return super()._arguments() - (later & set(self.parameters))

@@ -1,6 +1,5 @@
 """The right-hand side f and its derivatives at any set of points, for the FOM and the ROM alike."""
 
-import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -12,7 +11,15 @@ from spin_hpc.errors import ProblemError
 from spin_hpc.grid.geometry import Geometry
 from spin_hpc.grid.problem import Problem
 from spin_hpc.grid.stencil import Stencil
-from spin_hpc.pointwise.callbacks import POINTWISE, as_fields, as_values, call, describe, examining
+from spin_hpc.pointwise.callbacks import (
+    MISFIT,
+    POINTWISE,
+    as_fields,
+    as_values,
+    call,
+    describe,
+    examining,
+)
 from spin_hpc.pointwise.differences import (
     SINGULAR,
     Linearisation,
@@ -24,11 +31,6 @@ from spin_hpc.pointwise.differences import (
 from spin_hpc.pointwise.dual import Dual, split
 from spin_hpc.pointwise.probes import examine
 
-# How slices, np.diff, matrices and captured arrays fail when the points are not the whole grid.
-MISFIT = re.compile(
-    r"returned shape|raised (Value|Index|Axis)Error: .*(broadcast|reshape|shapes? |mismatch"
-    r"|same length|array of dimension|too many indices|did not match indexed)"
-)
 PROBED = 1024  # points
 
 

@@ -8,8 +8,8 @@ from __future__ import annotations
 import math
 import os
 import stat
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack, suppress
 from typing import Any
 
 import h5py
@@ -20,7 +20,8 @@ from spin_hpc.grid import tables
 from spin_hpc.grid.geometry import Geometry
 from spin_hpc.grid.tables import Read
 from spin_hpc.runtime.layout import Box
-from spin_hpc.storage import text
+from spin_hpc.storage.dialects import text_of
+from spin_hpc.storage.paths import naming, split_source
 from spin_hpc.storage.result import Result, state_reader
 from spin_hpc.storage.store import is_hdf5, kind_of
 
@@ -47,7 +48,7 @@ class StateFile:
         """Collective."""
 
         def read(box: Box) -> np.ndarray:
-            with _naming(self.title):
+            with naming(self.title):
                 values = np.asarray(self._states[number](box), dtype=float)
                 if not np.isfinite(values).all():
                     where = np.argwhere(~np.isfinite(values))[0][:-1] + [part.start for part in box]
@@ -57,17 +58,9 @@ class StateFile:
         self.layout.scatter(read, values)
 
 
-def split_source(source: Any) -> tuple[str, str]:
-    """``run.h5:spin:250`` is a file and a part of it, unless a file has that very name."""
-    whole = path = os.fspath(source)
-    while not os.path.exists(path) and ":" in path:
-        path = path.rpartition(":")[0]
-    return (path, whole[len(path) + 1 :]) if os.path.exists(path) else (whole, "")
-
-
 def array_states(array: Any, geometry: Geometry, fields: Sequence[str], many: bool) -> StateFile:
     title = "the array of snapshots" if many else "the initial state"
-    with _naming(title):
+    with naming(title):
         if isinstance(array, dict) and set(array) == set(fields):
             array = np.stack([array[name] for name in fields], axis=-1)
         return StateFile(title, _states_in(np.asarray(array), geometry, many))
@@ -75,7 +68,7 @@ def array_states(array: Any, geometry: Geometry, fields: Sequence[str], many: bo
 
 def open_states(source: Any, geometry: Geometry, fields: Sequence[str], many: bool) -> StateFile:
     path, part = split_source(source)
-    with _naming(path), ExitStack() as stack:
+    with naming(path), ExitStack() as stack:
         if not stat.S_ISREG(os.stat(path).st_mode):
             raise InputError("it is not a regular file")
         with open(path, "rb") as file:
@@ -95,15 +88,6 @@ def open_states(source: Any, geometry: Geometry, fields: Sequence[str], many: bo
         opened = StateFile(path, states)
         opened.resources = stack.pop_all()
         return opened
-
-
-@contextmanager
-def _naming(title: str) -> Iterator[None]:
-    try:
-        yield
-    except (OSError, ValueError, KeyError) as error:
-        cause = getattr(error, "strerror", None) or str(error).splitlines()[0]
-        raise InputError(cause if title in cause else f"cannot use {title}: {cause}") from None
 
 
 def _map_npy(path: str) -> np.ndarray:
@@ -127,10 +111,7 @@ def _open_hdf5(path: str, stack: ExitStack) -> Any:
 
 
 def _from_text(path: str, geometry: Geometry, fields: Sequence[str], many: bool) -> list[Read]:
-    if os.path.getsize(path) > text.LARGEST:
-        raise InputError(f"text is read up to {text.LARGEST >> 20} MiB: save it as .npy or HDF5")
-    with open(path, "rb") as file:
-        data = file.read()
+    data = text_of(path)
     if many:
         matrix = tables.read_matrix(data, geometry.points * geometry.fields)
         return _states_in(matrix, geometry, many)

@@ -1,12 +1,9 @@
 """How a problem's functions use the time, from calls at a single point."""
 
-from contextlib import suppress
 from functools import lru_cache, partial
-from typing import Any
 
 import numpy as np
 
-from spin_hpc.errors import ProblemError
 from spin_hpc.grid.geometry import Geometry
 from spin_hpc.grid.rates import Equation, Points
 from spin_hpc.pointwise.callbacks import call
@@ -23,17 +20,10 @@ class Switches:
             if wall is not None and callable(wall.value):
                 face = (*x[:axis], np.full(1, end * geometry.lengths[axis]), *x[axis + 1 :])
                 self._walls.append(partial(call, wall.value, face))
-        self._functions = [partial(equation.rates, point), *self._walls]
-        self.at = lru_cache(maxsize=4)(self._outcomes)
+        functions = [partial(equation.rates, point), *self._walls]
+        self.at = lru_cache(maxsize=4)(partial(outcomes, functions))
 
     @property
     def reads_time(self) -> bool:
         """As far as the calls so far show."""
         return bool(self._walls) or self._equation.reads_time
-
-    def _outcomes(self, time: float) -> list[Any]:
-        notes = []
-        for function in self._functions:
-            with suppress(ProblemError):  # the point is no state of the run
-                notes.append(outcomes(function, time))
-        return notes

@@ -2,23 +2,22 @@
 
 import re
 from collections.abc import Callable, Sequence
-from typing import TypeVar
 
 import numpy as np
 
 from spin_hpc.errors import InputError
 from spin_hpc.grid.geometry import Geometry
 from spin_hpc.runtime.layout import AXES, Box
-from spin_hpc.storage.text import ErrorCell, Misread, Table, readings
+from spin_hpc.storage.dialects import only_fit
+from spin_hpc.storage.text import Table
 
-T = TypeVar("T")
 Read = Callable[[Box], np.ndarray]  # a box of one state, as [z, y, x, field]
 
 
 def read_state(data: bytes, geometry: Geometry, fields: Sequence[str]) -> Read:
     """The one reading of the text that fits the grid."""
     wanted = [*AXES[: geometry.dim], *fields]
-    return _only_fit(data, lambda table: _fit(table, geometry, fields), wanted)
+    return only_fit(data, lambda table: _fit(table, geometry, fields), wanted)
 
 
 def read_matrix(data: bytes, size: int) -> np.ndarray:
@@ -30,56 +29,7 @@ def read_matrix(data: bytes, size: int) -> np.ndarray:
             raise InputError(f"it has {rows} rows of {columns} values, but a state has {size}")
         return table.values
 
-    return _only_fit(data, fit)
-
-
-def _only_fit(data: bytes, fit: Callable[[Table], T], wanted: Sequence[str] = ()) -> T:
-    fits: list[tuple[Table, T]] = []
-    misreads, misfits = [], []
-    for table in readings(data, wanted):
-        if isinstance(table, Misread):
-            misreads.append(table)
-        elif not any(np.array_equal(table.values, other.values) for other, _ in fits):
-            try:
-                fits.append((table, fit(table)))
-            except InputError as error:
-                misfits.append((table, error))
-    if fits:
-        return _unambiguous(fits, wanted)
-    for error_cell in (misread for misread in misreads if isinstance(misread, ErrorCell)):
-        raise error_cell
-    for at in (at for table, _ in misfits for at in table.hashes):
-        raise ErrorCell(at, "####")
-    # A dialect that takes most of the file for a title is no reading of it.
-    longest = max((len(table.lines) for table, _ in misfits), default=0)
-    furthest = max(misreads, key=lambda misread: (misread.is_named, misread.line), default=None)
-    if furthest and (furthest.is_named or not misfits or longest < 2):
-        raise furthest
-    raise max(misfits, key=lambda misfit: (len(misfit[0].lines), -misfit[0].values.shape[1]))[1]
-
-
-def _unambiguous(fits: list[tuple[Table, T]], wanted: Sequence[str]) -> T:
-    """A header may settle which reading is meant; and alone, the point in 1.234 marks decimals."""
-    fits = [fit for fit in fits if wanted and fit[0].names == wanted] or fits
-    fits = [fit for fit in fits if fit[0].names[1:] and fit[0].names[-1] in wanted] or fits
-    fits = fits[:1] + [
-        (table, state)
-        for table, state in fits[1:]
-        if not (table.grouped and table.is_doubtful and "." in table.grouped[1])
-    ]
-    if len(fits) == 1 and not fits[0][0].is_doubtful:
-        return fits[0][1]
-    for at, cell in (table.grouped for table, _ in fits if table.grouped):
-        raise InputError(
-            f"line {at}: {cell!r} may hold a thousands separator, or else a decimal mark or two "
-            "values; save the numbers with decimal points and without thousands separators, and "
-            "with semicolons between any columns"
-        )
-    at, content = fits[0][0].first
-    raise InputError(
-        f"line {at}: a comma may be a decimal mark or a separator in {content[:40]!r}, and "
-        "both fit the grid; use decimal points, or semicolons between the columns"
-    )
+    return only_fit(data, fit)
 
 
 def _fit(table: Table, geometry: Geometry, fields: Sequence[str]) -> Read:

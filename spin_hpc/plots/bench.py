@@ -24,7 +24,7 @@ SERIES = {
 
 
 def draw_benchmark(results: Mapping[str, Any], folder: str) -> None:
-    title = f"{results['problem']} in {results['dim']}-D"
+    title = results["problem"] + f" in {results['dim']}-D" * bool(results["dim"])
     for study in SCALINGS.keys() & results.keys():
         save(scaling(results[study], study, title), folder, study)
     if "integrators" in results:

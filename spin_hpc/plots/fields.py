@@ -6,12 +6,16 @@ from typing import Any
 
 import numpy as np
 
+from spin_hpc.plots.mesh import on_mesh
 from spin_hpc.plots.style import LABELS, legend, line, panels
 from spin_hpc.plots.view import View, spread
 
 
 def state_figures(view: View) -> Iterator[tuple[str, Any]]:
     if not any(view.frames.values()):
+        return
+    if view.mesh:
+        yield "fields", on_mesh(view)
         return
     if len(view.axes) == 1:
         yield "profiles", profiles(view)

@@ -20,8 +20,10 @@ class Recorder:
 
     def __init__(self, run: Comparison, saved: dict[str, Any] | None = None) -> None:
         self._run, shape = run, run.system.layout.shape[::-1]
-        self._cuts = cuts(shape)
-        self._wanted = set(frame_steps(range(run.system.clock.steps + 1), len(shape)))
+        settings = run.system.settings()
+        self._cuts, self._mesh = cuts(shape, settings), settings.get("mesh")
+        steps = range(run.system.clock.steps + 1 if self._cuts else 0)
+        self._wanted = set(frame_steps(steps, len(shape) == 1 and not self._mesh))
         self._frames: dict[str, dict[int, list[np.ndarray]]] = {name: {} for name in run.methods}
         self._rows = {
             name: array("d") for name, method in run.methods.items() if isinstance(method, Method)
@@ -63,9 +65,10 @@ class Recorder:
         frames = {name: dict(sorted(kept.items())) for name, kept in self._frames.items()}
         diagnostics = {name: entry.tables() for name, entry in run.diagnostics.items()}
         axes = coordinates(system.layout.axes) if system.comm.rank == 0 else ()
-        return View(
-            system.name, system.fields, axes, system.clock.dt, tol, frames, histories, diagnostics
-        )
+        names = system.outputs.names if system.outputs else ()
+        outputs = {model: dict(zip(names, rows.T)) for model, rows in run.outputs().items()}
+        parts = frames, histories, diagnostics, outputs
+        return View(system.name, system.fields, axes, system.clock.dt, tol, *parts, self._mesh)
 
     def save(self) -> dict[str, Any]:
         rows = {name: np.array(values) for name, values in self._rows.items()}

@@ -9,11 +9,13 @@ from spin_hpc.plots.fields import state_figures
 from spin_hpc.plots.style import LABELS, legend, line, log_axis, marked, panels, positive, save
 from spin_hpc.plots.view import View
 
-MOST_MARKS = 150
+MOST_MARKS, MOST_OUTPUTS = 150, 24
 
 
 def draw_run(view: View, folder: str, prefix: str = "") -> None:
     figures = dict(state_figures(view))
+    if view.outputs:
+        figures["outputs"] = outputs(view)
     if view.histories:
         figures["error"] = error_history(view)
     if any(history["interval"].any() for history in view.histories.values()):
@@ -25,6 +27,23 @@ def draw_run(view: View, folder: str, prefix: str = "") -> None:
         figures["corrections"] = corrections(view, adaptive)
     for name, figure in figures.items():
         save(figure, folder, prefix + name)
+
+
+def outputs(view: View) -> Any:
+    names = list(next(iter(view.outputs.values())))
+    shown = names[:MOST_OUTPUTS]
+    title = f"{view.name}: outputs" + f", {len(shown)} of {len(names)}" * (shown != names)
+    columns = min(len(shown), 3)
+    figure, grid = panels(-(-len(shown) // columns), columns, title, (4, 2.8))
+    for axes, name in zip(grid.flat, shown):
+        for model, series in view.outputs.items():
+            style = line(model, linewidth=2.6 if model == view.truth else 1.6)
+            axes.plot(np.arange(len(series[name])) * view.dt, series[name], **style)
+        axes.set(xlabel="t", ylabel=name.replace("$", r"\$"))
+    for axes in grid.flat[len(shown) :]:
+        axes.set_axis_off()
+    legend(grid[0, 0])
+    return figure
 
 
 def error_history(view: View) -> Any:

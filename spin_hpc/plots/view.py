@@ -1,7 +1,8 @@
 """What the figures of a run need: thinned states at some steps, and the histories."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -24,6 +25,8 @@ class View:
     frames: dict[str, dict[int, list[np.ndarray]]] = field(default_factory=dict)
     histories: dict[str, dict[str, np.ndarray]] = field(default_factory=dict)
     diagnostics: dict[str, dict[str, np.ndarray]] = field(default_factory=dict)
+    outputs: dict[str, dict[str, np.ndarray]] = field(default_factory=dict)
+    mesh: str | None = None  # with one, a frame is a whole state
 
     @property
     def truth(self) -> str:
@@ -36,8 +39,13 @@ class View:
         return {name: axis[part] for name, axis, part in zip(AXES, self.axes, box[::-1])}
 
 
-def cuts(shape: Sequence[int]) -> list[Box]:
-    """The thinned grid, or in 3-D its middle planes across z, y and x. `shape` runs x, y, z."""
+def cuts(shape: Sequence[int], settings: Mapping[str, Any] | None = None) -> list[Box]:
+    """The thinned grid, or in 3-D its middle planes across z, y and x. `shape` runs x, y, z.
+
+    Matrices have a whole state to show if they have a mesh, and else nothing.
+    """
+    if settings and settings.get("kind") == "matrices":
+        return [(slice(0, shape[0]),)] * bool(settings.get("mesh"))
     most = LINE_POINTS if len(shape) == 1 else PLANE_POINTS
     thinned = [slice(0, n, -(-n // most)) for n in shape[::-1]]
     if len(shape) < 3:
@@ -52,21 +60,25 @@ def spread(steps: Sequence[int], count: int) -> list[int]:
     return sorted({steps[at] for at in chosen}) if len(steps) else []
 
 
-def frame_steps(steps: Sequence[int], dim: int) -> list[int]:
-    return spread(steps, SPACE_TIME_FRAMES if dim == 1 else 4)
+def frame_steps(steps: Sequence[int], is_line: bool) -> list[int]:
+    return spread(steps, SPACE_TIME_FRAMES if is_line else 4)
 
 
-def view_of(result: Result) -> View:
-    settings, shape = result.settings, [len(axis) for axis in result.axes]
+def view_of(result: Result, mesh: str | None = None) -> View:
+    settings, shape = dict(result.settings), [len(axis) for axis in result.axes]
+    settings["mesh"] = mesh = mesh or settings.get("mesh")
     title, tol = result.summary["problem"], settings.get("tol")
-    view = View(title, result.fields, result.axes, settings["dt"], tol)
-    stored = {name: result.steps(name) for name in result.models}
-    wanted = frame_steps(max(stored.values(), key=len), len(shape))
-    if len(shape) > 1 and len(exact := stored.get("reference", stored.get("fom", []))) > 4:
-        wanted = frame_steps(exact, len(shape))
+    view = View(title, result.fields, result.axes, settings["dt"], tol, mesh=mesh)
+    stored, boxes = {name: result.steps(name) for name in result.models}, cuts(shape, settings)
+    is_line = len(shape) == 1 and not mesh
+    wanted = frame_steps(max(stored.values(), key=len), is_line) if boxes else []
+    if not is_line and len(exact := stored.get("reference", stored.get("fom", []))) > 4:
+        wanted = frame_steps(exact, is_line)
     for name, steps in stored.items():
         readers = {step: state_reader(result, name, step) for step in sorted({*wanted} & {*steps})}
-        view.frames[name] = {step: [*map(read, cuts(shape))] for step, read in readers.items()}
+        view.frames[name] = {step: [*map(read, boxes)] for step, read in readers.items()}
+        if outputs := result.outputs(name):
+            view.outputs[name] = outputs
         if name not in ("reference", "fom"):
             view.histories[name] = result.history(name)
         if tables := result.diagnostics(name):

@@ -1,5 +1,6 @@
 """Calling the user's functions, so that whatever goes wrong points at them."""
 
+import re
 import traceback
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -14,6 +15,11 @@ from spin_hpc.pointwise.probes import NotPointwise, NotRepeatable
 POINTWISE = (
     "reach neighbours through the stencil, and compute an array over the grid from the "
     "coordinates (s.x) instead of capturing it"
+)
+# How slices, np.diff, matrices and captured arrays fail when they are given only some points.
+MISFIT = re.compile(
+    r"returned shape|raised (Value|Index|Axis)Error: .*(broadcast|reshape|shapes? |mismatch"
+    r"|same length|array of dimension|too many indices|did not match indexed)"
 )
 
 
@@ -37,7 +43,7 @@ def call(function: Callable[..., Any], *arguments: Any, **keywords: Any) -> Any:
 
 
 @contextmanager
-def examining(function: Callable[..., Any]) -> Iterator[None]:
+def examining(function: Callable[..., Any], advice: str = POINTWISE) -> Iterator[None]:
     """Put into words what the probes find in this function."""
     try:
         yield
@@ -49,7 +55,7 @@ def examining(function: Callable[..., Any]) -> Iterator[None]:
     except NotPointwise:
         raise ProblemError(
             f"{describe(function)} is not pointwise: its value at a point depends on which other "
-            f"points it is given; {POINTWISE}"
+            f"points it is given; {advice}"
         ) from None
 
 

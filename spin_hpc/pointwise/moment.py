@@ -2,10 +2,13 @@
 
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
+
+from spin_hpc.errors import ProblemError
 
 ARITHMETIC = ("add", "sub", "mul", "truediv", "mod", "pow", "floordiv")
 COMPARISONS = ("lt", "le", "gt", "ge", "eq", "ne")
@@ -39,12 +42,16 @@ class Moment(float):
     __hash__ = float.__hash__
 
 
-def outcomes(function: Callable[[float], Any], time: float) -> list[Any]:
-    """Of the comparisons that `function` makes of the time."""
-    moment = Moment(time)
-    moment.notes = []
-    function(moment)
-    return moment.notes
+def outcomes(functions: Sequence[Callable[[float], Any]], time: float) -> list[Any]:
+    """Of the comparisons that the functions make of the time."""
+    notes = []
+    for function in functions:
+        moment = Moment(time)
+        moment.notes = []
+        with suppress(ProblemError):  # its other arguments are no state of the run
+            function(moment)
+            notes.append(moment.notes)
+    return notes
 
 
 def _plain(value: Any) -> Any:

@@ -26,6 +26,7 @@ class Basis:
 
     `lineage` tells a file writer what happened since `mark`: W[:, :k] = W_marked lineage, and
     the other columns are new. `peaks` bounds the squared norm of Φ's rows in each block.
+    Within one `epoch`, columns are only appended.
     """
 
     def __init__(self, comm: Comm, like: Vec, capacity: int) -> None:
@@ -35,7 +36,7 @@ class Basis:
         self.bv.setSizes(like.getSizes(), capacity)
         self.bv.setType("svec")
         self.columns = columns_of(self.bv)  # Wᵀ
-        self.width = self.rotations = 0
+        self.width = self.rotations = self.epoch = 0
         self.lineage, self.changed = np.zeros((0, 0)), True
         size, fields = self.columns.shape[1], like.getBlockSize()
         block = fields * max(256, BLOCK_VALUES // (capacity * fields))  # whole points
@@ -68,7 +69,7 @@ class Basis:
         Rounding wears down orthonormality over thousands of rotations. So now and then this is
         collective: it measures the Gram matrix, and folds the remedy into `mix`.
         """
-        self.rotations += 1
+        self.rotations, self.epoch = self.rotations + 1, self.epoch + 1
         if measure or self.rotations % REFRESH == 0:
             mix = mix @ _inverse_root(self._gram(mix))
         rank = mix.shape[1]
@@ -114,7 +115,7 @@ class Basis:
 
     def retract(self, rank: int) -> None:
         """Undo `extend`, if it got that far."""
-        self.width, self.peaks = rank, self._settled_peaks
+        self.width, self.peaks, self.epoch = rank, self._settled_peaks, self.epoch + 1
 
     def narrowed(self, like: Vec, capacity: int) -> Basis:
         """This basis in storage for `capacity` columns. It replaces the old one."""

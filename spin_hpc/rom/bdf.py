@@ -84,7 +84,7 @@ class Bdf:
             [0.0], state[None], 0 * state[None], FIRST_REACH * self.clock.end, highest
         )
         self.now = Progress(
-            stepper, Budget(self.method.tol or 0.0, space.system.layout.fields > 1, self.is_fixed)
+            stepper, Budget(self.method.tol or 0.0, space.system.is_coupled, self.is_fixed)
         )
         self.spectrum = Spectrum(factor, self.method.gamma_in)
         self.residual: SampledResidual | None = None

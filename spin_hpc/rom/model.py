@@ -9,6 +9,7 @@ from spin_hpc.errors import ProblemError, SolveError
 from spin_hpc.rom.diagnostics import Diagnostics
 from spin_hpc.rom.isvd import Update
 from spin_hpc.rom.method import Method
+from spin_hpc.rom.readout import Readout
 from spin_hpc.rom.start import Saved, save, start
 from spin_hpc.rom.track import Step, agree
 from spin_hpc.rom.training import capacity
@@ -31,6 +32,7 @@ class ReducedModel:
         self.largest_rank = kept.get("largest_rank", self.rank)
         self._updates: list[Update] = []
         self._corrected_at = kept.get("corrected_at", 0)
+        self._readout = system.outputs and Readout(self.space, system.outputs)
 
     def _take_interval(self) -> list[Step]:
         """From one correction to the next. Nothing is returned of an interval that is rejected."""
@@ -61,6 +63,8 @@ class ReducedModel:
             while not self._ahead:
                 self._ahead.extend(self._take_interval())
                 self.largest_rank = max(self.largest_rank, self.rank)
+                if self._readout:
+                    self._readout.refresh()
         if (failure := self._ahead[0].failure) and self.system.comm.size == 1:
             self.last.failure = failure
             raise failure
@@ -104,6 +108,9 @@ class ReducedModel:
         """This rank's values of the full state, built in `scratch`."""
         self.space.state(self.last.weights, scratch)
         return scratch
+
+    def outputs(self) -> np.ndarray:
+        return self._readout(self.last.weights) if self._readout else np.zeros(0)
 
     def new_diagnostics(self) -> Diagnostics:
         """For a model that has not stepped yet."""

@@ -9,9 +9,10 @@ import numpy as np
 
 from spin_hpc.rom.basis import Basis
 from spin_hpc.rom.method import Method
-from spin_hpc.runtime.layout import Layout
+from spin_hpc.runtime.layout import Layout, uniform_hash
 
 TIE = 1e-6  # QDEIM pivots this close are equal, as in a symmetric state, whatever the round-off
+SALIENT = 0.7  # of the leverage scores' sum, for the points that the system marks
 FLOOR = 1e-12  # of a uniform leverage; it gives a basis without modes its samples too
 
 
@@ -30,25 +31,18 @@ class Samples:
         return Samples(np.append(self.points, new), *weights)
 
 
-def uniform_hash(natural: np.ndarray) -> np.ndarray:
-    """A number in (0, 1] for each index, by the SplitMix64 generator's output function."""
-    bits = (natural.astype(np.uint64) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
-    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
-        bits ^= bits >> np.uint64(shift)
-        bits *= np.uint64(factor)
-    bits ^= bits >> np.uint64(31)
-    return ((bits >> np.uint64(11)).view(np.int64) + 1) * 2.0**-53
-
-
 class Sampler:
-    def __init__(self, layout: Layout, method: Method) -> None:
-        self._layout, self._method = layout, method
+    def __init__(self, layout: Layout, method: Method, salience: np.ndarray | None = None) -> None:
+        self._layout, self._method, self._salience = layout, method, salience
         self._draws = np.empty(layout.local_points)
         self._cutoff = 0.0  # the points with draws up to here are kept at hand
         self._lucky, self._lucky_draws = np.zeros(0, dtype=np.intp), np.zeros(0)
         for at in range(0, layout.local_points, 8192):
             part = self._draws[at : at + 8192]
             part[:] = uniform_hash(layout.natural(np.arange(at, at + len(part))))
+        if salience is not None:
+            salient = np.flatnonzero(salience)
+            self._salient = salient[np.argsort(-salience[salient] / self._draws[salient])]
 
     def choose(self, basis: Basis, mix: np.ndarray, count: int) -> Samples:
         """Collective."""
@@ -78,6 +72,10 @@ class Sampler:
         the weights min(1, l_i / τ)^(-1/2) make a weighted sum of squares unbiased.
         """
         local, scores = self._candidates(basis, mix, count + 1)
+        if self._salience is not None:
+            more = np.setdiff1d(self._salient[: count + 1], local, assume_unique=True)
+            local, scores = np.append(local, more), np.append(scores, self._at(basis, mix, more))
+            scores = np.maximum(scores, SALIENT * max(mix.shape[1], 1) * self._salience[local])
         table = np.array([scores / self._draws[local], self._layout.natural(local), scores])
         best = self._layout.comm.allreduce(
             _largest(table, count + 1), op=lambda a, b: _largest(np.hstack([a, b]), count + 1)
@@ -102,8 +100,7 @@ class Sampler:
             local = self._drawn_below(bounds / threshold, basis.blocks[0].stop // fields)
             if len(local) > size // 4:
                 break
-            rows = (local[:, None] * fields + np.arange(fields)).ravel()
-            scores = _scores(mix, basis.columns[: basis.width].take(rows, axis=1), fields) + floor
+            scores = self._at(basis, mix, local)
             found = np.sort(scores / self._draws[local])[-count] if len(local) >= count else 0
             if found >= threshold * (1 + 1e-12):
                 return local, scores
@@ -111,6 +108,12 @@ class Sampler:
         columns = basis.columns[: basis.width]
         scores = np.concatenate([_scores(mix, columns[:, rows], fields) for rows in basis.blocks])
         return np.arange(size), scores + floor
+
+    def _at(self, basis: Basis, mix: np.ndarray, local: np.ndarray) -> np.ndarray:
+        fields = self._layout.fields
+        rows = (local[:, None] * fields + np.arange(fields)).ravel()
+        columns = basis.columns[: basis.width].take(rows, axis=1)
+        return _scores(mix, columns, fields) + FLOOR / self._layout.points
 
     def _drawn_below(self, limits: np.ndarray, block: int) -> np.ndarray:
         """The points whose draws are within the limit of their block of points."""

@@ -31,7 +31,7 @@ class Space:
     def __init__(self, system: System, method: Method, reference: np.ndarray | None) -> None:
         self.system, self.method, self.phases = system, method, phases()
         self.ansatz = Ansatz(system, reference, method.adapts_rank)
-        self._sampler = Sampler(system.layout, method)
+        self._sampler = Sampler(system.layout, method, system.salience)
         steps = system.clock.steps / 50 if method.adapts_rank else method.reach(method.interval)
         self.solver = Solver(system, steps * system.clock.dt)
         self._work = self._start, self._snapshot, self._update = [

@@ -1,5 +1,6 @@
 """Several models in lockstep, with their errors against the full model and their times."""
 
+from array import array
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -60,6 +61,7 @@ class Comparison:
         self.tallies = {name: Tally() for name in methods}
         self.models: dict[str, Any] = {}
         self.diagnostics: dict[str, Diagnostics] = {}
+        self._series = {name: array("d") for name in methods if system.outputs}
         self._scratch = np.empty(system.initial.getLocalSize())
         try:
             if saved:
@@ -95,6 +97,11 @@ class Comparison:
             self.diagnostics[name].record(last.learned, last.updates)
         self._measure()
 
+    def outputs(self) -> dict[str, np.ndarray]:
+        """Each model's, as [step, output]. Not collective."""
+        count = len(self.system.outputs.names) if self.system.outputs else 0
+        return {name: np.array(rows).reshape(-1, count) for name, rows in self._series.items()}
+
     def check(self) -> None:
         """Bring out the failures that reduced models have held back."""
         for name, model in list(self.models.items()):
@@ -124,6 +131,7 @@ class Comparison:
         parts = {name: model.save() for name, model in self.models.items()}
         small = self.system.save() | {
             "index": self.index,
+            "outputs": self.outputs(),
             "tallies": {name: vars(tally) for name, tally in self.tallies.items()},
             "models": {name: part[0] for name, part in parts.items()},
             "diagnostics": {name: entry.save() for name, entry in self.diagnostics.items()},
@@ -146,6 +154,8 @@ class Comparison:
 
     def _load(self, small: dict[str, Any], read: Reader) -> None:
         self.index = small["index"]
+        for name, rows in small.get("outputs", {}).items():
+            self._series[name].extend(rows.flat)
         self.tallies = {name: Tally(**small["tallies"][name]) for name in self.methods}
         for name, method in self.methods.items():
             saved, reader = small["models"].get(name), partial(read, name)
@@ -178,7 +188,17 @@ class Comparison:
             if tally.failure:
                 self.models.pop(name).close()
 
+    def _read_out(self, name: str) -> np.ndarray:
+        model, outputs = self.models[name], self.system.outputs
+        if isinstance(model, ReducedModel):
+            return model.outputs()[: 0 if model.last.failure else None]
+        return (
+            self.system.comm.allreduce(outputs.share(model.state(None))) if outputs else np.zeros(0)
+        )
+
     def _measure(self) -> None:
+        for name in filter(self.models.__contains__, self._series):
+            self._series[name].extend(self._read_out(name))
         names = [name for name in self.models if name != self.truth]
         if self.truth not in self.models or not names:
             for name in names:
@@ -208,6 +228,8 @@ class Comparison:
             state = self.state(name)
             peaks = comm.allreduce(state.reshape(-1, layout.fields).max(axis=0), op=np.maximum)
             report |= {"final_rms": self._norms(state) / layout.points**0.5, "final_max": peaks}
+        if self.system.outputs:
+            report["final_outputs"] = self._read_out(name) if name in self.models else None
         if self.truth not in ("", name):
             is_whole = tally.measured == self.index + 1 and not tally.failure
             means = tally.error_sums / max(tally.measured, 1)

@@ -3,10 +3,9 @@
 from collections.abc import Sequence
 from typing import Any
 
+from spin_hpc.description import SCHEMES, Description
 from spin_hpc.errors import InputError, one_of, whole_number
 from spin_hpc.fom.settings import Integration
-from spin_hpc.grid.problem import Problem
-from spin_hpc.horizon import SCHEMES
 from spin_hpc.rom.method import MODELS, OPTIONS, Method
 
 PRESETS: dict[str, dict[str, Any]] = {
@@ -20,7 +19,7 @@ DEFECT = {"query": "defect", "gamma_in": 1.0, "gamma_out": 0.9, "tol": TOL}
 Choice = Method | Integration | None  # None is the backward-Euler FOM
 
 
-def choose_method(problem: Problem, model: str, **options: Any) -> Method:
+def choose_method(problem: Description, model: str, **options: Any) -> Method:
     """The preset's and the problem's defaults, under the options that are not None."""
     for name in set(options) - set(OPTIONS):
         raise InputError(f"there is no option {name!r}, only {', '.join(OPTIONS)}")
@@ -42,7 +41,7 @@ def choose_method(problem: Problem, model: str, **options: Any) -> Method:
 
 
 def choose_methods(
-    problem: Problem, models: Sequence[str] | None, **options: Any
+    problem: Description, models: Sequence[str] | None, **options: Any
 ) -> dict[str, Choice]:
     """For the models named, or all that the scheme has. The options are checked in any case."""
     spin = choose_method(problem, "spin", **options)
@@ -56,7 +55,7 @@ def choose_methods(
     }
 
 
-def _takes_defects(problem: Problem, model: str, given: dict[str, Any]) -> bool:
+def _takes_defects(problem: Description, model: str, given: dict[str, Any]) -> bool:
     """Whether the query is the defect's. What contradicts that, or the scheme, is refused."""
     scheme = one_of("scheme", given.setdefault("scheme", problem.scheme), SCHEMES)
     query = given.get("query", "step" if given["preset"] == "paper" else None)

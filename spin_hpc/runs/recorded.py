@@ -73,6 +73,10 @@ class Recording:
         self._file.seek(self.index * self._bytes)
         return np.frombuffer(self._file.read(self._bytes))
 
+    def all_states(self) -> np.ndarray:
+        self._file.seek(0)
+        return np.frombuffer(self._file.read()).reshape(self.states, -1)
+
 
 class Study:
     """Summaries of runs on one system. No model is run twice with the same effective settings."""

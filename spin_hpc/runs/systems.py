@@ -3,9 +3,13 @@
 from collections.abc import Mapping
 from typing import Any
 
+from spin_hpc.description import Description
+from spin_hpc.errors import InputError
 from spin_hpc.grid.box import BoxSystem
 from spin_hpc.grid.geometry import Geometry
 from spin_hpc.grid.problem import Problem
+from spin_hpc.matrices.problem import MatrixProblem
+from spin_hpc.matrices.system import MatrixSystem
 from spin_hpc.rom.method import Method
 from spin_hpc.runs.presets import Choice
 from spin_hpc.runtime.memory import check_indices, check_memory
@@ -13,13 +17,32 @@ from spin_hpc.runtime.parallel import Comm
 from spin_hpc.system import System
 
 
-def lay_out(problem: Problem, comm: Comm, saved: Mapping[str, Any] | None = None) -> System:
+def lay_out(problem: Description, comm: Comm, saved: Mapping[str, Any] | None = None) -> System:
     """`saved` holds what `System.save` returned."""
+    if isinstance(problem, MatrixProblem):
+        return MatrixSystem(problem, comm, saved)
+    if not isinstance(problem, Problem):
+        raise InputError(f"a {type(problem).__name__} is neither a Problem nor a MatrixProblem")
     return BoxSystem(problem, comm, saved["stiffness"] if saved else None)
 
 
-def check_size(problem: Problem, models: Mapping[str, Choice], comm: Comm) -> None:
-    """Refuse a run beyond the index range or a node's memory, before anything is allocated."""
+def check_laid_out(system: System, models: Mapping[str, Choice]) -> None:
+    """The size of matrices is known only once they are loaded."""
+    if isinstance(system, MatrixSystem):
+        unknowns, local = system.layout.points, system.layout.local_points
+        widest = max(
+            (m.rank + m.spare for m in models.values() if isinstance(m, Method)), default=1
+        )
+        check_indices(unknowns, unknowns * widest)
+        solver = 36 * system.traits.entries // unknowns
+        each = sum(_bytes_per_unknown(method, solver, unknowns) for method in models.values())
+        check_memory(each * local, system.comm)
+
+
+def check_size(problem: Description, models: Mapping[str, Choice], comm: Comm) -> None:
+    """Refuse a grid beyond the index range or a node's memory, before anything is allocated."""
+    if not isinstance(problem, Problem):
+        return
     geometry, methods = Geometry(problem), [m for m in models.values() if isinstance(m, Method)]
     unknowns, row = geometry.points * geometry.fields, len(geometry.offsets) * geometry.fields
     widest = max((max(m.rank + m.spare, m.train) for m in methods), default=1)

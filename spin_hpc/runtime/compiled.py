@@ -16,6 +16,7 @@ def _load() -> Any:
         found.multiply.argtypes = [pointer, size, size, size, pointer, pointer, size]
         found.deflate.argtypes = [pointer, size, size, size, size, pointer, pointer, pointer]
         found.tridiagonal.argtypes = [*[pointer] * 6, size]
+        found.add_product.argtypes = [size, *[pointer] * 11]
         return found
     return None
 

@@ -1,5 +1,5 @@
-/* Two passes over the tall matrix, for which BLAS is slow on shapes this thin, and a tridiagonal
-   solve. rom/kernels.py and fom/banded.py call them, and do the same work without them. */
+/* Loops for which BLAS, LAPACK and SciPy are slow on these shapes. rom/kernels.py, grid/banded.py
+   and matrices/equation.py call them, and do the same work without them. */
 #include <math.h>
 #include <string.h>
 
@@ -102,4 +102,23 @@ KERNEL int tridiagonal(const double *lower, const double *diagonal, const double
         if (j < size) x[j] = bottom = x[j] - ratios[j] * bottom;
     }
     return !swamped && isfinite(top + bottom);
+}
+
+/* K += S diag(slopes) G, all in CSR, where K's pattern holds the product's. `work` is zero. */
+KERNEL void add_product(long rows, const int *s_start, const int *s_column, const double *s,
+                        const double *slopes, const int *g_start, const int *g_column,
+                        const double *g, const int *k_start, const int *k_column, double *k,
+                        double *work) {
+    for (long i = 0; i < rows; i++) {
+        if (s_start[i] == s_start[i + 1]) continue;
+        for (int at = s_start[i]; at < s_start[i + 1]; at++) {
+            int q = s_column[at];
+            double factor = s[at] * slopes[q];
+            for (int e = g_start[q]; e < g_start[q + 1]; e++) work[g_column[e]] += factor * g[e];
+        }
+        for (int e = k_start[i]; e < k_start[i + 1]; e++) {
+            k[e] += work[k_column[e]];
+            work[k_column[e]] = 0;
+        }
+    }
 }

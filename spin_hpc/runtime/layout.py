@@ -32,6 +32,10 @@ class Layout:
         """This rank's values as [z, y, x, field]."""
         return values.reshape(*self.block_shape, self.fields)
 
+    def users_block(self, values: np.ndarray) -> np.ndarray:
+        """A block for this rank's caller, in the natural order. Collective."""
+        return self.block(values)
+
     def natural(self, local: np.ndarray) -> np.ndarray:
         if len(self.shape) == 1:
             return local + self.box[0].start
@@ -105,3 +109,13 @@ def boxes(shape: Sequence[int], limit: int) -> Iterator[Box]:
 def coordinates(axes: Any) -> tuple[np.ndarray, ...]:
     """Of the points along x, y, z."""
     return tuple((np.arange(n) + shift) * length / n for n, length, shift in axes)
+
+
+def uniform_hash(natural: np.ndarray) -> np.ndarray:
+    """A number in (0, 1] for each index, by the SplitMix64 generator's output function."""
+    bits = (natural.astype(np.uint64) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        bits ^= bits >> np.uint64(shift)
+        bits *= np.uint64(factor)
+    bits ^= bits >> np.uint64(31)
+    return ((bits >> np.uint64(11)).view(np.int64) + 1) * 2.0**-53

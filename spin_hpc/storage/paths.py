@@ -13,6 +13,24 @@ from spin_hpc.errors import InputError, OutputError
 from spin_hpc.storage.journal import sync_folder
 
 
+def split_source(source: Any) -> tuple[str, str]:
+    """``run.h5:spin:250`` is a file and a part of it, unless a file has that very name."""
+    whole = path = os.fspath(source)
+    while not os.path.exists(path) and ":" in path:
+        path = path.rpartition(":")[0]
+    return (path, whole[len(path) + 1 :]) if os.path.exists(path) else (whole, "")
+
+
+@contextlib.contextmanager
+def naming(title: str) -> Iterator[None]:
+    """What goes wrong while a user's file is read is bad input, and names the file."""
+    try:
+        yield
+    except (OSError, ValueError, KeyError) as error:
+        cause = getattr(error, "strerror", None) or (str(error) or repr(error)).splitlines()[0]
+        raise InputError(cause if title in cause else f"cannot use {title}: {cause}") from None
+
+
 def check_file(flag: str, path: str, may_exist: bool, may_be_device: bool = False) -> None:
     if not path or os.path.isdir(path) or path.endswith(os.sep):
         raise InputError(f"{flag} {path!r} is not a file name")

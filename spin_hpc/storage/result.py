@@ -23,7 +23,7 @@ class Result:
         summary: the JSON summary at the last step stored.
         versions: of spin_hpc and the libraries that wrote it.
         fields: the names of the fields.
-        axes: the coordinates of the points along x, y, z.
+        axes: the coordinates of the points along x, y, z; for matrices, the unknowns' numbers.
         models: the names of the models.
     """
 
@@ -70,6 +70,13 @@ class Result:
         with self._store.reading():
             names = ("steps", "error", "estimate", "interval", "rank", "solves")
             return {name: group[name][()] for name in names if name in group}
+
+    def outputs(self, model: str) -> dict[str, np.ndarray]:
+        """Each output by name, at the steps from 0 on; empty if the problem has none."""
+        group = self._group(model)
+        with self._store.reading():
+            table = group["outputs"][()].T if "outputs" in group else ()
+        return dict(zip(self.settings.get("outputs", ()), table))
 
     def diagnostics(self, model: str) -> dict[str, np.ndarray]:
         """The tables of ``--diagnostics``; empty if the run did not take them."""

@@ -1,0 +1,151 @@
+"""What every kind of problem states: its times, parameters, bounds and the method's defaults."""
+
+import dataclasses
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any, TypeVar
+
+import numpy as np
+
+from spin_hpc.errors import (
+    InputError,
+    finite_number,
+    forgetting_factor,
+    one_of,
+    positive_number,
+    whole_number,
+)
+
+SCHEMES = ("beuler", "adaptive")
+OUTPUTS = 100
+Kind = TypeVar("Kind", bound="Description")
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """A coefficient with the help text and the lower bound of its command-line flag."""
+
+    value: float
+    help: str = ""
+    _: KW_ONLY
+    minimum: float | None = None
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Description:
+    """The base of `Problem` and `MatrixProblem`. Any two of dt, steps and t_end give the third."""
+
+    initial: Any
+    dt: Any = None
+    steps: Any = None
+    t_end: float | None = None
+    scheme: str = ""
+    breakpoints: Sequence[float] = ()
+    name: str = "problem"
+    parameters: Mapping[str, float | Parameter] = field(default_factory=dict)
+    profiles: Mapping[str, Any] = field(default_factory=dict)
+    bounds: Mapping[str, Any] = field(default_factory=dict)
+    interval: int = 10
+    gamma_in: float = 1.0
+    gamma_out: float = 0.25
+    paper_baseline_gamma_out: float | None = None
+
+    def __post_init__(self) -> None:
+        times = horizon(self.dt, self.steps, self.t_end, self.scheme, self.breakpoints)
+        for name, value in times.items():
+            object.__setattr__(self, name, value)
+        whole_number("interval", self.interval)
+        forgetting_factor("gamma_in", self.gamma_in)
+        forgetting_factor("gamma_out", self.gamma_out)
+        _ = self.values  # it checks them
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """A grid's points along x, y, z."""
+        return ()
+
+    @property
+    def values(self) -> dict[str, float]:
+        """The parameters as plain numbers."""
+        values = {}
+        for name, given in self.parameters.items():
+            entry = given if isinstance(given, Parameter) else Parameter(given)
+            values[name] = finite_number(name, entry.value)
+            if entry.minimum is not None and entry.value < entry.minimum:
+                raise InputError(f"{name} must be at least {entry.minimum:g}, not {entry.value!r}")
+        return values
+
+    def identity(self) -> dict[str, Any]:
+        """What of the equation can be told without running it, as JSON values."""
+        return {"name": self.name}
+
+    def files(self) -> list[str]:
+        """The names of those that it reads."""
+        return [self.initial] if isinstance(self.initial, str) else []
+
+    def settings(self) -> dict[str, Any]:
+        """For the JSON summary."""
+        initial = self.initial if isinstance(self.initial, str) else "default"
+        return {"dt": self.dt, "initial": initial, "parameters": self.values}
+
+    def replace(self: Kind, **changes: Any) -> Kind:
+        """A copy with other arguments or parameter values: ``replace(t_end=2, nu=1e-3)``."""
+        values = {name: changes.pop(name) for name in set(changes) - self._arguments()}
+        return with_parameters(with_horizon(self, **changes), values)
+
+    def _arguments(self) -> set[str]:
+        return {entry.name for entry in dataclasses.fields(self)}
+
+
+def with_horizon(problem: Kind, **changes: Any) -> Kind:
+    """With another dt, steps or t_end, whatever the parameters are called."""
+    return dataclasses.replace(problem, **_derived_anew(problem, changes) | changes)
+
+
+def with_parameters(problem: Kind, values: Mapping[str, float]) -> Kind:
+    parameters = dict(problem.parameters)
+    for name, value in values.items():
+        if name not in parameters:
+            raise InputError(f"{problem.name} has no argument or parameter called {name!r}")
+        old = parameters[name]
+        parameters[name] = (
+            dataclasses.replace(old, value=value) if isinstance(old, Parameter) else value
+        )
+    return dataclasses.replace(problem, parameters=parameters)
+
+
+def horizon(dt: Any, steps: Any, t_end: Any, scheme: str, breakpoints: Any) -> dict[str, Any]:
+    """These arguments of a problem, checked and filled in."""
+    has_both = dt is not None and steps is not None
+    scheme = one_of("scheme", scheme or ("beuler" if has_both else "adaptive"), SCHEMES)
+    if t_end is None and not has_both:
+        raise InputError("give the final time t_end, or dt and steps")
+    if dt is not None:
+        positive_number("dt", dt)
+    if steps is not None:
+        whole_number("steps", steps)
+    if t_end is not None:
+        positive_number("t_end", t_end)
+        if has_both and not math.isclose(dt * steps, t_end, rel_tol=1e-9):
+            raise InputError(
+                f"t_end is {t_end:g}, but {steps} steps of {dt:g} end at {dt * steps:g}"
+            )
+        steps = steps or (math.ceil(t_end / dt * (1 - 1e-9)) if dt else OUTPUTS)
+        if not (dt and math.isclose(dt * steps, t_end, rel_tol=1e-15)):
+            dt = t_end / steps
+    if np.ndim(breakpoints) != 1:
+        raise InputError(f"breakpoints must be a list of times, not {breakpoints!r}")
+    times = sorted({finite_number("a breakpoint", time) for time in breakpoints})
+    return {"dt": dt, "steps": steps, "scheme": scheme, "breakpoints": tuple(times)}
+
+
+def _derived_anew(problem: Description, changes: Mapping[str, Any]) -> dict[str, Any]:
+    """What must be derived anew when some of dt, steps and t_end change."""
+    changed = {"dt", "steps", "t_end"} & set(changes)
+    if not changed or changes.get("t_end", problem.t_end) is None:
+        return {}
+    if {"dt", "steps"} <= changed:
+        return {"t_end": None}
+    keeps_dt = "dt" in changed or ("steps" not in changed and problem.scheme == "beuler")
+    return {"steps" if keeps_dt else "dt": None}

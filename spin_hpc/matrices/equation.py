@@ -1,0 +1,216 @@
+"""Some rows of M du/dt = f(u, t), with f and its Jacobian, in SciPy. Nothing communicates.
+
+A rank's rows and the sampled rows are both an `Equation`. A prescribed value reaches the other rows
+as a load, and its own row is the constraint 0 = value - u. So the Jacobian keeps its symmetry.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from spin_hpc.matrices.functions import TermFunction
+from spin_hpc.matrices.inputs import Inputs
+from spin_hpc.matrices.partition import compressed
+from spin_hpc.matrices.poles import Poles
+from spin_hpc.matrices.spread import stacked
+from spin_hpc.pointwise.callbacks import describe
+from spin_hpc.runtime import compiled
+
+
+@dataclass
+class TermRows:
+    scatter: Any
+    gathers: list[Any]
+    data: dict[str, np.ndarray]
+
+
+@dataclass
+class Rows:
+    """`loads` has a column for each of the `Inputs`, and `pattern` is the Jacobian's.
+
+    `shares` of the mass bring each row to the units of du/dt.
+    """
+
+    mass: Any
+    linear: Any
+    loads: Any
+    pattern: Any
+    shares: np.ndarray
+    terms: list[TermRows]
+
+    def take(self, rows: np.ndarray) -> Rows:
+        terms = []
+        for term in self.terms:
+            scatter, points = compressed(term.scatter[rows])
+            data = {name: values[points] for name, values in term.data.items()}
+            terms.append(TermRows(scatter, [gather[points] for gather in term.gathers], data))
+        parts = self.mass, self.linear, self.loads, self.pattern, self.shares
+        return Rows(*(part[rows] for part in parts), terms)  # type: ignore[call-arg]
+
+    def renumbered(self, number: Callable[[np.ndarray], Any], count: int) -> Rows:
+        def moved(matrix: Any) -> Any:
+            csr = matrix.data.copy(), number(matrix.indices), matrix.indptr
+            new = scipy.sparse.csr_matrix(csr, shape=(matrix.shape[0], count))
+            new.sort_indices()  # or SciPy would do so later, and in place
+            return new
+
+        terms = [TermRows(t.scatter, list(map(moved, t.gathers)), t.data) for t in self.terms]
+        mass, linear, pattern = map(moved, (self.mass, self.linear, self.pattern))
+        return Rows(mass, linear, self.loads, pattern, self.shares, terms)
+
+    @staticmethod
+    def joined(parts: Sequence[Rows]) -> Rows:
+        if len(parts) == 1:
+            return parts[0]
+        terms = [
+            TermRows(
+                scipy.sparse.block_diag([term.scatter for term in same], format="csr"),
+                [stacked(list(kin)) for kin in zip(*(term.gathers for term in same))],
+                {name: stacked([term.data[name] for term in same]) for name in same[0].data},
+            )
+            for same in zip(*(part.terms for part in parts))
+        ]
+        names = "mass", "linear", "loads", "pattern", "shares"
+        whole = (stacked([getattr(part, name) for part in parts]) for name in names)
+        return Rows(*whole, terms)  # type: ignore[call-arg]
+
+
+class Equation:
+    """Its columns are the unknowns with the user's numbers `reads`; `own` are the rows' columns."""
+
+    def __init__(
+        self,
+        rows: Rows,
+        reads: np.ndarray,
+        own: np.ndarray,
+        inputs: Inputs,
+        functions: Sequence[TermFunction],
+    ) -> None:
+        self.rows, self.reads, self.own = rows, reads, own
+        self.inputs, self.functions = inputs, functions
+        self.held = np.flatnonzero(np.isin(reads, inputs.held))
+        self._sources = inputs.loads + np.searchsorted(inputs.held, reads[self.held])
+        self._work = np.zeros(len(reads))
+        self._present = [pair for pair in zip(functions, rows.terms) if pair[1].scatter.nnz]
+        self._poles = [Poles(function, term.data) for function, term in self._present]
+        self._gathered: list[list[np.ndarray]] = [[] for _ in self._present]
+
+    def imposed(self, values: np.ndarray, time: float) -> np.ndarray:
+        """With the prescribed values in their places."""
+        if self.held.size:
+            values = values.copy()
+            values[self.held] = self.inputs.at(time)[self._sources]
+        return values
+
+    def rates(self, values: np.ndarray, time: float, slopes: np.ndarray | None = None) -> Any:
+        """f. The terms' part of the Jacobian is written into `slopes`, in the pattern's order."""
+        rates = self.rows.linear @ values
+        if self.rows.loads.nnz:
+            rates += self.rows.loads @ self.inputs.at(time)
+        return self.add_terms(values, time, rates, slopes)
+
+    def add_terms(
+        self, values: np.ndarray, time: float, rates: np.ndarray, slopes: np.ndarray | None
+    ) -> np.ndarray:
+        if slopes is not None:
+            slopes.fill(0)
+        for term, _, table in self._tables(values, time, slopes is not None):
+            rates += term.scatter @ table[0]
+            for gather, slope in zip(term.gathers, table[1:]):
+                if slopes is not None and slope.any():
+                    self.add_product(term.scatter, slope, gather, slopes)
+        if slopes is not None and self.held.size:
+            slopes[self.into_held] = 0
+        return rates
+
+    def add_product(self, scatter: Any, slope: np.ndarray, gather: Any, out: np.ndarray) -> None:
+        """out += S diag(slope) G"""
+        pattern = self.rows.pattern
+        indices = [a for m in (scatter, gather, pattern) for a in (m.indptr, m.indices)]
+        if compiled.library and all(array.dtype == np.int32 for array in indices):
+            arrays = [*indices[:2], scatter.data, slope, *indices[2:4], gather.data, *indices[4:]]
+            pointers = (array.ctypes.data for array in (*arrays, out, self._work))
+            compiled.library.add_product(pattern.shape[0], *pointers)
+        else:
+            out += self.aligned(scatter.multiply(slope).tocsr() @ gather)
+
+    def aligned(self, matrix: Any) -> np.ndarray:
+        """A matrix's entries in the pattern's order."""
+        values = np.zeros(self.rows.pattern.nnz)
+        values[np.searchsorted(_keys(self.rows.pattern), _keys(matrix))] = matrix.data
+        return values
+
+    def matrix(self, values: np.ndarray) -> Any:
+        """The reverse of that."""
+        pattern = self.rows.pattern
+        return scipy.sparse.csr_matrix((values, pattern.indices, pattern.indptr), pattern.shape)
+
+    @cached_property
+    def into_held(self) -> np.ndarray:
+        """The pattern's entries in the columns of prescribed unknowns."""
+        return np.flatnonzero(np.isin(self.rows.pattern.indices, self.held))
+
+    def blame(self, values: np.ndarray, time: float) -> str | None:
+        """Where a term is not finite although its input is."""
+        self.inputs.at(time)
+        tables = self._tables(values, time, linearise=False)
+        for (function, _), (_, gathered, table) in zip(self._present, tables):
+            for at in np.flatnonzero(~np.isfinite(table[0]) & np.isfinite(gathered).all(axis=0)):
+                where = ", ".join(f"{array[at]:.6g}" for array in gathered)
+                return (
+                    f"{describe(function.function)} returned NaN or infinity "
+                    f"for the value(s) {where} at t = {time:.6g}"
+                )
+        return None
+
+    def is_calm(self) -> bool:
+        """Whether the last evaluation was within ranges that hold no pole."""
+        return all(poles.is_calm(values) for poles, values in zip(self._poles, self._gathered))
+
+    def crosses_pole(self, root: np.ndarray, start: np.ndarray, time: float) -> bool:
+        ends = self.imposed(start, time), self.imposed(root, time)
+        for poles, (_, term) in zip(self._poles, self._present):
+            before, after = (np.array([one @ end for one in term.gathers]) for end in ends)
+            if poles.are_crossed(before, after, time):
+                return True
+        return False
+
+    def runs_away(self, path: Sequence[np.ndarray], time: float, h: float) -> bool:
+        """Whether, of (root, start, origin), the root is on the unstable branch of a reaction.
+
+        Then an unknown has changed its sign, and a disturbance there grows by more than 1 / h.
+        """
+        root, start, origin = path
+        moves, has_turned = root - start, root * start < 0
+        if not has_turned.any():
+            return False
+        is_far = (abs(moves) > 0.1 * abs(start - origin)) & (abs(root) > 1e-6 * abs(start).max())
+        if not (crossed := (has_turned & is_far)[self.own]).any():
+            return False
+        slopes = np.empty(self.rows.pattern.nnz)
+        self.add_terms(root, time, np.zeros(len(self.own)), slopes)
+        along, level = (
+            h * (self.matrix(slopes) @ direction) / self.rows.shares
+            for direction in (moves * has_turned, np.ones(len(root)))
+        )
+        return bool(
+            ((along[crossed] / moves[self.own][crossed] >= 1) & (level[crossed] >= 1)).any()
+        )
+
+    def _tables(self, values: np.ndarray, time: float, linearise: bool) -> Any:
+        """Of each term that has points here: the term, its gathered values and g's table."""
+        values = self.imposed(values, time) if self._present else values
+        for at, (function, term) in enumerate(self._present):
+            self._gathered[at] = gathered = [gather @ values for gather in term.gathers]
+            yield term, gathered, function.table(gathered, time, term.data, linearise)
+
+
+def _keys(matrix: Any) -> np.ndarray:
+    rows = np.repeat(np.arange(matrix.shape[0], dtype=np.int64), np.diff(matrix.indptr))
+    return rows * matrix.shape[1] + matrix.indices

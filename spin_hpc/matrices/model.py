@@ -1,0 +1,147 @@
+"""A problem's matrices, loaded and fitted to each other, in the user's numbering. Collective."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from spin_hpc.errors import InputError
+from spin_hpc.matrices.problem import MatrixProblem, Term
+from spin_hpc.matrices.sources import Sources
+from spin_hpc.matrices.spread import Spread, even_starts
+from spin_hpc.runtime.parallel import Comm
+
+
+@dataclass
+class LoadedTerm:
+    scatter: Spread
+    gathers: list[Spread]
+    data: dict[str, Any]  # a `Spread`, or what the function gets as it is
+
+
+class Model:
+    """`outputs` is Cᵀ, so that all matrices but the gathers have a row for each unknown."""
+
+    def __init__(self, problem: MatrixProblem, comm: Comm) -> None:
+        self.comm, self.sources = comm, Sources(comm)
+        load = self.sources.matrix
+        linear = None if problem.linear is None else load(problem.linear, "linear", "linear")
+        if linear and linear.shape[0] != linear.shape[1]:
+            raise InputError(f"linear has the shape {linear.shape}, but must be square")
+        self.size = self.sources.unknowns = linear.shape[0] if linear else self._count(problem)
+        if self.size < comm.size:
+            raise InputError(f"{self.size} unknown(s) cannot be divided among {comm.size} rank(s)")
+        self.linear, self.mass = linear or self._diagonal(0.0), self._mass(problem.mass)
+        self._complete_triangles(problem.symmetric)
+        self.loads = self._tall(problem.loads, "loads", 0)
+        self.terms = [self._term(term, f"terms[{at}]") for at, term in enumerate(problem.terms)]
+        if isinstance(problem.outputs, Mapping):
+            self.names = tuple(map(str, problem.outputs))
+            self.outputs = self._named(problem.outputs)
+        else:
+            self.outputs = self._tall(problem.outputs, "outputs", 1)
+            self.names = tuple(f"y{at + 1}" for at in range(self.outputs.shape[1]))
+
+    def _count(self, problem: MatrixProblem) -> int:
+        given = [(gather, 1) for term in problem.terms for gather in term.gathers]
+        given += [(term.scatter, 0) for term in problem.terms]
+        for source, axis in given:
+            if source is not None:
+                return self.sources.matrix(source, "a term's matrix").shape[axis]
+        return max(self.sources.matrix(problem.initial, "initial", "initial").shape)
+
+    def _diagonal(self, values: Any) -> Spread:
+        first, last = even_starts(self.size, self.comm.size)[self.comm.rank :][:2]
+        count = last - first
+        csr = np.zeros(count) + values, np.arange(first, last), np.arange(count + 1)
+        matrix = scipy.sparse.csr_matrix(csr, shape=(count, self.size))
+        matrix.eliminate_zeros()
+        return Spread(self.comm, matrix)
+
+    def _mass(self, source: Any) -> Spread:
+        """A number or a vector is a diagonal."""
+        mass = self.sources.matrix(1.0 if source is None else source, "mass", "mass")
+        if mass.shape in ((1, 1), (1, self.size), (self.size, 1)):
+            given = 1.0 if source is None else source
+            return self._diagonal(self.sources.vector(given, "mass", self.size, "mass").block())
+        if mass.shape != (self.size, self.size):
+            raise self._misfit("mass", mass, f"({self.size}, {self.size})")
+        return mass
+
+    def _complete_triangles(self, symmetric: bool | None) -> None:
+        """Exports often hold one triangle. But an upwind scheme's matrices are triangular too."""
+        if symmetric is False:
+            return
+        sides = [matrix.sides() for matrix in (self.mass, self.linear)]
+        half_mass, half_linear = (below != above for below, above in sides)
+        whole = self.linear.mirrored() if half_linear else self.linear
+        if symmetric is None:
+            conducts = half_linear and self._balance(whole) > max(0.5, self._balance(self.linear))
+            if not (half_mass or conducts):
+                return
+            if not (half_mass and conducts):
+                raise InputError(
+                    f"{'mass' if half_mass else 'linear'} is triangular, and may be one half of a "
+                    "symmetric matrix: say symmetric=True or False (--symmetric yes or no)"
+                )
+        self.mass, self.linear = self.mass.mirrored() if half_mass else self.mass, whole
+
+    def _balance(self, matrix: Spread) -> float:
+        """The share of rows that sum to zero, as those of a diffusion do."""
+        rows, ones = matrix.block(), np.ones(self.size)
+        return self.comm.allreduce(np.sum(abs(rows @ ones) < 1e-5 * (abs(rows) @ ones))) / self.size
+
+    def _tall(self, source: Any, title: str, axis: int) -> Spread:
+        """A matrix whose `axis` runs over the unknowns, or failing that its other one."""
+        if source is None:
+            return Spread(self.comm, scipy.sparse.csr_matrix((self.size, 0)), is_whole=True)
+        matrix = self.sources.matrix(source, title, title)
+        if self.size not in matrix.shape:
+            raise self._misfit(title, matrix, f"{self.size} {'columns' if axis else 'rows'}")
+        axis = axis if matrix.shape[axis] == self.size else 1 - axis
+        return matrix.transposed() if axis else matrix
+
+    def _named(self, outputs: Mapping[str, Any]) -> Spread:
+        columns = [self._tall(None, "", 0).block()]
+        for name, row in outputs.items():
+            column = self._tall(row, f"the output {name}", 1)
+            if column.shape[1] != 1:
+                raise InputError(f"the output {name} has {column.shape[1]} rows, not one")
+            columns.append(column.block())
+        return Spread(self.comm, scipy.sparse.hstack(columns, format="csr"))
+
+    def _term(self, term: Term, title: str) -> LoadedTerm:
+        def load(source: Any, name: str) -> Spread:
+            return self._diagonal(1.0) if source is None else self.sources.matrix(source, name)
+
+        names = [f"{title}.gather" + f"[{at}]" * term.has_many for at in range(len(term.gathers))]
+        gathers = list(map(load, term.gathers, names))
+        gathers = [g.transposed() if g.shape == (self.size, 1) else g for g in gathers]
+        points = gathers[0].shape[0]
+        for name, gather in zip(names, gathers):
+            if gather.shape != (points, self.size):
+                raise self._misfit(name, gather, f"({points}, {self.size})")
+        scatter = load(term.scatter, f"{title}.scatter")
+        if scatter.shape != (self.size, points):
+            wanted = f"({self.size}, {points}), a column for each row of the gather"
+            raise self._misfit(f"{title}.scatter", scatter, wanted)
+        data = dict(term.data or {})
+        for name, entry in data.items():
+            values = self.sources.array(entry, f"{title}.data[{name!r}]")
+            if not np.isscalar(entry) or isinstance(entry, str):
+                data[name] = self._per_point(values, points, f"{title}.data[{name!r}]", entry)
+        return LoadedTerm(scatter, gathers, data)
+
+    def _per_point(self, values: Spread, points: int, title: str, entry: Any) -> Spread:
+        if scipy.sparse.issparse(values.local) or values.shape in ((points, 1), (1, points)):
+            values = self.sources.vector(entry, title, points)
+        if values.shape[0] != points:
+            raise InputError(f"{title} has the shape {values.shape}, but its gather {points} rows")
+        return values
+
+    def _misfit(self, title: str, matrix: Spread, wanted: str) -> InputError:
+        return InputError(
+            f"{title} has the shape {matrix.shape}, but {self.size} unknowns need {wanted}"
+        )

@@ -1,0 +1,101 @@
+"""The description of a model by its matrices. Nothing here needs MPI or PETSc."""
+
+import os
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from spin_hpc.description import Description
+from spin_hpc.errors import InputError
+from spin_hpc.pointwise.bounds import Bounds
+
+FIELDS = ("u",)
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """The term S g(G u, t), where g is pointwise: ``function(values, t, **data)``.
+
+    A tuple of gathers gives a tuple of values. None is the identity. `data` holds numbers, and
+    arrays with one entry per row of G.
+    """
+
+    gather: Any
+    function: Callable[..., Any]
+    scatter: Any
+    data: Mapping[str, Any] | None = None
+
+    def __post_init__(self) -> None:
+        if not callable(self.function):
+            raise InputError("a Term takes (gather, function, scatter): its second is no function")
+        if not (self.data is None or isinstance(self.data, Mapping)):
+            raise InputError("a Term's data must be a dict of arrays by name")
+        if not self.gathers:
+            raise InputError("a Term needs at least one gather")
+
+    @property
+    def has_many(self) -> bool:
+        """Whether the function takes a tuple. A list of rows of numbers is one matrix."""
+        if isinstance(self.gather, list):
+            return not any(isinstance(entry, list | int | float) for entry in self.gather)
+        return isinstance(self.gather, tuple)
+
+    @property
+    def gathers(self) -> tuple[Any, ...]:
+        return tuple(self.gather) if self.has_many else (self.gather,)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class MatrixProblem(Description):
+    """M du/dt = A u + B w(t) + Σ S g(G u, t), with the outputs y = C u.
+
+    ``docs/meshes.md`` describes every argument.
+    """
+
+    mass: Any = None
+    linear: Any = None
+    loads: Any = None
+    signal: Any = None
+    terms: Sequence[Term] = ()
+    outputs: Any = None
+    prescribed: Any = ()
+    symmetric: bool | None = None
+    mesh: Any = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        terms = [self.terms] if isinstance(self.terms, Term) else self.terms or ()
+        if not isinstance(terms, Sequence) or not all(isinstance(one, Term) for one in terms):
+            raise InputError("terms must be a list of Term(gather, function, scatter)")
+        object.__setattr__(self, "terms", tuple(terms))
+        if self.linear is None and not terms:
+            raise InputError("a MatrixProblem needs linear, or terms, or both")
+        if self.signal is not None and self.loads is None:
+            raise InputError("there is a signal, or --inputs, but no loads (B) for it to act on")
+        pairs = [self.prescribed] if isinstance(self.prescribed, tuple) else self.prescribed or []
+        pairs = [pair for pair in pairs if not (isinstance(pair, tuple) and not pair)]
+        if not all(isinstance(pair, tuple) and len(pair) == 2 for pair in pairs):
+            raise InputError("prescribed must be a pair (unknowns, value), or a list of pairs")
+        object.__setattr__(self, "prescribed", pairs)
+        if not isinstance(self.bounds, Mapping) or set(self.bounds) - set(FIELDS):
+            raise InputError('bounds must be {"u": (low, high)}')
+        Bounds(self.bounds, FIELDS)
+
+    def identity(self) -> dict[str, Any]:
+        return super().identity() | {"kind": "matrices"}
+
+    def files(self) -> list[str]:
+        sources = [self.initial, self.mass, self.linear, self.loads, self.signal, self.outputs]
+        sources += [entry for term in self.terms for entry in (*term.gathers, term.scatter)]
+        sources.append(self.mesh)
+        return [os.fspath(entry) for entry in sources if isinstance(entry, str | os.PathLike)]
+
+    def settings(self) -> dict[str, Any]:
+        settings = super().settings() | {"kind": "matrices", "fields": list(FIELDS)}
+        if isinstance(self.signal, str):
+            settings["inputs"] = self.signal
+        if self.mesh is not None:
+            settings["mesh"] = os.path.abspath(self.mesh)
+        if self.bounds:
+            settings["bounds"] = Bounds(self.bounds, FIELDS).settings()
+        return settings

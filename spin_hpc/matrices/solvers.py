@@ -1,0 +1,67 @@
+"""The linear solver that suits a model's size, dimension, stiffness and symmetry."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from spin_hpc.runtime.petsc import PETSc
+
+MILD = 2.0  # h times the stiffness, up to which Jacobi is enough
+MOST_FILL = 6000.0  # separator³ / entries, up to which factors beat multigrid
+FACTOR_COST, MULTIGRID_COST = 20.0, 12.0  # of a set-up, in Krylov iterations
+
+
+@dataclass(frozen=True)
+class Traits:
+    """`separator` estimates the unknowns that cut the mesh in two."""
+
+    entries: int
+    separator: float
+    stiffness: float
+    is_symmetric: bool  # and likely definite
+    is_dominant: bool  # the diagonal counts in each row, as relaxation needs
+
+
+def choose_solver(ksp: Any, traits: Traits, h: float) -> tuple[dict[str, Any], float]:
+    """Defaults for the options of a solver for steps of this size, and its set-up's cost."""
+    user, has = PETSc.Options(ksp.getOptionsPrefix()), PETSc.Sys.hasExternalPackage
+    is_parallel = ksp.getComm().getSize() > 1
+    is_free = user.hasName("snes_mf") or user.hasName("snes_mf_operator")
+    ksp.setType("cg" if traits.is_symmetric and not is_free else "gmres")
+    chosen = user.getString("pc_type", "")
+    ksp.setTolerances(max_it=10000 if chosen else 500)
+    if chosen in ("lu", "cholesky"):
+        return _factor_options(chosen, is_parallel), FACTOR_COST
+    if chosen:
+        ksp.setType("gmres")  # the user's preconditioner need not be symmetric
+        return {"pc_gamg_reuse_interpolation": "false"} if chosen == "gamg" else {}, 0.0
+    if traits.is_dominant and h * traits.stiffness < MILD:
+        return {"pc_type": "jacobi"}, 0.0
+    is_small = traits.separator**3 < MOST_FILL * traits.entries
+    if is_small or not traits.is_dominant:
+        kind = "cholesky" if traits.is_symmetric else "lu"
+        options = _factor_options(kind, is_parallel)
+        if options or not is_parallel:
+            return {"pc_type": kind} | options, FACTOR_COST
+        if traits.entries < 10**6 or not traits.is_dominant:
+            return {"pc_type": "redundant"}, FACTOR_COST
+    if has("hypre"):
+        choices = {"coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": 4, "no_CF": "true"}
+        options = {f"pc_hypre_boomeramg_{name}": value for name, value in choices.items()}
+        return {"pc_type": "hypre"} | options, MULTIGRID_COST
+    return {"pc_type": "gamg", "pc_gamg_reuse_interpolation": "false"}, MULTIGRID_COST
+
+
+def _factor_options(kind: str, is_parallel: bool) -> dict[str, Any]:
+    has = PETSc.Sys.hasExternalPackage
+    if is_parallel:
+        packages = ["mumps", *["superlu_dist"] * (kind == "lu")]
+        return next(({"pc_factor_mat_solver_type": name} for name in packages if has(name)), {})
+    if has("suitesparse"):
+        return {"pc_factor_mat_solver_type": "cholmod" if kind == "cholesky" else "umfpack"}
+    return {"pc_factor_mat_ordering_type": "nd"}
+
+
+def direct_options(is_parallel: bool) -> dict[str, Any]:
+    """For one solve with any regular matrix."""
+    options = _factor_options("lu", is_parallel)
+    return {"ksp_type": "preonly", "pc_type": "lu" if options else "redundant"} | options

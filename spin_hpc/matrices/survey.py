@@ -1,0 +1,102 @@
+"""What a look at all rows tells: the solver's traits, where to sample, and a fingerprint.
+
+All is collective.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from spin_hpc.errors import InputError
+from spin_hpc.matrices.equation import Equation
+from spin_hpc.matrices.operator import Halo
+from spin_hpc.matrices.solvers import Traits
+from spin_hpc.runtime.layout import uniform_hash
+from spin_hpc.runtime.parallel import Comm
+from spin_hpc.system import Outputs
+
+DOMINANT = 0.15  # of the sum of a row's entries, for its diagonal; quadratic elements have 0.3
+LOCAL = 0.25  # of the rows; a term that reaches fewer is sampled on its own
+PARTS = ("number of unknowns", "mass", "linear", "loads", "terms", "outputs")
+
+
+def traits(equation: Equation, halo: Halo, slopes: np.ndarray) -> Traits:
+    """`slopes` are the terms' in the initial state."""
+    rows, comm, ones = equation.rows, halo.comm, np.ones(len(equation.reads))
+    jacobian = equation.matrix(slopes + equation.aligned(rows.linear))
+    diagonal, sums = jacobian.diagonal(), abs(jacobian) @ ones
+    is_weak = (abs(diagonal) < DOMINANT * sums) | (rows.mass.diagonal() < 0)
+    weak, entries = comm.allreduce(np.array([is_weak.sum(), rows.pattern.nnz]))
+    is_dominant = weak <= 0.05 * halo.sizes[1]
+    pattern = rows.pattern
+    reach = np.minimum.reduceat(pattern.indices, pattern.indptr[:-1]) - equation.own
+    separator = comm.allreduce(-reach.mean()) / comm.size**0.5
+    stiffness = comm.allreduce(np.nan_to_num(sums / abs(rows.shares)).max(), op=max)
+    is_definite = comm.allreduce(bool((rows.shares > 0).all()), op=min) and is_dominant
+    is_symmetric = _is_symmetric(equation, halo) and is_definite
+    return Traits(int(entries), float(separator), float(stiffness), is_symmetric, bool(is_dominant))
+
+
+def _is_symmetric(equation: Equation, halo: Halo) -> bool:
+    """Whether x·K y = y·K x for each part K of the Jacobian, whatever the terms' slopes."""
+    rows, size = equation.rows, halo.size
+    x, y = (uniform_hash(2 * equation.reads + shift) - 0.5 for shift in (0, 1))
+    x[equation.held] = y[equation.held] = 0
+    pairs = [(x[:size] * (m @ y), y[:size] * (m @ x)) for m in (rows.mass, rows.linear)]
+    for term in rows.terms:
+        for gather in term.gathers:
+            slope = np.cos(1e3 * (gather @ uniform_hash(equation.reads)) / (_peak(gather, halo)))
+            one, other = (term.scatter @ (slope * (gather @ z)) for z in (y, x))
+            pairs.append((x[:size] * one, y[:size] * other))
+    sums = np.array([[(one - other).sum(), one @ one] for one, other in pairs])
+    gaps, squares = halo.comm.allreduce(sums).T
+    return bool((abs(gaps) <= 1e-9 * np.sqrt(squares)).all())
+
+
+def _peak(matrix: Any, halo: Halo) -> float:
+    return halo.comm.allreduce(abs(matrix.data).max(initial=0), op=max) or 1.0
+
+
+def salience(equation: Equation, comm: Comm) -> np.ndarray | None:
+    """An equal share for each load, each set of prescribed values, and each term on few rows."""
+    rows, inputs = equation.rows, equation.inputs
+    group = np.append(np.arange(inputs.loads), inputs.loads + inputs.groups)
+    entries = abs(rows.loads).tocoo()
+    sizes = entries.data / abs(rows.shares[entries.row])
+    kinds = 2 * group[entries.col] + (np.diff(rows.mass.indptr) == 0)[entries.row]
+    totals = comm.allreduce(np.bincount(kinds, sizes, 2 * group.max(initial=0) + 2))
+    scores = np.zeros(len(rows.shares))
+    np.add.at(scores, entries.row, sizes / np.where(totals, totals, 1)[kinds])
+    for term in rows.terms:
+        sizes = abs(term.scatter) @ np.ones(term.scatter.shape[1]) / abs(rows.shares)
+        count, total, unknowns = comm.allreduce(
+            np.array([sizes.astype(bool).sum(), sizes.sum(), len(sizes)])
+        )
+        if 0 < count < LOCAL * unknowns:
+            scores += sizes / total
+    total = comm.allreduce(scores.sum())
+    return scores / total if total else None
+
+
+def fingerprint(equation: Equation, outputs: Outputs | None, comm: Comm) -> np.ndarray:
+    """A number for each of `PARTS` that no partition changes beyond round-off."""
+    rows, draws = equation.rows, uniform_hash(equation.reads)
+    own, is_free = draws[equation.own], np.diff(rows.mass.indptr) > 0
+    loads = abs(rows.loads) @ uniform_hash(np.arange(rows.loads.shape[1]))
+    terms = sum(
+        (
+            abs(term.scatter) @ (abs(gather) @ draws)
+            for term in rows.terms
+            for gather in term.gathers
+        ),
+        0 * own,
+    )
+    parts = abs(rows.mass) @ draws, abs(rows.linear) @ draws * is_free, loads * is_free, terms
+    seen = (abs(outputs.matrix) @ own[outputs.reads]).sum() if outputs else 0.0
+    return comm.allreduce(np.array([len(own), *(own @ part for part in parts), seen]))
+
+
+def compare(found: np.ndarray, saved: np.ndarray, name: str) -> None:
+    for part, new, old in zip(PARTS, found, saved):
+        if abs(new - old) > 1e-10 * abs(old):
+            raise InputError(f"{name} has changed its {part} since the checkpoint was written")

@@ -1,0 +1,29 @@
+"""A system's outputs as a function of a state's weights, at no cost of size N a step."""
+
+import numpy as np
+
+from spin_hpc.rom.space import Space
+from spin_hpc.system import Outputs
+
+
+class Readout:
+    """Creating it and `refresh` are collective, but the latter only if the basis has changed."""
+
+    def __init__(self, space: Space, outputs: Outputs) -> None:
+        self._space, self._outputs, self._epoch = space, outputs, -1
+        level = np.zeros(space.basis.columns.shape[1])
+        space.ansatz.to_state(level, clip=False)
+        self._level = space.system.comm.allreduce(outputs.share(level))
+        self._table = np.zeros((0, len(outputs.names)))
+        self.refresh()
+
+    def refresh(self) -> None:
+        space, basis = self._space, self._space.basis
+        known = len(self._table) if basis.epoch == self._epoch else 0
+        columns = map(space.ansatz.unscaled, basis.columns[known : basis.width])
+        new = np.reshape(list(map(self._outputs.share, columns)), (-1, len(self._level)))
+        new = space.system.comm.allreduce(new) if len(new) else new
+        self._table, self._epoch = np.vstack([self._table[:known], new]), basis.epoch
+
+    def __call__(self, weights: np.ndarray) -> np.ndarray:
+        return self._level + weights @ self._table[: len(weights)]
