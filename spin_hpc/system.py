@@ -52,6 +52,15 @@ class Clock:
         return min(time, meant) if abs(meant - time) < 1e-15 * time else math.nextafter(time, 0)
 
 
+@dataclass(frozen=True)
+class Costs:
+    """A model of a linear solver's work. Measured times would make runs differ."""
+
+    setup: float = 5.0  # of the preconditioner, in Krylov iterations
+    query: float = 600.0  # a residual and a rough solve, in passes over one vector
+    is_strong: bool = False  # one use of the preconditioner is a rough solve
+
+
 class Operator(Protocol):
     """R on all rows, and ∂R/∂u as the PETSc `matrix`. Each solver has its own. All is collective.
 
@@ -61,7 +70,7 @@ class Operator(Protocol):
 
     matrix: Any
     weights: np.ndarray
-    setup_cost: float = 0.0  # of its default preconditioner, in Krylov iterations; 0 if unknown
+    costs: Costs = Costs()  # of the solver that `configure` chose
 
     @abstractmethod
     def evaluate(
@@ -109,6 +118,7 @@ class Patch(Protocol):
 
     reads: np.ndarray
     own: np.ndarray
+    is_linear: bool = False  # as for the system
     stiffness: float = 0.0  # the largest slope of a rate against its own field, once known
 
     @abstractmethod
@@ -121,6 +131,9 @@ class Patch(Protocol):
     @abstractmethod
     def linearise(self, coordinates: np.ndarray, time: float) -> tuple[np.ndarray, np.ndarray]:
         """f and ∂f/∂a."""
+
+    def inherit(self, earlier: Any) -> None:
+        """Take over what the model's last patch has found out about the equation."""
 
     def blame(self, coordinates: np.ndarray, time: float) -> str | None:
         """Where f is not finite."""
@@ -166,6 +179,7 @@ class System(Protocol):
     initial: Vec
     bounds: Bounds = Bounds({}, ())
     coupling: float = 0.0  # the sum of a rate's slopes against its neighbours; it sets round-off
+    is_linear: bool = False  # known to have a Jacobian that never changes
     advice: str = ""  # for a solve that fails
     outputs: Outputs | None = None
     # Per point here, in all about 1: where f has news that the basis does not show, as at a load.

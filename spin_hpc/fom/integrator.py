@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from spin_hpc.errors import SolveError, SpinError
-from spin_hpc.fom.linear import LinearSolver
+from spin_hpc.fom.linear import QUERY_TOLERANCE, LinearSolver
 from spin_hpc.fom.settings import Integration
 from spin_hpc.fom.solver import NEED_A_MATRIX, PREFIX, blaming_options
 from spin_hpc.fom.step import StepEquations
@@ -48,7 +48,7 @@ class IntegratedModel:
         ts.setMaxStepRejections(100)
         ts.setErrorIfStepFails(False)
         ts.setTolerances(rtol=settings.rtol)
-        self.linear = LinearSolver(snes.getKSP(), operator.matrix)
+        self.linear = LinearSolver(snes, operator)
         defaults = {
             "ts_type": "bdf",
             "ts_bdf_order": 5 if settings.rtol < 2e-5 else 4,
@@ -134,7 +134,7 @@ class IntegratedModel:
         ts.setTimeStep(min(ts.getTimeStep(), self._stop - now))
         self._fit_scales()
         self._state.copy(self._old)
-        self.linear.prepare(loose=True, keep=True)
+        self.linear.prepare(QUERY_TOLERANCE, keep=True)
         if ts.getStepNumber() >= ts.getMaxSteps():
             raise self._failure(f"-{self._prefix}ts_max_steps is reached")
         ts.setConvergedReason(0)
@@ -210,7 +210,7 @@ class IntegratedModel:
         self._operator.assemble()
         if matrices[0] != self._operator.matrix:
             matrices[0].assemble()
-        self.linear.before_iteration()
+        self.linear.before_iteration(1 / shift)
 
     def _converged(self, snes: Any, iteration: int, norms: tuple[float, float, float]) -> int:
         """As in CVODE, one iteration will do while Newton's method is known to converge fast."""

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from spin_hpc.errors import InputError, ProblemError, SolveError
-from spin_hpc.fom.linear import LinearSolver
+from spin_hpc.fom.linear import NEWTON_TOLERANCE, QUERY_TOLERANCE, LinearSolver
 from spin_hpc.fom.rescue import Rescue
 from spin_hpc.fom.step import Settling, StepEquations
 from spin_hpc.runtime.parallel import raise_first
@@ -37,16 +37,17 @@ class Solver:
         self.solves = self.linear_solves = self.rescues = 0
         self._system, self._keep = system, keep_preconditioner
         self._user = options = PETSc.Options(PREFIX)
-        self._operator = operator = system.operator(any(map(options.hasName, NEED_A_MATRIX)))
-        self._equations, self._rows = StepEquations(system, operator), system.initial.duplicate()
+        self.operator = operator = system.operator(any(map(options.hasName, NEED_A_MATRIX)))
+        self.equations, self.rows = StepEquations(system, operator), system.initial.duplicate()
         self._linearised = self._settled = self._is_balanced = False
+        self.has_moved = False  # set by each solve, for whoever else uses the operator's matrix
 
         self.snes = snes = PETSc.SNES().create(system.initial.getComm())
         snes.setOptionsPrefix(PREFIX)
-        snes.setFunction(self._function, self._rows)
-        snes.setJacobian(self._linearise, self._operator.matrix)
+        snes.setFunction(self._function, self.rows)
+        snes.setJacobian(self._linearise, self.operator.matrix)
         snes.setTolerances(rtol=0, stol=1e-8, max_it=25)
-        self.linear = LinearSolver(snes.getKSP(), operator.matrix)
+        self.linear = LinearSolver(snes, operator)
         try:
             with blaming_options():
                 defaults = operator.configure(snes.getKSP(), typical_dt)
@@ -70,13 +71,13 @@ class Solver:
     def close(self) -> None:
         self.linear.close()
         self.snes.destroy()
-        self._rows.destroy()
-        self._operator.close()
+        self.rows.destroy()
+        self.operator.close()
 
     def solve(self, previous: Vec, state: Vec, time: float, dt: float) -> None:
         """Newton's method from the guess in `state`, until its update is negligible."""
         is_ordinary = self._begin(previous, state, time, dt)
-        self.linear.prepare(loose=False, keep=self._keep)
+        self.linear.prepare(NEWTON_TOLERANCE, keep=self._keep)
         with blaming_options():
             if not (is_ordinary and self._newton(state) and self._is_trusted(state)):
                 self._rescue(state, ATTEMPTS)
@@ -89,9 +90,9 @@ class Solver:
         Unless it is `strict`, the iteration stands if that solve fails.
         """
         self._begin(previous, state, time, dt)
-        self._equations.evaluate(state, self._rows, linearise=True)
+        self.equations.evaluate(state, self.rows, linearise=True)
         with blaming_options():
-            if self._direction(self._rows, update, loose=True):
+            if self._direction(self.rows, update, loose=True):
                 self._rescue(state, QUERY_ATTEMPTS)
                 return
             state.axpy(-1, update)
@@ -102,30 +103,11 @@ class Solver:
                     self._rescue(update, QUERY_ATTEMPTS)
                     update.copy(state)
 
-    def residual(
-        self, previous: Vec, state: Vec, time: float, dt: float, out: Vec, keep: bool
-    ) -> None:
-        """out = R, or NaN where the user's function fails. With `keep`, `direction` may follow."""
-        equations, rows = self._equations, self._rows if keep else out
-        equations.previous, equations.time, equations.dt = previous, time, dt
-        if keep and len(self._operator.weights) > 1:
-            self._weigh(equations.norms(state))
-        equations.evaluate(state, rows, linearise=keep)
-        if keep:
-            rows.copy(out)
-        self._operator.unweigh(out.array)
-
-    def direction(self, update: Vec) -> bool:
-        """Newton's update for that residual, loosely. Whether the linear solve gave one."""
-        self.solves += 1
-        with blaming_options():
-            return not self._direction(self._rows, update, loose=True)
-
     def explicit_step(self, state: Vec, time: float, dt: float, out: Vec) -> None:
         """out = state + dt f(state, time)"""
-        equations = self._equations
+        equations = self.equations
         equations.previous, equations.time, equations.dt = state, time, dt
-        self._operator.weights[:] = 1
+        self.operator.weights[:] = 1
         equations.evaluate(state, out, linearise=False)
         raise_first(self._system.comm, equations.error)
         out.aypx(-1, state)
@@ -133,21 +115,22 @@ class Solver:
     def _begin(self, previous: Vec, guess: Vec, time: float, dt: float) -> bool:
         """Whether the state's size is one that PETSc's own Newton's method can work at."""
         self.solves += 1
-        equations = self._equations
+        equations = self.equations
         equations.previous, equations.time, equations.dt = previous, time, dt
         self._system.bounds.clip(guess.array)
         sizes = equations.norms(previous)
+        self.has_moved = True
         if len(sizes) > 1:
-            self._weigh(sizes.copy())
+            self.weigh(sizes.copy())
         return ORDINARY[0] < sizes.max() < ORDINARY[1]
 
-    def _weigh(self, sizes: np.ndarray) -> None:
+    def weigh(self, sizes: np.ndarray) -> None:
         """So that a Krylov solver treats the fields alike."""
         sizes[~(sizes > 0)] = np.nanmax(sizes, initial=0) or 1.0
         weights = 1 / np.maximum(sizes / sizes.max(), 1e-10)
-        drift = weights / self._operator.weights
+        drift = weights / self.operator.weights
         if not self._keep or drift.max() > 2 * drift.min():
-            self._operator.weights[:] = weights
+            self.operator.weights[:] = weights
             self.linear.forget()
 
     def _newton(self, state: Vec) -> bool:
@@ -159,7 +142,7 @@ class Solver:
         return is_converged and self._is_balanced and not self._settling.has_wandered
 
     def _is_trusted(self, state: Vec, is_evaluated: bool = True) -> bool:
-        equations, bounds = self._equations, self._system.bounds
+        equations, bounds = self.equations, self._system.bounds
         if bounds:
             slack = 1e-8 * equations.norms(state) / self._system.layout.points**0.5
             if self._system.comm.allreduce(bool(bounds.breach(state.array_r, slack))):
@@ -173,37 +156,37 @@ class Solver:
         _, _, tolerance, most = self.snes.getTolerances()
         most = most if self._user.hasName("snes_max_it") else RESCUE_ITERATIONS
         try:
-            Rescue(self._equations, self._direction, tolerance or 1e-8, most).solve(state, attempts)
+            Rescue(self.equations, self._direction, tolerance or 1e-8, most).solve(state, attempts)
         except SolveError as error:
             raise SolveError(f"{error}{self._system.advice}") from None
         finally:
             self.linear.forget()
 
     def _direction(self, rows: Vec, update: Vec, loose: bool = False) -> str | None:
-        self._operator.assemble()
+        self.operator.assemble()
         self.linear_solves += 1
-        return self.linear.solve(rows, update, loose)
+        return self.linear.solve(rows, update, QUERY_TOLERANCE if loose else NEWTON_TOLERANCE)
 
     def _function(self, snes: Any, state: Vec, rows: Vec) -> None:
         # R and its Jacobian share most of their work: do both, unless this is the last iterate.
         if self._is_newton and self._evaluations:
             del self._settling.updates[snes.getIterationNumber() :]  # a line search calls again
-            self._sizes = self._equations.norms(state)
-            changes = self._equations.norms(snes.getSolutionUpdate())
+            self._sizes = self.equations.norms(state)
+            changes = self.equations.norms(snes.getSolutionUpdate())
             self._settled = self._settling.is_reached(changes, self._sizes)
         self._evaluations += 1
         self._linearised = self._is_newton and not self._settled
-        self._equations.evaluate(state, rows, self._linearised)
+        self.equations.evaluate(state, rows, self._linearised)
 
     def _linearise(self, snes: Any, state: Vec, matrix: Any, preconditioner: Any) -> None:
         if not self._linearised:
-            scratch = self._rows.duplicate()
-            self._equations.evaluate(state, scratch, linearise=True)
+            scratch = self.rows.duplicate()
+            self.equations.evaluate(state, scratch, linearise=True)
             scratch.destroy()
-        self._operator.assemble()
-        if matrix != self._operator.matrix:
+        self.operator.assemble()
+        if matrix != self.operator.matrix:
             matrix.assemble()
-        self.linear.before_iteration()
+        self.linear.before_iteration(self.equations.dt)
 
     def _converged(self, snes: Any, iteration: int, norms: tuple[float, float, float]) -> int:
         reasons = PETSc.SNES.ConvergedReason
@@ -218,7 +201,7 @@ class Solver:
             return reasons.CONVERGED_FNORM_RELATIVE
         if self._settled:
             is_users = self._user.hasName("snes_stol")
-            self._is_balanced = is_users or self._equations.is_balanced(norms[2], self._sizes)
+            self._is_balanced = is_users or self.equations.is_balanced(norms[2], self._sizes)
             return reasons.CONVERGED_SNORM_RELATIVE
         return reasons.DIVERGED_MAX_IT if iteration >= most else reasons.ITERATING
 

@@ -85,7 +85,8 @@ class BoxSystem(System):
 
     def has_switched(self, before: float, after: float) -> bool:
         switches = self._switches
-        is_compared = switches.reads_time and switches.at(before) != switches.at(after)
+        is_compared = switches.reads_time and switches.compares_time
+        is_compared = is_compared and switches.at(before) != switches.at(after)
         return is_compared or super().has_switched(before, after)
 
     def save(self) -> dict[str, Any]:
@@ -204,7 +205,7 @@ class BoxSystem(System):
             for step in sorted(steps):
                 self.equation.examine(sample, self.clock.time(step))
                 self._examine_walls(sample.positions(), self.clock.time(step))
-        self._switches = Switches(self.geometry, self.equation, sample)
+        self._switches = Switches(self.geometry, self.equation, sample, self.clock)
         return sample
 
     def _sample(self) -> Points:

@@ -10,7 +10,7 @@ from spin_hpc.grid.banded import BandedJacobian
 from spin_hpc.grid.multigrid import halvings, set_up_multigrid
 from spin_hpc.grid.residual import Residual
 from spin_hpc.runtime.petsc import PETSc, Vec
-from spin_hpc.system import Barrier, Operator
+from spin_hpc.system import Barrier, Costs, Operator
 
 WEAK_COUPLING = 0.5  # dt ν / h² summed over the axes, below which Jacobi is the fastest
 
@@ -54,6 +54,7 @@ class GridOperator(Operator):
             pc.setType("python")
             # PETSc calls a context's methods by their names, so the PC gets one of its own.
             pc.setPythonContext(SimpleNamespace(apply=self._jacobian.apply))
+            self.costs = Costs(setup=0, query=100 * grid.fields, is_strong=True)
             return {}
         # A differenced operator is not quite linear, which BiCGStab does not survive.
         is_free = user.hasName("snes_mf") or user.hasName("snes_mf_operator")
@@ -65,9 +66,12 @@ class GridOperator(Operator):
             levels = halvings(grid.geometry.shape, stiffness, asked)
             if levels or asked or chosen:
                 set_up_multigrid(pc, grid, levels, solves_coarsest=bool(asked))
+                self.costs = Costs(setup=0.5 * (len(grid.geometry.shape) - 1), query=300, is_strong=True)
                 if is_free:  # only the assembled matrix has coarse versions
                     return {"pc_mg_galerkin": "pmat", "pc_use_amat": "false"}
                 return {"pc_mg_galerkin": "both"}
+        if not chosen:
+            self.costs = Costs(setup=0, query=200, is_strong=stiffness.sum() >= WEAK_COUPLING)
         if stiffness.sum() < WEAK_COUPLING:
             pc.setType("jacobi" if grid.fields == 1 else "pbjacobi")
         else:

@@ -1,5 +1,8 @@
 """The grid's `Patch`: the stencils of scattered points, with their ghost cells."""
 
+from dataclasses import dataclass
+from functools import lru_cache
+
 import numpy as np
 
 from spin_hpc.grid.branches import Paths, Suspects, suspects
@@ -8,6 +11,23 @@ from spin_hpc.grid.rates import Equation, Points
 from spin_hpc.system import Patch
 
 MARGIN = 0.25  # of a field's range, by which it is examined further on both sides
+CALM_STEPS, CALM_GROWTH = 100, 2.0  # that a calm range is trusted for, and the step may grow by
+
+
+@dataclass
+class Calm:
+    """A range of each field in which no step up to `h` is in doubt, for so many more steps."""
+
+    low: list[float]
+    high: list[float]
+    h: float
+    steps: int = CALM_STEPS
+
+    def covers(self, table: np.ndarray, h: float) -> bool:
+        self.steps -= 1
+        ranges = zip(self.low, table.T, self.high)
+        is_within = all(low <= field.min() and field.max() <= high for low, field, high in ranges)
+        return is_within and h <= self.h and self.steps >= 0
 
 
 class GridPatch(Patch):
@@ -15,7 +35,7 @@ class GridPatch(Patch):
 
     def __init__(self, geometry: Geometry, equation: Equation, points: np.ndarray) -> None:
         self._equation, self._bounds = equation, geometry.bounds
-        self._shape, self._steps = geometry.shape, [offset[0] for offset in geometry.offsets]
+        self._shape, self._steps = geometry.shape, tuple(offset[0] for offset in geometry.offsets)
         self._fields = fields = geometry.fields
         slots, count, index = len(geometry.offsets), len(points), geometry.index(points)
         self._x = x = tuple(geometry.position(axis, along) for axis, along in enumerate(index))
@@ -33,7 +53,7 @@ class GridPatch(Patch):
             array.flags.writeable = False
         self._points = Points(list(frozen), lambda: x)
         self._is_steady, self._time = all(r.is_steady for r in mirrors), np.nan
-        self._calm: np.ndarray | None = None
+        self._calm: Calm | None = None
         self._may_be_calm = True
         if self._bounds:  # a ghost value may lie outside them
             is_ghost = [(r.source != reached).any(axis=0) for r in mirrors]
@@ -66,43 +86,49 @@ class GridPatch(Patch):
         change = (self._slopes.transpose(2, 0, 1) @ self._by_point).transpose(1, 0, 2)
         return self._stacked(rates), change.reshape(self._own_modes.shape)
 
+    def inherit(self, earlier: "GridPatch") -> None:
+        self._calm = earlier._calm
+
     def blame(self, coordinates: np.ndarray, time: float) -> str | None:
         return self._equation.blame(self._fill(coordinates, time), time)
 
     def instability(self) -> float:
         """Von Neumann's analysis along x: the fastest wave, at the less stable of a few points."""
-        some = np.linspace(0, self._values.shape[1] - 1, 13).astype(int)
+        some = np.arange(13) * (self._values.shape[1] - 1) // 12
         blocks = self._slopes[..., some].reshape(self._fields, -1, self._fields, len(some))
-        angles = np.append(0, np.geomspace(np.pi / self._shape[0], np.pi, 24))
-        symbols = np.einsum("fsgp,sk->pkfg", blocks, np.exp(1j * np.outer(self._steps, angles)))
-        rates = np.linalg.eigvals(np.nan_to_num(symbols)).real
-        return max(float(np.quantile(rates.max(axis=(1, 2)), 0.8)), 0.0)
+        symbols = np.einsum("fsgp,sk->pkfg", blocks, _waves(self._shape[0], self._steps))
+        symbols[~np.isfinite(symbols)] = 0
+        rates = np.linalg.eigvals(symbols) if self._fields > 1 else symbols[..., 0]
+        ordered = np.sort(rates.real.max(axis=(1, 2)))
+        return max(float(0.4 * ordered[9] + 0.6 * ordered[10]), 0.0)  # the 80th percentile
 
     def is_in_doubt(self, path: tuple[np.ndarray, ...], time: float, h: float, usual: bool) -> bool:
         """A usual root needs no look while the fields stay in a range that was found calm."""
         new = self._centres(path[0])
-        low, high, calm = new.min(axis=0), new.max(axis=0), self._calm
-        if usual and calm is not None and (calm[0] <= low).all() and (high <= calm[1]).all():
+        if usual and self._calm and self._calm.covers(new, h):
             return False
         before, first = map(self._centres, path[1:])
         self._fill(path[0], time)
         points, field = suspects(new, before)
         chosen = Suspects(self._values[:, points], tuple(x[points] for x in self._x), field)
-        paths, self._calm = Paths(self._equation, chosen, time, h), None
+        self._calm = None
         if usual and self._may_be_calm:
-            low, high = np.minimum(low, before.min(axis=0)), np.maximum(high, before.max(axis=0))
+            low, high = np.minimum(new, before).min(axis=0), np.maximum(new, before).max(axis=0)
             limits = np.array([low - MARGIN * (high - low), high + MARGIN * (high - low)])
             self._bounds.clip(limits)
-            self._may_be_calm = paths.are_calm(*limits)
-            if self._may_be_calm:
-                self._calm = limits
-                return False
+            for longest in (CALM_GROWTH * h, h):
+                if Paths(self._equation, chosen, time, longest).are_calm(*limits):
+                    self._calm = Calm(limits[0].tolist(), limits[1].tolist(), longest)
+                    return False
+            self._may_be_calm = False
+        paths = Paths(self._equation, chosen, time, h)
         return bool(paths.doubts(before[points, field], first[points, field]))
 
     def _centres(self, coordinates: np.ndarray) -> np.ndarray:
         """[point, field]"""
-        table = (self._own_modes @ coordinates + self._own_level).reshape(self._fields, -1).T.copy()
-        self._bounds.clip(table)
+        table = (self._own_modes @ coordinates + self._own_level).reshape(self._fields, -1).T
+        if self._bounds:
+            self._bounds.clip(table := table.copy())
         return table
 
     def _fill(self, coordinates: np.ndarray, time: float) -> Points:
@@ -123,3 +149,9 @@ class GridPatch(Patch):
         for field, rate in enumerate(rates):
             table[field] = rate
         return table.reshape(-1)
+
+
+@lru_cache
+def _waves(points: int, steps: tuple[int, ...]) -> np.ndarray:
+    """[slot, wave], from the level one to the shortest."""
+    return np.exp(1j * np.outer(steps, np.append(0, np.geomspace(np.pi / points, np.pi, 24))))

@@ -100,7 +100,7 @@ class MatrixOperator(Operator):
         rows /= self.weights[0] * self._equation.rows.shares
 
     def configure(self, ksp: Any, h: float) -> dict[str, Any]:
-        options, self.setup_cost = choose_solver(ksp, self._traits, h)
+        options, self.costs = choose_solver(ksp, self._traits, h)
         return options
 
     def blame(self, time: float) -> str | None:

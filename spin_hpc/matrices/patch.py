@@ -13,6 +13,7 @@ class MatrixPatch(Patch):
     def __init__(self, equation: Equation, order: np.ndarray, bounds: Bounds, waves: bool) -> None:
         self._equation, self._order, self._bounds, self._waves = equation, order, bounds, waves
         self.reads, self.own, rows = equation.reads, equation.own[order], equation.rows
+        self.is_linear = not equation.functions
         self._scale = 1 / rows.shares
         self._slopes = np.zeros(rows.pattern.nnz)
         self._jacobian, self._time = equation.matrix(self._slopes), np.nan

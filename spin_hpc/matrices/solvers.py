@@ -4,10 +4,11 @@ from dataclasses import dataclass
 from typing import Any
 
 from spin_hpc.runtime.petsc import PETSc
+from spin_hpc.system import Costs
 
 MILD = 2.0  # h times the stiffness, up to which Jacobi is enough
 MOST_FILL = 6000.0  # separator³ / entries, up to which factors beat multigrid
-FACTOR_COST, MULTIGRID_COST = 20.0, 12.0  # of a set-up, in Krylov iterations
+FACTOR_COST, MULTIGRID_COST = Costs(20, is_strong=True), Costs(12, is_strong=True)
 
 
 @dataclass(frozen=True)
@@ -21,7 +22,7 @@ class Traits:
     is_dominant: bool  # the diagonal counts in each row, as relaxation needs
 
 
-def choose_solver(ksp: Any, traits: Traits, h: float) -> tuple[dict[str, Any], float]:
+def choose_solver(ksp: Any, traits: Traits, h: float) -> tuple[dict[str, Any], Costs]:
     """Defaults for the options of a solver for steps of this size, and its set-up's cost."""
     user, has = PETSc.Options(ksp.getOptionsPrefix()), PETSc.Sys.hasExternalPackage
     is_parallel = ksp.getComm().getSize() > 1
@@ -33,9 +34,9 @@ def choose_solver(ksp: Any, traits: Traits, h: float) -> tuple[dict[str, Any], f
         return _factor_options(chosen, is_parallel), FACTOR_COST
     if chosen:
         ksp.setType("gmres")  # the user's preconditioner need not be symmetric
-        return {"pc_gamg_reuse_interpolation": "false"} if chosen == "gamg" else {}, 0.0
+        return {"pc_gamg_reuse_interpolation": "false"} if chosen == "gamg" else {}, Costs()
     if traits.is_dominant and h * traits.stiffness < MILD:
-        return {"pc_type": "jacobi"}, 0.0
+        return {"pc_type": "jacobi"}, Costs(0)
     is_small = traits.separator**3 < MOST_FILL * traits.entries
     if is_small or not traits.is_dominant:
         kind = "cholesky" if traits.is_symmetric else "lu"

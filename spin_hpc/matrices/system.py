@@ -145,6 +145,7 @@ class MatrixSystem(System):
         if model.names:
             matrix, columns = compressed(model.outputs.take(mine).T.tocsr())
             self.outputs = Outputs(model.names, columns, matrix)
+        self.is_linear = not functions
         numbers = comm.scan(len(mine)) - len(mine) + np.arange(len(mine), dtype=PETSc.IntType)
         ghosts = Spread.of(comm, starts, mine, numbers).take(reads[len(mine) :])
         return np.append(numbers, ghosts).astype(PETSc.IntType)

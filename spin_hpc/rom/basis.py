@@ -1,4 +1,4 @@
-"""The tall matrix of a reduced model: a SLEPc BV whose rows are distributed like the state."""
+"""The tall matrix of a reduced model: its rows are distributed like the state."""
 
 from __future__ import annotations
 
@@ -11,10 +11,11 @@ from spin_hpc.errors import SolveError
 from spin_hpc.rom import kernels
 from spin_hpc.rom.isvd import leading_modes
 from spin_hpc.runtime.parallel import Comm, field_norms
-from spin_hpc.runtime.petsc import MPI, SLEPc, Vec, columns_of
+from spin_hpc.runtime.petsc import MPI, Vec
 
 BLOCK_VALUES = 36000  # of a block of rows, so that it stays in the second-level cache
 ROUND_OFF = 1e-13  # of a snapshot; a smaller residual is no direction
+SKEW = 264  # values between columns, or those of 2^n rows would share cache sets
 REFRESH = 32  # rotations between measurements of the Gram matrix and the largest row
 
 
@@ -31,56 +32,52 @@ class Basis:
 
     def __init__(self, comm: Comm, like: Vec, capacity: int) -> None:
         self.comm = comm
-        self.bv = SLEPc.BV().create(like.getComm())
-        # Without the block size: SLEPc pads the columns to lengths that it need not divide.
-        self.bv.setSizes(like.getSizes(), capacity)
-        self.bv.setType("svec")
-        self.columns = columns_of(self.bv)  # Wᵀ
+        size, fields = like.getLocalSize(), like.getBlockSize()
+        # Wᵀ. In NumPy's memory it has no index limit, and a column costs nothing until it is used.
+        self.columns = np.zeros((capacity, size + -size % 8 + SKEW))[:, :size]
         self.width = self.rotations = self.epoch = 0
         self.lineage, self.changed = np.zeros((0, 0)), True
-        size, fields = self.columns.shape[1], like.getBlockSize()
         block = fields * max(256, BLOCK_VALUES // (capacity * fields))  # whole points
         self.blocks = [slice(at, min(at + block, size)) for at in range(0, size, block)]
         self.peaks = self._settled_peaks = np.zeros(len(self.blocks))
 
     def close(self) -> None:
         self.columns = np.zeros((0, 0))
-        self.bv.destroy()
 
     def mark(self) -> None:
         self.lineage, self.changed = np.eye(self.width), False
 
     def combine(self, coordinates: np.ndarray, out: np.ndarray) -> None:
         """out = W coordinates"""
-        np.dot(coordinates, self.columns[: self.width], out=out)
+        self.combine_all(coordinates[None], [out])
 
     def combine_all(self, coordinates: np.ndarray, targets: Sequence[np.ndarray]) -> None:
         """The same for each row and its target, in one pass."""
         kernels.multiply(self.columns[: self.width], coordinates, targets, self.blocks)
 
-    def rotate(
-        self,
-        mix: np.ndarray,
-        wanted: Sequence[tuple[np.ndarray, np.ndarray]] = (),
-        measure: bool = False,
-    ) -> None:
+    def rotate(self, mix: np.ndarray, wanted: Sequence[tuple[np.ndarray, np.ndarray]] = ()) -> None:
         """W ← W mix in place, and in the same pass out = W c for each (c, out) that is `wanted`.
 
         Rounding wears down orthonormality over thousands of rotations. So now and then this is
         collective: it measures the Gram matrix, and folds the remedy into `mix`.
         """
-        self.rotations, self.epoch = self.rotations + 1, self.epoch + 1
-        if measure or self.rotations % REFRESH == 0:
-            mix = mix @ _inverse_root(self._gram(mix))
-        rank = mix.shape[1]
+        self.rotations += 1
+        if self.rotations % REFRESH == 0:
+            mix = mix @ inverse_root(self._gram(mix))
         small = np.vstack([mix.T, *(c for c, _ in wanted)])
-        targets = [*self.columns[:rank], *(out for _, out in wanted)]
+        targets = [*self.columns[: mix.shape[1]], *(out for _, out in wanted)]
         kernels.multiply(self.columns[: self.width], small, targets, self.blocks)
+        self._note_rotation(mix)
+
+    def _note_rotation(self, mix: np.ndarray) -> None:
         is_known = self.lineage.shape[1] == self.width
         self.lineage = self.lineage @ mix if is_known else self.lineage[:, :0]
-        self.width, self.changed, self._settled_peaks = rank, True, self.peaks
+        self.width, self.changed, self._settled_peaks = mix.shape[1], True, self.peaks
+        self.epoch += 1
 
-    def extend(self, frame: np.ndarray | None = None) -> tuple[np.ndarray, float, np.ndarray]:
+    def extend(
+        self, frame: np.ndarray | None = None, measured: tuple[np.ndarray, float] | None = None
+    ) -> tuple[np.ndarray, float, np.ndarray]:
         """Split the snapshot y in the first free column as y = Φ w + ρ r̂. Collective.
 
         Φ is W, or W `frame`. Returns w, ρ and the matrix A with W A = [Φ, r̂]. Of the two
@@ -88,15 +85,7 @@ class Basis:
         """
         rank = self.width
         both = self.columns[: rank + 1]
-        first = kernels.products(both, self.blocks)
-        self.comm.Allreduce(MPI.IN_PLACE, first)
-        unit = 1.0
-        if not 1e-200 < first[rank] < 1e200:  # its squares would leave floating point
-            unit = float(field_norms(self.comm, both[rank], 1)[0]) or 1.0
-            both[rank] /= unit
-            first = self.comm.allreduce(kernels.products(both, self.blocks))
-        if not np.isfinite(first).all():
-            raise SolveError("the full-order query gave NaN or infinity")
+        first, unit = measured or self._products()
         old = np.eye(rank) if frame is None else frame
         along = first[:rank] @ old
         second, largest = kernels.deflate(both, old @ along, self.blocks)
@@ -113,6 +102,19 @@ class Basis:
         self.width, self.changed = rank + 1, True
         return unit * (along + again), unit * rho, frame
 
+    def _products(self) -> tuple[np.ndarray, float]:
+        """Of the first free column with the others and itself, and the unit that it is now in."""
+        both, unit = self.columns[: self.width + 1], 1.0
+        sums = kernels.products(both, self.blocks)
+        self.comm.Allreduce(MPI.IN_PLACE, sums)
+        if not 1e-200 < sums[-1] < 1e200:  # its squares would leave floating point
+            unit = float(field_norms(self.comm, both[-1], 1)[0]) or 1.0
+            both[-1] /= unit
+            sums = self.comm.allreduce(kernels.products(both, self.blocks))
+        if not np.isfinite(sums).all():
+            raise SolveError("the full-order query gave NaN or infinity")
+        return sums, unit
+
     def retract(self, rank: int) -> None:
         """Undo `extend`, if it got that far."""
         self.width, self.peaks, self.epoch = rank, self._settled_peaks, self.epoch + 1
@@ -121,7 +123,7 @@ class Basis:
         """This basis in storage for `capacity` columns. It replaces the old one."""
         if capacity >= len(self.columns):
             return self
-        narrow = Basis(self.comm, like, capacity)
+        narrow = type(self)(self.comm, like, capacity)
         narrow.columns[: self.width], narrow.width = self.columns[: self.width], self.width
         narrow.measure_peak(np.eye(self.width))
         self.close()
@@ -142,7 +144,7 @@ class Basis:
         right, values = self.comm.bcast(leading_modes(triangle.T, rank))
         self.lineage, self.rotations = self.lineage[:, :0], 0
         self.rotate(right / values)
-        correction = _inverse_root(self._gram(np.eye(self.width)))
+        correction = inverse_root(self._gram(np.eye(self.width)))
         coordinates = np.linalg.solve(correction, values[:, None] * right.T)
         left, values = self.comm.bcast(leading_modes(coordinates, rank))
         self.rotate(correction @ left)
@@ -174,6 +176,6 @@ def _triangle(tall: np.ndarray) -> np.ndarray:
     return np.triu(packed[: min(tall.shape)])
 
 
-def _inverse_root(gram: np.ndarray) -> np.ndarray:
+def inverse_root(gram: np.ndarray) -> np.ndarray:
     """R⁻¹ for Rᵀ R = gram."""
     return np.linalg.inv(np.linalg.cholesky(gram).T) if gram.size else gram

@@ -13,12 +13,12 @@ import numpy as np
 from spin_hpc.errors import ProblemError, SolveError
 from spin_hpc.rom.ansatz import OUTGROWN
 from spin_hpc.rom.budget import Budget
+from spin_hpc.rom.chord import Chord, Tangent
 from spin_hpc.rom.growing import GrowingSpace
 from spin_hpc.rom.isvd import Spectrum, Update
 from spin_hpc.rom.lspg import norm
 from spin_hpc.rom.sampled import SampledResidual
 from spin_hpc.rom.sampling import Samples
-from spin_hpc.rom.step import reduced_step
 from spin_hpc.rom.stepper import HIGHEST, MOST_FORCED, FixedStepper, Stepper, Trial
 from spin_hpc.rom.track import Step
 
@@ -62,6 +62,7 @@ class Progress:
     aim_state: np.ndarray = field(default_factory=lambda: np.zeros(0))
     aim_time: float = 0.0  # with that state and `aim_step`, of the test space
     aim_step: float = 0.0
+    tangent: Tangent = field(default_factory=Tangent)
     stride: float = 0.0  # the longest recent step, which the full model could take too
     earned: float = 0.0  # the time gone by, in such steps
     reach: float = 0.0  # of the last query
@@ -115,7 +116,7 @@ class Bdf:
                 now.is_over, mark = self.time - mark[1] < 2 * now.stride, (self.count, self.time)
                 continue
             with self.space.phases["reduced_steps"]:
-                if not (taken := self._try(end - start)):
+                if not (taken := self._try(min(end - start, self.clock.end / CHECKS))):
                     now.is_over = True
                     return
                 trial, state, left, error = taken
@@ -190,7 +191,8 @@ class Bdf:
                     break
                 self.now.stepper.accept(trial, state, error)
                 self.now.fresh += 1
-                point = Point(trial.when, state, (state - trial.base) / trial.h)
+                rate = (state - trial.base) / trial.h
+                point = Point(trial.when, state, rate, norm(left) / trial.h)
                 if trial.time + trial.length / 2 >= start + reach or self.clock.is_stop(trial.time):
                     break
         self.now = kept
@@ -221,6 +223,7 @@ class Bdf:
     def resample(self) -> SampledResidual:
         """Collective."""
         self.residual = self.space.sample()
+        self._chord, self.now.tangent = Chord(self.residual), Tangent()
         self.now.defect, self.now.aim_step = np.zeros(len(self.residual.gauge)), 0.0
         return self.residual
 
@@ -239,8 +242,8 @@ class Bdf:
                 now.fresh, now.kink = 0, max(now.kink, now.last.claimed if now.last else 0.0)
             try:
                 residual.aim(now.aim_state, now.aim_time, now.aim_step)
-                state, left = reduced_step(
-                    residual,
+                state, left, now.tangent = self._chord.step(
+                    now.tangent,
                     trial.base,
                     trial.guess,
                     trial.when,
@@ -260,14 +263,14 @@ class Bdf:
             source = stepper.error(trial, state) * (trial.h / trial.length)
             source += trial.weights @ stepper.errors[: len(trial.weights)]
             if stepper.judge(trial, state, allowed, clock):
-                return trial, state, residual.scaled(left), residual.respond(source)
+                return trial, state, residual.scaled(left), self._chord.respond(source)
 
     def _beyond_bounds(self, state: np.ndarray) -> float:
         return self.residual.outside(state) / self.residual.unit if self.residual else 0.0
 
     def save(self) -> dict[str, Any]:
         now = vars(self.now) | {
-            name: vars(getattr(self.now, name)) for name in ("stepper", "budget")
+            name: vars(getattr(self.now, name)) for name in ("stepper", "budget", "tangent")
         }
         now["last"] = self.now.last and vars(self.now.last)
         samples = self.residual and vars(self.residual.samples)
@@ -284,10 +287,12 @@ class Bdf:
         parts = {
             "stepper": type(scheme.now.stepper)(**now["stepper"]),
             "budget": Budget(**now["budget"]),
+            "tangent": Tangent(**now.get("tangent", {})),
             "last": now["last"] and Point(**now["last"]),
         }
         scheme.now = Progress(**now | parts)
         if kept["samples"]:
             scheme.residual = space.sample(Samples(**kept["samples"]))
             scheme.residual.patch.stiffness = kept["stiffness"]
+            scheme._chord = Chord(scheme.residual)
         return scheme

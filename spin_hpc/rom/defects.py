@@ -23,13 +23,21 @@ class Defect:
 
     point: Point | None = None
     solves: bool = True
+    seen: tuple[float, float] | None = None  # the step and the norm of the defect that is at hand
 
-    def ask(self, space: GrowingSpace, scheme: Bdf) -> Memory:
-        point = self.point
-        if self.solves and not point:
+    def look(self, space: GrowingSpace, scheme: Bdf) -> Point | None:
+        """All that comes before the solve."""
+        if not self.point:
             if not scheme.residual:
                 scheme.resample()
-            point, scheme.count = space.system.comm.bcast((scheme.forecast(), scheme.count))
+            self.point, scheme.count = space.system.comm.bcast((scheme.forecast(), scheme.count))
+        if (point := self.point) and not self.seen:
+            h = space.rough.step_for(_reach(scheme, point))
+            self.seen = h, space.defect(point.time, point.state, point.rate, h, solve=True)
+        return point
+
+    def ask(self, space: GrowingSpace, scheme: Bdf) -> Memory:
+        point = self.look(space, scheme) if self.solves else None
         if not (point and self._solve(space, scheme, point)):
             space.skip()
         return _memory(space, scheme, point.state if point else scheme.now.stepper.states[0])
@@ -49,19 +57,23 @@ class Defect:
 
     def _solve(self, space: GrowingSpace, scheme: Bdf, point: Point) -> bool:
         clock, now = scheme.clock, scheme.now
-        reach = max(point.time - scheme.time, 1e-14 * clock.end)
-        for h in (reach, reach / 8):
-            defect = space.defect(point.time, point.state, point.rate, h, solve=True)
+        assert self.seen is not None
+        reach, (h, defect) = _reach(scheme, point), self.seen
+        for is_retry in (False, True):
+            if is_retry:
+                reach = h = reach / 8
+                defect = space.defect(point.time, point.state, point.rate, h, solve=True)
             if not 0 < defect < math.inf:
+                space.rough.forget()
                 return False
-            if (found := space.solve_defect(h)) and (found[0] < UNSTABLE * h * defect or h < reach):
+            if (found := space.solve_defect(h)) and (found[0] < UNSTABLE * h * defect or is_retry):
                 size, decay, coupling = found
                 if whole := norm(point.state):  # an error must decay faster than the state to fade
                     decay += min(point.state / whole @ point.rate / whole, 0)
                 now.budget.measure(decay, coupling, clock.end - scheme.time, clock.end)
                 if norm(now.stepper.states[0]) < FAINT * size:
                     now.floor = max(now.floor, size * min(1, clock.dt / h))
-                now.reach = h
+                now.reach = reach
                 return True
         return False
 
@@ -109,6 +121,10 @@ class FullStep:
             if scheme.method.learns_in_span:
                 scheme.learn(state)
         now.is_over = True
+
+
+def _reach(scheme: Bdf, point: Point) -> float:
+    return max(point.time - scheme.time, 1e-14 * scheme.clock.end)
 
 
 def _memory(space: GrowingSpace, scheme: Bdf, state: np.ndarray) -> Memory:

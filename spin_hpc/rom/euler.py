@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from spin_hpc.errors import ProblemError, SolveError, SpinError
+from spin_hpc.rom.chord import Chord, Tangent
 from spin_hpc.rom.isvd import Spectrum
 from spin_hpc.rom.lspg import norm
 from spin_hpc.rom.sampled import SampledResidual
@@ -46,6 +47,8 @@ class BackwardEuler:
         self.weight = 0.0  # of this interval's error; set at its first step
         self.size = 0.0  # the norm of the state in the fields' own units
         self.failure: SpinError | None = None
+        self._chord: Chord | None = None
+        self._tangent = Tangent()
 
     def pause(self, goes_back: bool = False) -> Anchor:
         """End the interval and open the space, for a query from the state or the one before."""
@@ -93,9 +96,15 @@ class BackwardEuler:
         assert residual is not None
         guess, time = 2 * self.state - self.older, clock.time(self.index)
         try:
-            state, left = reduced_step(residual, self.state, guess, time, clock.dt)
+            step = self.state, guess, time, clock.dt
+            if self._method.preset == "paper":  # its LSPG has each step's own Jacobian
+                state, left = reduced_step(residual, *step)
+            else:
+                self._chord = self._chord or Chord(residual)
+                state, left, self._tangent = self._chord.step(self._tangent, *step)
             if not self.weight:
-                folds = residual.growth(state) * max(clock.steps - self.index, 0)
+                slopes = self._chord.slopes if self._chord else None
+                folds = residual.growth(state, slopes) * max(clock.steps - self.index, 0)
                 self.weight = DAMPED * PER_FOLD ** min(folds, MOST_FOLDS)
         except ProblemError as error:
             return error
@@ -110,6 +119,7 @@ class BackwardEuler:
         interval = {name: getattr(self, name) for name in plain} | {
             **self.spectrum.save(),
             "samples": self.residual and vars(self.residual.samples),
+            "tangent": vars(self._tangent),
             "noise": self.residual and self.residual.noise,
         }
         return {
@@ -129,6 +139,7 @@ class BackwardEuler:
         scheme.exact, scheme.count = saved["weights"][-1], saved.get("count", index)
         for name in ("lost", "defect", "size", "weight"):
             setattr(scheme, name, kept[name])
+        scheme._tangent = Tangent(**kept.get("tangent", {}))
         if kept["samples"]:
             scheme.residual = space.sample(Samples(**kept["samples"]))
             scheme.residual.patch.stiffness = max(kept["noise"] / 2e-16 - 1, 0) / scheme._clock.dt

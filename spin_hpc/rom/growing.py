@@ -1,18 +1,27 @@
 """The space of an adaptive rank: columns are appended, and compressed only when they run out."""
 
+import math
 from typing import Any
 
 import numpy as np
 
+from spin_hpc.fom.rough import RoughSolver
 from spin_hpc.rom.ansatz import OUTGROWN
+from spin_hpc.rom.appended import AppendedBasis
 from spin_hpc.rom.isvd import Update
 from spin_hpc.rom.lspg import norm
+from spin_hpc.rom.method import Method
 from spin_hpc.rom.sampled import SampledResidual
 from spin_hpc.rom.sampling import Samples
 from spin_hpc.rom.space import Space
 from spin_hpc.rom.training import Trained
 from spin_hpc.runtime.parallel import field_norms
+from spin_hpc.system import System
 
+LEAN = 30_000  # unknowns, from which on a query's seconds count for more than its quality
+# A cap's modes per digit of tol, and one more for each MODE_COST passes that a query costs.
+PER_DIGIT, MODE_COST, LEAST_CAP = 3.5, 200.0, 20
+PATIENCE = 80  # solves, after which the whole rank is allowed
 PER_MODE = 8  # samples
 SPOTS, MOST_SPOTS = 8, 64  # points that are sampled after a defect went unseen; in all
 
@@ -23,8 +32,26 @@ class GrowingSpace(Space):
     Truncation only changes `modes`. `direction` is the last query's d, in the new basis.
     """
 
+    basis: AppendedBasis
     frame: np.ndarray
     modes: np.ndarray
+
+    def __init__(self, system: System, method: Method, reference: np.ndarray | None) -> None:
+        super().__init__(system, method, reference)
+        self._is_lean = system.initial.getSize() >= LEAN
+        self.rough = RoughSolver(self.solver, self._is_lean)
+        self._owned.append(self.rough.close)
+        self.is_steady = system.is_autonomous()
+
+    @property
+    def cap(self) -> int:
+        """One field under steady conditions seldom returns to old modes, and passes cost time."""
+        method, system = self.method, self.system
+        may_return = system.is_coupled or not self.is_steady or self.solver.solves > PATIENCE
+        if may_return or not (self._is_lean and method.max_rank and method.tol):
+            return method.rank
+        per_digit = PER_DIGIT + self.solver.operator.costs.query / MODE_COST
+        return min(max(round(-math.log10(method.tol) * per_digit), LEAST_CAP), method.rank)
 
     def train(self, count: int) -> Trained:
         trained = super().train(count)
@@ -38,7 +65,7 @@ class GrowingSpace(Space):
         """The scaled norm of δ = f - M du/dt on all rows, or NaN. It is kept for `solve_defect`."""
         self.build(state - h * rate, state)
         with self.phases["query"]:
-            self.solver.residual(self._start, self._snapshot, time, h, self._update, solve)
+            self.rough.residual(self._start, self._snapshot, time, h, self._update, solve)
             self.ansatz.to_scaled(self._update.array)
             self._defect = self._norm(self._update.array_r)
         return self._defect / h
@@ -46,7 +73,7 @@ class GrowingSpace(Space):
     def solve_defect(self, h: float) -> tuple[float, float, float] | None:
         """Solve (M - h J) d = h δ. The norm of d, its rate of decay, and its cosine with δ."""
         with self.phases["query"]:
-            if not self.solver.direction(self._start):
+            if not self.rough.solve(self._start, self._snapshot):
                 return None
             self.ansatz.expect(self._snapshot.array_r, self._start.array_r)
             self._start.scale(-1)
@@ -106,12 +133,12 @@ class GrowingSpace(Space):
     def absorb(self, anchor: Any, truncation: Any) -> Update:
         basis = self.basis
         with self.phases["basis_update"]:
-            if basis.width == len(basis.columns):
-                basis.rotate(self.mix, measure=True)
-                self._reset()
+            if basis.width >= min(len(basis.columns), self.cap + self.method.spare):
+                self.frame = self.mix = self.system.comm.bcast(basis.compress(self.mix))
+                self.modes = np.eye(basis.width)
             basis.columns[basis.width] = self._start.array_r
             self.ansatz.to_scaled(basis.columns[basis.width])
-            along, rho, frame = basis.extend(self.frame)
+            along, rho, frame = basis.append(self.frame)
             whole, modes = np.append(along, rho), np.pad(self.modes, ((0, 1), (0, 0)))
             w, rest = whole @ modes, whole
             for _ in range(2):

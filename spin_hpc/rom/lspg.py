@@ -88,6 +88,15 @@ class Projection:
         return lapack.dgetrs(self._packed, self._pivots, rhs @ self._test)[0]
 
 
+def orthonormal(tall: np.ndarray) -> np.ndarray:
+    """Columns with the same span, and nearly orthonormal. Cholesky is several times faster."""
+    triangle, failed = lapack.dpotrf(tall.T @ tall)
+    pivots = triangle.diagonal()
+    if failed or not pivots.min() > 1e-6 * pivots.max():
+        return np.linalg.qr(tall)[0]
+    return tall @ lapack.dtrtri(triangle)[0]
+
+
 def _finite(values: np.ndarray) -> np.ndarray:
     if not math.isfinite(values.sum()):
         raise SolveError("the reduced step gave NaN or infinity")

@@ -4,7 +4,7 @@ import numpy as np
 
 from spin_hpc.rom.ansatz import Ansatz
 from spin_hpc.rom.basis import Basis
-from spin_hpc.rom.lspg import Fit, Projection, norm
+from spin_hpc.rom.lspg import Fit, Projection, norm, orthonormal
 from spin_hpc.rom.sampling import Samples
 from spin_hpc.runtime.petsc import MPI
 from spin_hpc.system import System
@@ -20,8 +20,8 @@ class SampledResidual:
     nothing communicates, and nothing depends on the size of the problem.
     """
 
-    _test: np.ndarray | None = None
-    _aimed = (0.0, 0.0)
+    test: np.ndarray | None = None
+    aimed = (0.0, 0.0)
 
     def __init__(
         self, system: System, ansatz: Ansatz, basis: Basis, mix: np.ndarray, samples: Samples
@@ -39,7 +39,7 @@ class SampledResidual:
         table[mine, rank:] = ansatz.at(local, field[mine])
         system.comm.Allreduce(MPI.IN_PLACE, table)
         modes = table[:, :rank] * table[:, rank + 1 :]
-        self._mass = self.patch.restrict(modes, table[:, rank])
+        self.mass = self.patch.restrict(modes, table[:, rank])
         self._own, self._level, scale = modes[own], table[own, rank], table[own, rank + 1]
         self._fit = np.tile(samples.fit, fields) / scale
         self.gauge = np.tile(samples.gauge, fields)
@@ -61,32 +61,38 @@ class SampledResidual:
     def __call__(self, coordinates: np.ndarray) -> np.ndarray:
         """R in the fields' own units, unweighted."""
         rates = self.patch.rates(coordinates, self._time)
-        return self._mass @ (coordinates - self._previous) - self._dt * rates
+        return self.mass @ (coordinates - self._previous) - self._dt * rates
 
     def linearise(self, coordinates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """R and ∂R/∂a."""
         rates, slopes = self.patch.linearise(coordinates, self._time)
-        rows = self._mass @ (coordinates - self._previous) - self._dt * rates
-        return rows, self._mass - self._dt * slopes
+        rows = self.mass @ (coordinates - self._previous) - self._dt * rates
+        return rows, self.mass - self._dt * slopes
 
     def weigh(self, rows: np.ndarray) -> np.ndarray:
         """The rows of R or ∂R/∂a that enter the fit, times their weights and D."""
         return (rows.T * self._fit).T[self._fitted]
+
+    def spread(self, test: np.ndarray) -> np.ndarray:
+        """The matrix that takes R to the products of `weigh(R)` with these columns."""
+        matrix = np.zeros((test.shape[1], len(self._fit)))
+        matrix[:, self._fitted] = test.T * self._fit[self._fitted]
+        return matrix
 
     def aim(self, coordinates: np.ndarray, time: float, dt: float) -> None:
         """Keep the test space that LSPG has for this step, for steps of any size.
 
         LSPG's own changes with the size, so that steps of varying size would solve no one equation.
         """
-        if (time, dt) != self._aimed and coordinates.size:
+        if (time, dt) != self.aimed and coordinates.size:
             self.begin_step(coordinates, time, dt)
-            self._test = np.linalg.qr(self.weigh(self.linearise(coordinates)[1]))[0]
-            self._aimed = time, dt
+            self.test = orthonormal(self.weigh(self.linearise(coordinates)[1]))
+            self.aimed = time, dt
 
     def factor(self, jacobian: np.ndarray) -> Fit | Projection:
         weighted = self.weigh(jacobian)
         self._solve: Fit | Projection = (
-            Fit(weighted) if self._test is None else Projection(weighted, self._test)
+            Fit(weighted) if self.test is None else Projection(weighted, self.test)
         )
         return self._solve
 
@@ -100,9 +106,9 @@ class SampledResidual:
 
     def respond(self, change: np.ndarray) -> np.ndarray:
         """How the last root moves, to first order, when its `previous` moves by this."""
-        return self._solve(self.weigh(self._mass @ change)) if change.any() else change
+        return self._solve(self.weigh(self.mass @ change)) if change.any() else change
 
-    def growth(self, coordinates: np.ndarray) -> float:
+    def growth(self, coordinates: np.ndarray, slopes: np.ndarray | None = None) -> float:
         """The fastest growth per step of a disturbance in the leading modes; zero if all decay.
 
         The weak modes are left out: they give the projected operator spurious eigenvalues.
@@ -110,10 +116,11 @@ class SampledResidual:
         if coordinates.size == 0:
             return 0.0
         weights = self._watch[:, None]
-        own = self._mass[:, :LEADING] * weights
-        jacobian = self.linearise(coordinates)[1][:, :LEADING] * weights
+        own = self.mass[:, :LEADING] * weights
+        slopes = self.patch.linearise(coordinates, self._time)[1] if slopes is None else slopes
+        change = self._dt * slopes[:, :LEADING] * weights
         try:
-            rates = np.linalg.eigvals(np.linalg.solve(own.T @ own, own.T @ (own - jacobian)))
+            rates = np.linalg.eigvals(np.linalg.solve(own.T @ own, own.T @ change))
         except np.linalg.LinAlgError:
             return 0.0
         return max(0.0, float(rates.real.max()))

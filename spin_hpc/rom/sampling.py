@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from spin_hpc.rom.appended import AppendedBasis
 from spin_hpc.rom.basis import Basis
 from spin_hpc.rom.method import Method
 from spin_hpc.runtime.layout import Layout, uniform_hash
@@ -71,7 +72,10 @@ class Sampler:
         l_i is the leverage score and u_i the point's draw. With τ the next largest priority,
         the weights min(1, l_i / τ)^(-1/2) make a weighted sum of squares unbiased.
         """
-        local, scores = self._candidates(basis, mix, count + 1)
+        if isinstance(basis, AppendedBasis):
+            local, scores = self._above_threshold(basis, count + 1)
+        else:
+            local, scores = self._candidates(basis, mix, count + 1)
         if self._salience is not None:
             more = np.setdiff1d(self._salient[: count + 1], local, assume_unique=True)
             local, scores = np.append(local, more), np.append(scores, self._at(basis, mix, more))
@@ -109,10 +113,24 @@ class Sampler:
         scores = np.concatenate([_scores(mix, columns[:, rows], fields) for rows in basis.blocks])
         return np.arange(size), scores + floor
 
+    def _above_threshold(self, basis: AppendedBasis, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """The same from scores that are at hand. They sum to the width, which sets a threshold."""
+        scores, layout = basis.scores(), self._layout
+        threshold, floor = basis.width / (4 * count), FLOOR / layout.points
+        while True:
+            local = np.flatnonzero(scores >= threshold * self._draws)
+            if not threshold or layout.comm.allreduce(len(local)) >= count:
+                return local, scores[local] + floor
+            threshold *= 1e-2 * (threshold > 1e-6)
+
     def _at(self, basis: Basis, mix: np.ndarray, local: np.ndarray) -> np.ndarray:
         fields = self._layout.fields
+        if isinstance(basis, AppendedBasis):
+            return basis.scores()[local] + FLOOR / self._layout.points
         rows = (local[:, None] * fields + np.arange(fields)).ravel()
-        columns = basis.columns[: basis.width].take(rows, axis=1)
+        columns = np.reshape(
+            [column.take(rows) for column in basis.columns[: basis.width]], (basis.width, len(rows))
+        )
         return _scores(mix, columns, fields) + FLOOR / self._layout.points
 
     def _drawn_below(self, limits: np.ndarray, block: int) -> np.ndarray:

@@ -11,10 +11,10 @@ from spin_hpc.rom.method import Method
 from spin_hpc.rom.sampled import SampledResidual
 from spin_hpc.rom.sampling import Sampler, Samples
 from spin_hpc.rom.track import Anchor
-from spin_hpc.rom.training import Trained, capacity, train
+from spin_hpc.rom.training import Trained, capacity, new_basis, train
 from spin_hpc.runtime.parallel import field_norms, field_ranges
 from spin_hpc.runtime.timing import phases
-from spin_hpc.system import System
+from spin_hpc.system import Patch, System
 
 OVERSHOOT = 0.01  # of a field's range
 
@@ -40,6 +40,7 @@ class Space:
         self._owned = [self.solver.close, *(vector.destroy for vector in self._work)]
         self.mix, self.is_open = np.zeros((0, 0)), False
         self._trimmed = 0.0
+        self._patch: Patch | None = None
         self._unbuilt: np.ndarray | None = None
 
     def close(self) -> None:
@@ -60,7 +61,7 @@ class Space:
     def allocate(self, width: int) -> None:
         """An empty basis, for a checkpoint to fill."""
         columns = capacity(self.system, self.method) if self.method.corrects else max(1, width)
-        self.basis = Basis(self.system.comm, self.system.initial, columns)
+        self.basis = new_basis(self.system, self.method, columns)
         self.basis.width = width
 
     def state(self, weights: np.ndarray, out: np.ndarray) -> None:
@@ -149,4 +150,8 @@ class Space:
     def sample(self, samples: Samples | None = None) -> SampledResidual:
         with self.phases["sampling"]:
             samples = samples or self._sampler.choose(self.basis, self.mix, self.method.samples)
-            return SampledResidual(self.system, self.ansatz, self.basis, self.mix, samples)
+            residual = SampledResidual(self.system, self.ansatz, self.basis, self.mix, samples)
+            if self._patch:
+                residual.patch.inherit(self._patch)
+            self._patch = residual.patch
+        return residual

@@ -16,7 +16,7 @@ from spin_hpc.rom.track import Anchor, Step
 from spin_hpc.rom.watch import Watched
 from spin_hpc.system import System
 
-GROWING = ("frame", "modes", "spots")
+GROWING = ("frame", "modes", "spots", "is_steady")
 Saved = tuple[dict[str, Any], Callable[[int, np.ndarray], None]]  # small data; a vector's reader
 
 
@@ -59,7 +59,10 @@ def save(
         "estimates": np.array([step.estimate for step in steps]),
         "learned": np.array([step.learned for step in steps[1:] if step.learned is not None]),
     }
-    return small, list(space.basis.columns[: space.basis.width])
+    tall = list(space.basis.columns[: space.basis.width])
+    if isinstance(space, GrowingSpace) and space.rough.state:
+        return small | {"rough": space.rough.save()}, [*tall, space.rough.state.array]
+    return small, tall
 
 
 def _train(space: Space) -> tuple[Any, list[Step]]:
@@ -91,8 +94,10 @@ def _load(space: Space, saved: dict[str, Any], read: Any) -> tuple[Any, list[Ste
     for step, learned in zip(steps[1:], saved["learned"]):
         step.learned = learned
     if isinstance(space, GrowingSpace):
-        vars(space).update({name: saved[name] for name in GROWING})
-        space.basis.measure_peak(space.frame)
+        vars(space).update({name: saved[name] for name in GROWING if name in saved})
+        if "rough" in saved and space.rough.state:
+            read(len(space.mix), space.rough.state.array)
+            space.rough.load(saved["rough"])
         return Bdf.load(space, saved), steps
     space.basis.measure_peak(space.mix)
     return BackwardEuler.load(space, saved), steps

@@ -36,10 +36,7 @@ def reduced_step(
         except (SolveError, ProblemError) as error:
             cause = str(error)
             return False
-        is_expected = start is not None and norm(root - start) <= max(
-            EXPECTED * norm(root - origin), 1e-9 * norm(root)
-        )
-        if residual.patch.is_in_doubt((root, reached, origin), time, fraction * dt, is_expected):
+        if is_in_doubt(residual, (root, reached, origin), start, time, fraction * dt):
             cause = "the reduced step has no root that is continuous with the old state"
             return False
         reached, left = root, rows
@@ -49,10 +46,24 @@ def reduced_step(
         return reached, left
     if old is not None:
         raise SolveError(cause)
-    if blamed := residual.patch.blame(
-        previous, time
-    ):  # an exception at the old state is no trial's either
+    # An exception at the old state is no trial's either.
+    if blamed := residual.patch.blame(previous, time):
         raise SolveError(blamed)
     if not follow(attempt, ATTEMPTS):
         raise SolveError(cause)
     return reached, left
+
+
+def is_in_doubt(
+    residual: SampledResidual,
+    path: tuple[np.ndarray, ...],
+    guess: np.ndarray | None,
+    time: float,
+    dt: float,
+) -> bool:
+    """The patch's judgement of (root, start, origin), with the news of how near the guess was."""
+    root, _, origin = path
+    is_expected = guess is not None and (
+        (miss := norm(root - guess)) <= EXPECTED * norm(root - origin) or miss <= 1e-9 * norm(root)
+    )
+    return residual.patch.is_in_doubt(path, time, dt, is_expected)

@@ -7,10 +7,11 @@ import numpy as np
 
 from spin_hpc.fom.solver import Solver, failing_as
 from spin_hpc.rom.ansatz import Ansatz
+from spin_hpc.rom.appended import AppendedBasis
 from spin_hpc.rom.basis import Basis
 from spin_hpc.rom.lspg import norm
 from spin_hpc.rom.method import Method
-from spin_hpc.runtime.memory import check_indices, check_memory
+from spin_hpc.runtime.memory import check_memory
 from spin_hpc.runtime.parallel import field_norms
 from spin_hpc.runtime.petsc import Vec
 from spin_hpc.system import System
@@ -31,12 +32,16 @@ def capacity(system: System, method: Method) -> int:
     return min(method.rank, system.initial.getSize()) + method.spare
 
 
+def new_basis(system: System, method: Method, columns: int) -> Basis:
+    return (AppendedBasis if method.adapts_rank else Basis)(system.comm, system.initial, columns)
+
+
 def train(
     system: System, method: Method, ansatz: Ansatz, solver: Solver, work: Sequence[Vec], count: int
 ) -> Trained:
     """POD of the states 0 .. `count` - 1, or of the user's snapshots and state 0. Collective."""
     if method.snapshots is None:
-        basis = Basis(system.comm, system.initial, max(count, capacity(system, method)))
+        basis = new_basis(system, method, max(count, capacity(system, method)))
     else:
         basis = _read_snapshots(system, method)
     try:
@@ -83,9 +88,8 @@ def _solve_snapshots(
 def _read_snapshots(system: System, method: Method) -> Basis:
     with system.snapshots(method.snapshots) as states:
         columns = max(states.count + 1, capacity(system, method))
-        check_indices(system.initial.getSize(), system.initial.getSize() * columns)
         check_memory(8 * columns * system.initial.getLocalSize(), system.comm)
-        basis = Basis(system.comm, system.initial, columns)
+        basis = new_basis(system, method, columns)
         basis.columns[0], basis.width = system.initial.array_r, states.count + 1
         try:
             for number in range(states.count):

@@ -12,6 +12,8 @@ from spin_hpc.rom.schedules import Plan
 from spin_hpc.rom.track import agree
 
 UNSEEN = 5.0  # a whole defect this many times the sampled one has escaped the samples
+FORETOLD = 2.0  # the same at a forecast, where a known defect could hide a new one
+STEADY = 6  # times the gap between looks, for one field whose equation never reads the time
 PRICE, DEAR = 1.5, 6.0  # of a query, in the steps that the full model would take
 CREDIT, RETRY = 16.0, 3.0  # in such steps: at most, and after a hand-over
 MOST_OUTPUTS = 1000  # of a pass: they wait in memory, and a signal waits for them
@@ -27,11 +29,11 @@ class Watched:
     """
 
     def __init__(self, scheme: Bdf, saved: dict[str, Any] | None) -> None:
-        self._scheme, method = scheme, scheme.method
-        self._truncation = ByTolerance(method.rank, method.gamma_out, method.threshold)
+        self._scheme = scheme
         self.credit, self.wait, self.patience, self.passes = CREDIT, 0, 4, 0
         self.is_outgrown = False
-        self._missed: Point | None = None
+        self.ahead: dict[str, Any] | None = None  # the forecast that stood in for the last look
+        self._next: Defect | None = None
         vars(self).update(saved or {})
 
     def is_due(self, index: int) -> bool:
@@ -40,7 +42,10 @@ class Watched:
     def propose(self, index: int, solves: int) -> Plan:
         scheme, clock, query = self._scheme, self._scheme.clock, None
         self.passes += 1
-        missed, self._missed = self._missed, None
+        prepared = self._next or Defect(Point(**self.ahead) if self.ahead else None)
+        self._next = self.ahead = None
+        method = scheme.method
+        truncation = ByTolerance(scheme.space.cap, method.gamma_out, method.threshold)
         if scheme.now.is_over:
             if self.credit < 1 and not self.wait:
                 self.wait, self.patience = self.patience, min(2 * self.patience, LONGEST_WAIT)
@@ -49,14 +54,14 @@ class Watched:
             is_capped = solves + 1 + clock.steps - index > most
             if self.wait or (scheme.is_fixed and is_capped and index < clock.steps):
                 self.wait, self.credit = max(self.wait - 1, 0), RETRY
-                return Plan(scheme.time, FullStep(), self._truncation, 1)
-            self.credit, query = self.credit - self._price(), Defect(missed)
+                return Plan(scheme.time, FullStep(), truncation, 1)
+            self.credit, query = self.credit - self._price(), prepared
         elif self.is_outgrown:
             query = Defect(solves=False)
         # Uneven gaps, so that no periodic source can fall between all the looks.
         gap = (0.95 - 0.25 * (self.passes * GOLDEN % 1)) * clock.end / CHECKS
-        gap = min(gap, MOST_OUTPUTS * clock.dt)
-        return Plan(scheme.time + gap, query, self._truncation, is_trial=True)
+        gap = min(gap * (STEADY if self._is_steady() else 1), MOST_OUTPUTS * clock.dt)
+        return Plan(scheme.time + gap, query, truncation, is_trial=True)
 
     def begin(self) -> None:
         """Note where the steps of this pass start."""
@@ -69,14 +74,16 @@ class Watched:
             scheme.space.system.comm, failure, shared
         )
         scheme.states, steps = [], scheme.now.budget.steps - self._start.budget.steps
-        if steps and self._has_missed(scheme):
-            self._missed, scheme.now = scheme.now.last, self._start
+        credit = min(self.credit + scheme.now.earned - self._start.earned, CREDIT)
+        may_query = scheme.now.is_over and credit >= 1 and not self.wait
+        if steps and not (may_query and self._sees_ahead(scheme)) and self._has_missed(scheme):
+            self._next, scheme.now = Defect(scheme.now.last), self._start
             scheme.now.is_over = True
             return False
         for state in states:
             scheme.spectrum.learn(state)
-        self.credit = min(self.credit + scheme.now.earned - self._start.earned, CREDIT)
-        if self.credit == CREDIT:
+        self.credit = credit
+        if credit == CREDIT:
             self.patience = 4
         return True
 
@@ -90,12 +97,25 @@ class Watched:
         is_stuck = is_full and budget.is_coupled and not budget.fade and not scheme.is_fixed
         return DEAR if is_stuck else PRICE
 
+    def _is_steady(self) -> bool:
+        return self._scheme.space.is_steady and not self._scheme.now.budget.is_coupled
+
+    def _sees_ahead(self, scheme: Bdf) -> bool:
+        """Under steady conditions the next query's defect will do, if the samples foretold it."""
+        query = Defect()
+        if not (self._is_steady() and (point := query.look(scheme.space, scheme))):
+            return False
+        if query.seen and query.seen[1] <= FORETOLD * point.claimed:
+            self._next, self.ahead = query, vars(point)
+        return self._next is not None
+
     def _has_missed(self, scheme: Bdf) -> bool:
         space, point = scheme.space, scheme.now.last
         span = scheme.time - self._start.stepper.times[0]
         assert point is not None
         defect = space.defect(point.time, point.state, point.rate, span, solve=False)
         self.is_outgrown = space.is_outgrown()
+        space.is_steady = space.is_steady and space.system.is_autonomous()
         unseen = span * (defect - UNSEEN * point.claimed) / scheme.size(point.state)
         if unseen <= max(scheme.allowance(scheme.time), 1e-14):
             scheme.now.budget.outside += max(unseen, 0) * scheme.now.budget.coupling

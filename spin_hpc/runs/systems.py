@@ -30,10 +30,6 @@ def check_laid_out(system: System, models: Mapping[str, Choice]) -> None:
     """The size of matrices is known only once they are loaded."""
     if isinstance(system, MatrixSystem):
         unknowns, local = system.layout.points, system.layout.local_points
-        widest = max(
-            (m.rank + m.spare for m in models.values() if isinstance(m, Method)), default=1
-        )
-        check_indices(unknowns, unknowns * widest)
         solver = 36 * system.traits.entries // unknowns
         each = sum(_bytes_per_unknown(method, solver, unknowns) for method in models.values())
         check_memory(each * local, system.comm)
@@ -45,9 +41,7 @@ def check_size(problem: Description, models: Mapping[str, Choice], comm: Comm) -
         return
     geometry, methods = Geometry(problem), [m for m in models.values() if isinstance(m, Method)]
     unknowns, row = geometry.points * geometry.fields, len(geometry.offsets) * geometry.fields
-    widest = max((max(m.rank + m.spare, m.train) for m in methods), default=1)
-    # SLEPc keeps all columns of a BV in one Vec, so the global size counts there.
-    check_indices(unknowns, max(unknowns * widest, unknowns * row // comm.size))
+    check_indices(unknowns, unknowns * row // comm.size)
     solver = 40 + (16 * row if geometry.dim == 1 else 28 * row + 56)
     each = sum(_bytes_per_unknown(method, solver, unknowns) for method in models.values())
     needed = (24 + each) * unknowns / comm.size
@@ -62,4 +56,5 @@ def _bytes_per_unknown(method: Choice, solver: int, unknowns: int) -> int:
         return solver + (200 if method else 16)
     if not method.corrects:
         return 8 * (method.train + 3)
-    return solver + 8 * (max(min(method.rank, unknowns) + method.spare, method.train) + 4)
+    rank = min(method.rank, unknowns, 12 if method.max_rank else method.rank)
+    return solver + 8 * (max(rank + method.spare, method.train) + 4)

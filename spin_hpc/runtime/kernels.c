@@ -4,6 +4,8 @@
 #include <string.h>
 
 #define TILE 32   /* rows whose sums stay in registers */
+#define RUN 8192  /* rows whose sums stay in the cache */
+#define FEW 2
 #define WIDEST 64 /* columns; as in kernels.py */
 
 #if defined(__x86_64__) && defined(__GLIBC__) && defined(__GNUC__) && __GNUC__ >= 12
@@ -37,9 +39,33 @@ INLINE void multiply_tile(const double *columns, long stride, long width, const 
     }
 }
 
+/* For a few targets the memory is the limit, and that prefers long runs of a few columns. */
+INLINE void multiply_run(const double *columns, long stride, long width, const double *small,
+                         double *const *targets, long count, long first) {
+    double sums[FEW][RUN];
+    memset(sums, 0, count * sizeof sums[0]);
+    for (long j = 0; j < width; j += 4) {
+        const double *c[4];
+        double a[FEW][4];
+        for (long n = 0; n < 4; n++) {
+            c[n] = columns + first + (j + n < width ? j + n : j) * stride;
+            for (long k = 0; k < count; k++) a[k][n] = j + n < width ? small[k * width + j + n] : 0;
+        }
+        for (long i = 0; i < RUN; i++)
+            for (long k = 0; k < count; k++)
+                sums[k][i] += a[k][0] * c[0][i] + a[k][1] * c[1][i] + a[k][2] * c[2][i] +
+                              a[k][3] * c[3][i];
+    }
+    for (long k = 0; k < count; k++) memcpy(targets[k] + first, sums[k], sizeof sums[0]);
+}
+
 KERNEL void multiply(const double *columns, long stride, long width, long size,
                      const double *small, double *const *targets, long count) {
     long first = 0;
+    for (; count && count <= FEW && first + RUN <= size; first += RUN) {
+        if (count == 1) multiply_run(columns, stride, width, small, targets, 1, first);
+        else multiply_run(columns, stride, width, small, targets, FEW, first);
+    }
     for (; first + TILE <= size; first += TILE)
         multiply_tile(columns, stride, width, small, targets, count, first, TILE);
     multiply_tile(columns, stride, width, small, targets, count, first, size - first);

@@ -14,9 +14,9 @@ GIB = 2**30
 
 
 def check_indices(unknowns: int, entries: int) -> None:
-    """A PetscInt counts the unknowns, and the `entries` of the largest Vec or local matrix."""
+    """A PetscInt counts the unknowns, and the `entries` of a rank's part of a matrix."""
     most = np.iinfo(PETSc.IntType).max
-    for count, what in ((unknowns, "unknowns"), (entries, "entries of the basis or the Jacobian")):
+    for count, what in ((unknowns, "unknowns"), (entries, "entries of the Jacobian on a rank")):
         if count > most:
             raise InputError(
                 f"{count:,} {what} are beyond this PETSc's index range of {most:,}: "

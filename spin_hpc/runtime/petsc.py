@@ -3,6 +3,7 @@
 import ctypes
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -20,15 +21,6 @@ __all__ = ["MPI", "PETSc", "SLEPc"]
 Vec = Any
 
 
-def columns_of(bv: Any) -> np.ndarray:
-    """A writable view (columns, local rows) of a BV's storage, valid until it is destroyed."""
-    (rows, _), count = bv.getSizes()
-    matrix = bv.getMat()
-    columns = matrix.getDenseArray().T[:count, :rows]  # padded from 3.20 on
-    bv.restoreMat(matrix)
-    return columns
-
-
 @contextmanager
 def default_options(prefix: str, defaults: Mapping[str, Any]) -> Iterator[None]:
     """Put these into the options database for the block, where the user has not set them."""
@@ -43,9 +35,17 @@ def default_options(prefix: str, defaults: Mapping[str, Any]) -> Iterator[None]:
             del options[name]
 
 
+@cache
 def library() -> ctypes.CDLL:
     """PETSc's C functions, for the few that petsc4py 3.18 does not wrap."""
     return ctypes.CDLL(PETSc.__file__)
+
+
+def keep_preconditioner(snes: Any, keep: bool) -> None:
+    """For this Newton iteration. The SNES overrides what is said to its KSP or its PC."""
+    library().SNESSetLagPreconditioner(
+        ctypes.c_void_p(snes.handle), np.ctypeslib.as_ctypes_type(PETSc.IntType)(-1 if keep else 1)
+    )
 
 
 def reason_name(reasons: Any, code: int) -> str:
