@@ -114,11 +114,12 @@ class GridPatch(Patch):
         self._calm = None
         if usual and self._may_be_calm:
             low, high = np.minimum(new, before).min(axis=0), np.maximum(new, before).max(axis=0)
-            limits = np.array([low - MARGIN * (high - low), high + MARGIN * (high - low)])
-            self._bounds.clip(limits)
-            for longest in (CALM_GROWTH * h, h):
-                if Paths(self._equation, chosen, time, longest).are_calm(*limits):
-                    self._calm = Calm(limits[0].tolist(), limits[1].tolist(), longest)
+            ends, margin = np.array([low, high]), MARGIN * (high - low)
+            near = np.minimum(margin, abs(ends) / 2)  # an equation may change its kind at zero
+            for beyond, growth in ((margin, CALM_GROWTH), (near, CALM_GROWTH), (near, 1)):
+                self._bounds.clip(limits := ends + np.array([[-1], [1]]) * beyond)
+                if Paths(self._equation, chosen, time, growth * h).are_calm(*limits):
+                    self._calm = Calm(limits[0].tolist(), limits[1].tolist(), growth * h)
                     return False
             self._may_be_calm = False
         paths = Paths(self._equation, chosen, time, h)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from spin_hpc.rom.basis import Basis, inverse_root
-from spin_hpc.rom.lspg import norm
+from spin_hpc.rom.lspg import norm, padded
 from spin_hpc.runtime.parallel import Comm
 from spin_hpc.runtime.petsc import MPI, Vec
 
@@ -45,7 +45,7 @@ class AppendedBasis(Basis):
         rho = math.sqrt(max(sums[rank] - along @ along, 0))
         rest = np.append(-frame @ along, size)
         if norm(rest) < OBLIQUE * rho:
-            frame = np.column_stack([np.pad(frame, ((0, 1), (0, 0))), rest / rho])
+            frame = np.column_stack([padded(frame), rest / rho])
             along, rho, self.width, self.changed = unit * along, unit * rho, rank + 1, True
         else:
             along, rho, frame = self.extend(frame, (sums, unit))

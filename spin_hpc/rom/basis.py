@@ -10,6 +10,7 @@ import scipy.linalg
 from spin_hpc.errors import SolveError
 from spin_hpc.rom import kernels
 from spin_hpc.rom.isvd import leading_modes
+from spin_hpc.rom.lspg import padded
 from spin_hpc.runtime.parallel import Comm, field_norms
 from spin_hpc.runtime.petsc import MPI, Vec
 
@@ -93,7 +94,7 @@ class Basis:
         again = second[:rank] @ old
         leftover = np.linalg.norm(again)
         rho = float(np.sqrt(max(second[rank] - leftover**2, 0.0)))
-        frame = np.pad(old, (0, 1))
+        frame = padded(old, 1, 1)
         if rho > max(ROUND_OFF * np.sqrt(first[rank]), leftover):
             frame[:, rank] = np.append(-old @ again, 1.0) / rho
             self.peaks = self.peaks + ((largest + leftover * np.sqrt(self.peaks)) / rho) ** 2

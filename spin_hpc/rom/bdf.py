@@ -14,7 +14,7 @@ from spin_hpc.errors import ProblemError, SolveError
 from spin_hpc.rom.ansatz import OUTGROWN
 from spin_hpc.rom.budget import Budget
 from spin_hpc.rom.chord import Chord, Tangent
-from spin_hpc.rom.growing import GrowingSpace
+from spin_hpc.rom.growing import GrowingSpace, Point
 from spin_hpc.rom.isvd import Spectrum, Update
 from spin_hpc.rom.lspg import norm
 from spin_hpc.rom.sampled import SampledResidual
@@ -35,16 +35,6 @@ KINK = 0.3  # of an interval's allowance, that the steps after a change of basis
 
 
 @dataclass
-class Point:
-    """A state with its rate of change, at which the whole defect can be taken."""
-
-    time: float
-    state: np.ndarray
-    rate: np.ndarray
-    claimed: float = 0.0  # the norm of the defect, as the samples have it
-
-
-@dataclass
 class Progress:
     """All that steps change. Arrays in it are replaced, never written to."""
 
@@ -54,6 +44,7 @@ class Progress:
     began: float = 0.0  # the time of the last change of basis
     defect: np.ndarray = field(default_factory=lambda: np.zeros(0))  # faded sum, at the samples
     floor: float = 0.0  # the size that a state which starts from nothing is about to have
+    floor_ends: float = 0.0  # the time by which it should have
     kink: float = 0.0  # the jump of the rate at that change
     fresh: int = 0  # steps since then
     unreported: int = 0  # steps since the last output
@@ -143,6 +134,10 @@ class Bdf:
     def accept(self, trial: Trial, state: np.ndarray, error: np.ndarray, claimed: float) -> None:
         """Add a step to the history, and the outputs that it has passed to `taken`."""
         now, clock, size = self.now, self.clock, self.size(state)
+        if now.floor and (trial.time >= now.floor_ends or norm(state) >= now.floor):
+            now.floor = 0.0
+            now.budget.outside *= size / self.size(state) if state.any() else 1
+            size = self.size(state)
         stepper, budget, count = now.stepper, now.budget, len(trial.weights) + 1
         made = norm(stepper.error(trial, state)) / size
         budget.note_step(trial.length, made, clock.end - trial.time, clock.end)
@@ -155,7 +150,6 @@ class Bdf:
         now.fresh, now.unreported, self._length = now.fresh + 1, now.unreported + 1, trial.length
         now.stride = max(now.stride, trial.length)
         now.earned += trial.length / now.stride
-        now.floor *= now.floor > norm(state)
         while (time := clock.time(now.index + 1)) <= trial.time:
             output = state if time == trial.time else stepper.at(time, count)
             learned = output / size if self.method.learns_in_span else None
@@ -217,6 +211,7 @@ class Bdf:
 
     def transform(self, matrix: np.ndarray) -> None:
         self.now.stepper.transform(matrix)
+        self.now.floor *= min(np.linalg.svd(matrix, compute_uv=False), default=0) if matrix.size else 0
         self.spectrum = Spectrum(matrix @ self.spectrum.factor(), self.method.gamma_in)
         self.residual = None
 

@@ -8,12 +8,13 @@ import numpy as np
 
 from spin_hpc.errors import ProblemError, SolveError
 from spin_hpc.fom.solver import failing_as
-from spin_hpc.rom.bdf import Bdf, Point
-from spin_hpc.rom.growing import GrowingSpace
+from spin_hpc.rom.bdf import Bdf
+from spin_hpc.rom.growing import GrowingSpace, Point
 from spin_hpc.rom.isvd import Memory, Update
 from spin_hpc.rom.lspg import norm
 
 FAINT = 0.01  # of a query's direction; so small a state has yet to begin
+WILD = 0.1  # of a forecast's defect; if the state at rest has less, the forecast has caused it
 UNSTABLE = 2.0  # a direction that grows more than this within the query's step says nothing
 
 
@@ -24,6 +25,7 @@ class Defect:
     point: Point | None = None
     solves: bool = True
     seen: tuple[float, float] | None = None  # the step and the norm of the defect that is at hand
+    step: float = 0.0  # of the solve, if its size can be believed
 
     def look(self, space: GrowingSpace, scheme: Bdf) -> Point | None:
         """All that comes before the solve."""
@@ -33,7 +35,14 @@ class Defect:
             self.point, scheme.count = space.system.comm.bcast((scheme.forecast(), scheme.count))
         if (point := self.point) and not self.seen:
             h = space.rough.step_for(_reach(scheme, point))
-            self.seen = h, space.defect(point.time, point.state, point.rate, h, solve=True)
+            defect, state = space.defect(point, h, solve=True), scheme.now.stepper.states[0]
+            if FAINT * h * defect > norm(state) > 0 and point.rate.any():
+                # Either a source dwarfs the state, or the forecast is near a pole of the equation.
+                resting = Point(point.time, state, 0 * state)
+                if space.defect(resting, h, solve=False) < WILD * defect:
+                    self.point = point = resting
+                defect = space.defect(point, h, solve=True)
+            self.seen = h, defect
         return point
 
     def ask(self, space: GrowingSpace, scheme: Bdf) -> Memory:
@@ -46,6 +55,9 @@ class Defect:
         scheme.move(update, space.direction)
         residual, now, clock = scheme.resample(), scheme.now, scheme.clock
         state, left = now.stepper.states[0], max(clock.end - scheme.time, 0)
+        if self.step and norm(state) < FAINT * (size := norm(space.direction)):
+            now.floor = max(now.floor, size * min(1, clock.dt / self.step))
+            now.floor_ends = scheme.time + max(clock.dt, self.step)
         with suppress(ProblemError):
             residual.begin_step(state, scheme.time or min(clock.dt, clock.end), 1.0)
             leading = residual.growth(state)
@@ -62,18 +74,19 @@ class Defect:
         for is_retry in (False, True):
             if is_retry:
                 reach = h = reach / 8
-                defect = space.defect(point.time, point.state, point.rate, h, solve=True)
+                defect = space.defect(point, h, solve=True)
             if not 0 < defect < math.inf:
                 space.rough.forget()
                 return False
             if (found := space.solve_defect(h)) and (found[0] < UNSTABLE * h * defect or is_retry):
                 size, decay, coupling = found
+                is_amplified = size >= UNSTABLE * h * defect
+                if is_amplified and now.budget.is_coupled:  # as a rough displacement's velocity is
+                    coupling = size / (h * defect)
                 if whole := norm(point.state):  # an error must decay faster than the state to fade
                     decay += min(point.state / whole @ point.rate / whole, 0)
                 now.budget.measure(decay, coupling, clock.end - scheme.time, clock.end)
-                if norm(now.stepper.states[0]) < FAINT * size:
-                    now.floor = max(now.floor, size * min(1, clock.dt / h))
-                now.reach = reach
+                now.reach, self.step = reach, h * (not is_amplified)
                 return True
         return False
 

@@ -1,6 +1,7 @@
 """The space of an adaptive rank: columns are appended, and compressed only when they run out."""
 
 import math
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from spin_hpc.fom.rough import RoughSolver
 from spin_hpc.rom.ansatz import OUTGROWN
 from spin_hpc.rom.appended import AppendedBasis
 from spin_hpc.rom.isvd import Update
-from spin_hpc.rom.lspg import norm
+from spin_hpc.rom.lspg import norm, padded
 from spin_hpc.rom.method import Method
 from spin_hpc.rom.sampled import SampledResidual
 from spin_hpc.rom.sampling import Samples
@@ -26,6 +27,16 @@ PER_MODE = 8  # samples
 SPOTS, MOST_SPOTS = 8, 64  # points that are sampled after a defect went unseen; in all
 
 
+@dataclass
+class Point:
+    """A state with its rate of change, at which the whole defect can be taken."""
+
+    time: float
+    state: np.ndarray
+    rate: np.ndarray
+    claimed: float = 0.0  # the norm of the defect, as the samples have it
+
+
 class GrowingSpace(Space):
     """W `frame` is orthonormal, and Φ is that times `modes`. All methods are collective.
 
@@ -38,8 +49,8 @@ class GrowingSpace(Space):
 
     def __init__(self, system: System, method: Method, reference: np.ndarray | None) -> None:
         super().__init__(system, method, reference)
-        self._is_lean = system.initial.getSize() >= LEAN
-        self.rough = RoughSolver(self.solver, self._is_lean)
+        self.is_lean = system.initial.getSize() >= LEAN
+        self.rough = RoughSolver(self.solver, self.is_lean)
         self._owned.append(self.rough.close)
         self.is_steady = system.is_autonomous()
 
@@ -48,7 +59,7 @@ class GrowingSpace(Space):
         """One field under steady conditions seldom returns to old modes, and passes cost time."""
         method, system = self.method, self.system
         may_return = system.is_coupled or not self.is_steady or self.solver.solves > PATIENCE
-        if may_return or not (self._is_lean and method.max_rank and method.tol):
+        if may_return or not (self.is_lean and method.max_rank and method.tol):
             return method.rank
         per_digit = PER_DIGIT + self.solver.operator.costs.query / MODE_COST
         return min(max(round(-math.log10(method.tol) * per_digit), LEAST_CAP), method.rank)
@@ -59,13 +70,11 @@ class GrowingSpace(Space):
         self.spots = np.zeros(0, dtype=np.int64)
         return trained
 
-    def defect(
-        self, time: float, state: np.ndarray, rate: np.ndarray, h: float, solve: bool
-    ) -> float:
+    def defect(self, point: Point, h: float, solve: bool) -> float:
         """The scaled norm of δ = f - M du/dt on all rows, or NaN. It is kept for `solve_defect`."""
-        self.build(state - h * rate, state)
+        self.build(point.state - h * point.rate, point.state)
         with self.phases["query"]:
-            self.rough.residual(self._start, self._snapshot, time, h, self._update, solve)
+            self.rough.residual(self._start, self._snapshot, point.time, h, self._update, solve)
             self.ansatz.to_scaled(self._update.array)
             self._defect = self._norm(self._update.array_r)
         return self._defect / h
@@ -133,13 +142,14 @@ class GrowingSpace(Space):
     def absorb(self, anchor: Any, truncation: Any) -> Update:
         basis = self.basis
         with self.phases["basis_update"]:
-            if basis.width >= min(len(basis.columns), self.cap + self.method.spare):
+            most = max(truncation.rank, self.mix.shape[1]) + self.method.spare
+            if basis.width >= min(len(basis.columns), most):
                 self.frame = self.mix = self.system.comm.bcast(basis.compress(self.mix))
                 self.modes = np.eye(basis.width)
             basis.columns[basis.width] = self._start.array_r
             self.ansatz.to_scaled(basis.columns[basis.width])
             along, rho, frame = basis.append(self.frame)
-            whole, modes = np.append(along, rho), np.pad(self.modes, ((0, 1), (0, 0)))
+            whole, modes = np.append(along, rho), padded(self.modes)
             w, rest = whole @ modes, whole
             for _ in range(2):
                 rest = rest - modes @ (rest @ modes)

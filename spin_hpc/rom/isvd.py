@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from spin_hpc.rom.lspg import norm
+from spin_hpc.rom.lspg import norm, padded
 
 # Of σ_1. A weaker mode is mostly round-off, which the second differences of a fine grid amplify.
 NEGLIGIBLE = 1e-11
@@ -70,9 +70,9 @@ class Update:
 
     def transfer(self, coordinates: np.ndarray) -> tuple[np.ndarray, float]:
         """Project Φ a, or [Φ, r̂] a, onto Φ⁺: the new coordinates, and the norm of what is lost."""
-        padded = np.append(coordinates, 0.0)[: len(self.rotation)]
-        new = padded @ self.rotation
-        return new, norm(padded - self.rotation @ new)
+        whole = np.append(coordinates, 0.0)[: len(self.rotation)]
+        new = whole @ self.rotation
+        return new, norm(whole - self.rotation @ new)
 
 
 @dataclass(frozen=True)
@@ -112,18 +112,18 @@ class ByTolerance:
         old = self.gamma * memory.factor
         more = _above(old - kept @ (kept.T @ old), self.rank - 1 - kept.shape[1], self.threshold)
         modes = np.hstack([kept, more])[:, : len(w)]
-        modes = np.pad(np.linalg.qr(modes)[0] if modes.size else modes, ((0, 1), (0, 0)))
+        modes = padded(np.linalg.qr(modes)[0] if modes.size else modes)
         rest = direction
         for _ in range(2):
             rest = rest - modes @ (rest @ modes)
         if norm(rest) > 1e-9 * norm(direction):
             modes = np.column_stack([modes, rest / norm(rest)])
         snapshot = np.append(memory.state, 0) + direction
-        core = np.column_stack([np.pad(old, ((0, 1), (0, 0))), snapshot / (norm(snapshot) or 1)])
+        core = np.column_stack([padded(old), snapshot / (norm(snapshot) or 1)])
         if modes.size == 0:
             return Update(core, modes, np.zeros(0))
-        padded = np.pad(modes.T @ core, ((0, 0), (0, max(modes.shape[1] - core.shape[1], 0))))
-        turn, values, _ = np.linalg.svd(padded, full_matrices=False)
+        wide = padded(modes.T @ core, 0, max(modes.shape[1] - core.shape[1], 0))
+        turn, values, _ = np.linalg.svd(wide, full_matrices=False)
         return Update(core, modes @ turn, values)
 
 

@@ -25,6 +25,13 @@ def norm(vector: np.ndarray) -> float:
     return blas.dnrm2(vector) if vector.size else 0.0  # unlike a dot product, at any scale
 
 
+def padded(matrix: np.ndarray, rows: int = 1, columns: int = 0) -> np.ndarray:
+    """With so many more of zeros, as `np.pad` gives in twenty times as long."""
+    result = np.zeros((len(matrix) + rows, matrix.shape[1] + columns))
+    result[: len(matrix), : matrix.shape[1]] = matrix
+    return result
+
+
 def lspg(
     residual: Residual, guess: np.ndarray, tolerance: float = 0.0
 ) -> tuple[np.ndarray, np.ndarray]:

@@ -1,12 +1,14 @@
 """The schedule of an adaptive rank: it checks all rows, and hands over to the full model."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 from spin_hpc.errors import SpinError
-from spin_hpc.rom.bdf import CHECKS, Bdf, Point
+from spin_hpc.rom.bdf import CHECKS, Bdf
 from spin_hpc.rom.controller import MOST_SOLVES
 from spin_hpc.rom.defects import Defect, FullStep
+from spin_hpc.rom.growing import Point
 from spin_hpc.rom.isvd import ByTolerance
 from spin_hpc.rom.schedules import Plan
 from spin_hpc.rom.track import agree
@@ -18,6 +20,7 @@ PRICE, DEAR = 1.5, 6.0  # of a query, in the steps that the full model would tak
 CREDIT, RETRY = 16.0, 3.0  # in such steps: at most, and after a hand-over
 MOST_OUTPUTS = 1000  # of a pass: they wait in memory, and a signal waits for them
 LONGEST_WAIT = 512
+RELEARNT = 8  # the last full-order steps of a hand-over, from which a wide basis grows again
 GOLDEN = (5**0.5 - 1) / 2
 
 
@@ -48,12 +51,15 @@ class Watched:
         truncation = ByTolerance(scheme.space.cap, method.gamma_out, method.threshold)
         if scheme.now.is_over:
             if self.credit < 1 and not self.wait:
-                self.wait, self.patience = self.patience, min(2 * self.patience, LONGEST_WAIT)
+                factor = 4 if scheme.space.is_lean else 2
+                self.wait, self.patience = self.patience, min(factor * self.patience, LONGEST_WAIT)
             # Even if this query is in vain and the full model does all the rest, stay in bounds.
             most = MOST_SOLVES * max(clock.steps, 10 * CREDIT)
             is_capped = solves + 1 + clock.steps - index > most
             if self.wait or (scheme.is_fixed and is_capped and index < clock.steps):
                 self.wait, self.credit = max(self.wait - 1, 0), RETRY
+                if scheme.space.is_lean and self.wait > RELEARNT:  # no pass is worth its time
+                    truncation = replace(truncation, rank=scheme.now.stepper.highest + 2)
                 return Plan(scheme.time, FullStep(), truncation, 1)
             self.credit, query = self.credit - self._price(), prepared
         elif self.is_outgrown:
@@ -113,7 +119,7 @@ class Watched:
         space, point = scheme.space, scheme.now.last
         span = scheme.time - self._start.stepper.times[0]
         assert point is not None
-        defect = space.defect(point.time, point.state, point.rate, span, solve=False)
+        defect = space.defect(point, span, solve=False)
         self.is_outgrown = space.is_outgrown()
         space.is_steady = space.is_steady and space.system.is_autonomous()
         unseen = span * (defect - UNSEEN * point.claimed) / scheme.size(point.state)

@@ -185,6 +185,22 @@ def test_an_equation_and_a_final_time_are_enough(scale):
     assert max(times) <= np.pi
 
 
+@pytest.mark.parametrize("size", [1e-6, 1e6])
+def test_several_fields_that_start_from_nothing_meet_the_tolerance_in_any_units(size):
+    def rhs(s):
+        spot = size * np.exp(-200 * (s.x[0] - 0.3 - 0.4 * s.t) ** 2)
+        return [0.01 * s.laplacian("a") + spot, 0.02 * s.laplacian("b") + s["a"] - s["b"]]
+
+    case = Problem(rhs=rhs, fields=["a", "b"], initial=lambda x: [0, 0], nx=200, t_end=1)
+    assert compare(case, "reference,spin", tol=1e-3)["spin"]["mean_error"] < 1e-3
+
+
+def test_a_wild_forecast_does_not_set_the_size_of_the_state():
+    """A shock that crosses 15 cells a step: the forecast's density passes near zero."""
+    case = problem("sod", nx=34000, steps=5)
+    assert compare(case, tol=1e-4)["spin"]["mean_error"] < 1e-4
+
+
 def test_the_full_model_takes_over_and_hands_back():
     """A jump that is carried fast, until the wind drops."""
 
