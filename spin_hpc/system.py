@@ -71,6 +71,7 @@ class Operator(Protocol):
     matrix: Any
     weights: np.ndarray
     costs: Costs = Costs()  # of the solver that `configure` chose
+    is_defect: bool = False  # R is wanted of the state as it is, without values that it should have
 
     @abstractmethod
     def evaluate(
@@ -134,6 +135,7 @@ class Patch(Protocol):
 
     def inherit(self, earlier: Any) -> None:
         """Take over what the model's last patch has found out about the equation."""
+        return None
 
     def blame(self, coordinates: np.ndarray, time: float) -> str | None:
         """Where f is not finite."""

@@ -12,6 +12,7 @@ import numpy as np
 
 from spin_hpc.description import Description
 from spin_hpc.errors import SolveError
+from spin_hpc.fom.settings import Integration
 from spin_hpc.runs.lockstep import Comparison
 from spin_hpc.runs.presets import choose_methods
 from spin_hpc.runs.systems import check_size, lay_out
@@ -42,10 +43,15 @@ def rank_counts(size: int) -> list[int]:
 def measure(
     problem: Description, models: Sequence[str], repeats: int, options: dict, comm: Comm
 ) -> dict[str, Any]:
-    """The run's summary, with each time the median over the repeats."""
-    runs = [_once(problem, models, options, comm) for _ in range(repeats)]
+    """The run's summary, with each time the median over the repeats.
+
+    `options` are a method's, and `fom_tol` for PETSc's TS. A reference runs in the first alone.
+    """
+    runs = [_once(problem, models, options, comm)]
+    models, summary = [name for name in models if name != "reference"], runs[0]
+    runs += [_once(problem, models, options, comm) for _ in range(repeats - 1)]
     seconds = {name: [run["models"][name]["seconds"] for run in runs] for name in models}
-    summary = runs[0]
+    summary["models"].pop("reference", None)
     for name, report in summary["models"].items():
         report["all_seconds"], report["seconds"] = seconds[name], float(np.median(seconds[name]))
         timed = [run["models"][name]["phases"] for run in runs]
@@ -60,7 +66,11 @@ def _once(problem: Description, models: Sequence[str], options: dict, comm: Comm
     gc.collect()  # the arrays of earlier runs
     with contextlib.suppress(OSError):  # Linux can forget the peak memory of earlier runs
         Path("/proc/self/clear_refs").write_text("5")
-    methods = choose_methods(problem, models, **options)
+    methods = choose_methods(
+        problem, models, **{k: options[k] for k in options.keys() - {"fom_tol"}}
+    )
+    if options.get("fom_tol") and methods.get("fom"):
+        methods["fom"] = Integration(options["fom_tol"])
     check_size(problem, methods, comm)
     with closing(lay_out(problem, comm)) as system, closing(Comparison(system, methods)) as run:
         for _ in range(problem.steps):

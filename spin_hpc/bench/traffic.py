@@ -71,27 +71,35 @@ def start_counting() -> None:
     PETSc.Log.begin()
 
 
-def traffic(problem: Problem, comm: Comm) -> dict[str, Any]:
-    """Rank 0's counts, by phase, for one step with a correction and for the steps after it."""
+def traffic(problem: Problem, comm: Comm, **options: Any) -> dict[str, Any]:
+    """Rank 0's counts, by phase, for one step with a correction and for the steps after it.
+
+    Under an adaptive rank no two corrections are alike, so theirs are the run's, per solve.
+    """
     counting = CountingComm(comm)
     counting.counts = defaultdict(Counter)
-    method = choose_method(problem, "spin")
-    report: dict[str, Any] = {"ranks": comm.size}
+    method = choose_method(problem, "spin", **options)
     with (
         closing(lay_out(problem, counting)) as system,
         closing(ReducedModel(system, method)) as model,
     ):
-        model.phases.update({name: CountedPhase(name, counting) for name in model.phases})
-        for title, steps in (
-            ("", WARM_UP * method.interval),
-            ("correction", 1),
-            ("steps", method.interval - 1),
-        ):
+
+        def count(steps: int) -> dict[str, dict]:
             counting.counts = defaultdict(Counter)
             for _ in range(steps):
                 model.step()
-            if title:
-                report[title] = {phase: dict(+counts) for phase, counts in counting.counts.items()}
-        report["steps"]["reduced_steps"] = report["correction"].pop("reduced_steps")
-        report["unknowns"] = system.initial.getSize()
-    return report
+            return {phase: dict(+counts) for phase, counts in counting.counts.items()}
+
+        model.phases.update({name: CountedPhase(name, counting) for name in model.phases})
+        if method.adapts_rank:
+            whole, steps = count(problem.steps), {}
+            correction = {
+                phase: {key: total / model.solves for key, total in counts.items()}
+                for phase, counts in whole.items()
+            }
+        else:
+            count(WARM_UP * method.interval)
+            correction, steps = count(1), count(method.interval - 1)
+        steps["reduced_steps"] = correction.pop("reduced_steps")
+        sizes = {"ranks": comm.size, "unknowns": system.initial.getSize()}
+    return sizes | {"correction": correction, "steps": steps}

@@ -9,13 +9,13 @@ from spin_hpc.bench.measure import median_seconds
 from spin_hpc.fom.model import FullModel
 from spin_hpc.grid.problem import Problem
 from spin_hpc.rom import kernels
-from spin_hpc.rom.basis import Basis
+from spin_hpc.rom.appended import AppendedBasis
 from spin_hpc.runs.systems import lay_out
 from spin_hpc.runtime import compiled
 from spin_hpc.runtime.parallel import Comm
 from spin_hpc.runtime.petsc import default_options
 
-RANK, PASSES = 8, 15
+RANK, WIDE, PASSES = 8, 32, 15
 STREAM_VALUES = 2**24  # per rank, far beyond any cache
 
 
@@ -40,15 +40,24 @@ def tall_kernels(problem: Problem, comm: Comm) -> dict[str, Any]:
     bandwidth = 24 * STREAM_VALUES * comm.size / seconds / 1e9
     with (
         closing(lay_out(problem, comm)) as system,
-        closing(Basis(comm, system.initial, RANK + 1)) as basis,
+        closing(AppendedBasis(comm, system.initial, WIDE + 8)) as basis,
     ):
-        columns, blocks = basis.columns, basis.blocks
+        wide, columns, blocks = basis.columns, basis.columns[: RANK + 1], basis.blocks
         random = np.random.default_rng(comm.rank)
-        for column in columns:
+        for column in wide:
             column[:] = random.random(len(column))
         targets = [*columns[:RANK], *np.ones((2, columns.shape[1]))]
         small = np.full((RANK + 2, RANK + 1), 0.11)
+        pair = np.full((2, len(wide)), 0.02)
+
+        def compress() -> None:
+            basis.width = len(wide)
+            basis.compress(np.eye(len(wide), WIDE))
+
         passes = {  # the work, and the columns that it moves
+            "build": (lambda: kernels.multiply(wide, pair, targets[-2:], blocks), len(wide) + 2),
+            "append": (lambda: kernels.products(wide, blocks), len(wide)),
+            "compress": (compress, len(wide) + WIDE),
             "rotate": (lambda: kernels.multiply(columns, small, targets, blocks), 2 * RANK + 3),
             "project": (lambda: kernels.products(columns, blocks), RANK + 1),
             "deflate": (lambda: kernels.deflate(columns, small[0, 1:], blocks), RANK + 2),

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from spin_hpc.bench import accuracy, suite, yardsticks
+from spin_hpc.bench.cases import against_its_fom, all_cases
 from spin_hpc.bench.integrators import against_integrators, at_error
 from spin_hpc.bench.measure import measure, on_ranks, rank_counts
 from spin_hpc.bench.meshes import driven, heated_box
@@ -36,7 +37,8 @@ class Benchmark:
     """A method for each study. It returns the results, and the rows of their table."""
 
     def __init__(self, flags: dict[str, Any], comm: Comm) -> None:
-        self._options = {name: flags[name] for name in ("scheme", "tol")}
+        self._options = {name: flags[name] for name in ("scheme", "tol", "fom_tol", "rank")}
+        self._cases = flags["cases"]
         self._sized, self._dim, self._nx = _family(flags, comm)
         self.problem: Any = self._sized(self._nx)
         shares = (1 / 16, 1 / 4, 1)
@@ -77,14 +79,16 @@ class Benchmark:
     def collectives(self) -> tuple[Any, Rows]:
         start_counting()
         counts = rank_counts(self._comm.size)
-        found = [on_ranks(self._comm, ranks, partial(traffic, self.problem)) for ranks in counts]
+        options = {name: self._options[name] for name in ("scheme", "tol")}
+        work = partial(traffic, self.problem, **options)
+        found = [on_ranks(self._comm, ranks, work) for ranks in counts]
         keys = ("collectives", "collective_bytes", "petsc_reductions", "messages", "message_bytes")
         rows: Rows = [["part", "ranks", *keys]]
         for entry in found:
             parts = dict(entry["correction"])
             parts["reduced steps"] = sum(map(Counter, entry["steps"].values()), Counter())
             for name, part in parts.items():
-                rows.append([name, entry["ranks"], *(round(part.get(key, 0)) for key in keys)])
+                rows.append([name, entry["ranks"], *(round(part.get(key, 0), 1) for key in keys)])
         return found, rows
 
     def precision(self) -> tuple[Any, Rows]:
@@ -141,11 +145,7 @@ class Benchmark:
     def suite(self) -> tuple[Any, Rows]:
         """The ranks share the cases."""
         comm = self._comm
-        cases = {
-            accuracy.label(name, changes): load_problem(name, comm).replace(**changes)
-            for name, changes in [*accuracy.SUITE, suite.CUBE]
-        }
-        cases |= suite.TUNED_ON | {f"held out: {name}": one for name, one in suite.HELD_OUT.items()}
+        cases = self._chosen_cases()
         with together(comm):
             mine = list(cases.items())[comm.rank :: comm.size]
             done = {name: accuracy.check_integrator(one, MPI.COMM_SELF) for name, one in mine}
@@ -159,10 +159,35 @@ class Benchmark:
                 rows[-1].append("{:.2f}, {:.1f} ({})".format(*ratios, run["linear_solves"]))
         return {name: done[name] for name in cases}, rows
 
+    def large(self) -> tuple[Any, Rows]:
+        found, tol = {}, self._options["tol"] or 1e-4
+        rows: Rows = [["case", "scheme", "FOM (s)", "SPIN (s)", "SPIN / FOM", "linear solves"]]
+        for name, case in self._chosen_cases().items():
+            on_root(self._comm, partial(say, f"  {name}"))
+            found[name] = run = against_its_fom(case, tol, self._repeats, self._comm)
+            if "models" not in run:
+                rows.append([name, case.scheme, "-", "-", "-", run["message"][:60]])
+                continue
+            fom, spin = run["models"]["fom"], run["models"]["spin"]
+            times = (f"{x:.2f}" for x in (fom["seconds"], spin["seconds"], 1 / spin["speed_up"]))
+            solves = f"{spin['linear_solves']} for {fom['linear_solves']}"
+            rows.append([name, case.scheme, *times, solves])
+        return found, rows
+
+    def _chosen_cases(self) -> dict[str, Any]:
+        cases = all_cases(partial(load_problem, comm=self._comm))
+        for word in self._cases or ():
+            if not any(word in name for name in cases):
+                raise InputError(f"--cases: no case of the suite has {word!r} in its name")
+        return {
+            name: one for name, one in cases.items() if any(w in name for w in self._cases or [""])
+        }
+
     def _timed(self, plans: list[tuple[int, int]]) -> tuple[Any, Rows]:
         rows: Rows = [
-            ["model", "unknowns", "ranks", "seconds", "speed-up", "error", *PHASES, "bytes/unknown"]
+            ["model", "unknowns", "ranks", "seconds", "speed-up", "error", "solves", *PHASES]
         ]
+        rows[0].append("bytes/unknown")
         for nx, ranks in plans:
             if (nx, ranks) not in self._runs:
                 work = partial(measure, self._sized(nx), self._models, self._repeats, self._options)
@@ -171,7 +196,7 @@ class Benchmark:
             for name, entry in run["models"].items():
                 rows.append([name, run["unknowns"], ranks, f"{entry['seconds']:.2f}"])
                 rows[-1].append(figure(entry.get("speed_up"), ".1f"))
-                rows[-1].append(figure(entry.get("mean_error"), ".1e"))
+                rows[-1] += [figure(entry.get("mean_error"), ".1e"), entry["linear_solves"]]
                 rows[-1] += [figure(entry["phases"][phase] or None, ".3f") for phase in PHASES]
                 rows[-1].append(round(run["bytes_per_unknown"]))
         return [self._runs[plan] for plan in plans], rows
@@ -248,6 +273,9 @@ def _parser() -> shared.Parser:
         ("--repeats", count, 3, "N", "times are medians of so many runs (default 3)"),
         ("--scheme", str, None, "NAME", "of the timed runs: beuler or adaptive"),
         ("--tol", shared.number, None, "X", "of the timed runs"),
+        ("--fom-tol", shared.number, None, "X", "of their TS, to match SPIN's error"),
+        ("--rank", count, None, "N", "of the timed runs"),
+        ("--cases", listed(str), None, "A,B,...", "for suite and large: parts of names"),
         ("--sizes", listed(count), None, "A,B,...", "the values of nx for growth"),
         ("--models", listed(shared.model), "fom,spin", "A,B,...", "default fom,spin"),
     ):

@@ -45,7 +45,9 @@ class RoughSolver:
                 state.copy(self.state)
             self._time, self._h, self._age = time, h if self._is_lean else 0.0, 0
             self._is_assembled = solver.has_moved = False
+        solver.operator.is_defect = True
         equations.evaluate(state, rows, linearise=is_new)
+        solver.operator.is_defect = False
         if solve:
             rows.copy(out)
         solver.operator.unweigh(out.array)

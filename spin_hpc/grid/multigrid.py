@@ -1,7 +1,8 @@
 """Geometric multigrid for any number of points per axis.
 
 A DMDA coarsens only sizes that halve exactly. Here a coarse grid is the even-numbered points of
-the fine one, each staying on its rank, with linear interpolation and Galerkin operators.
+the fine one, with linear interpolation and Galerkin operators. Points stay on their rank until so
+few are left that messages would cost more than the work, and then neighbours pool them.
 Coarsening ends where the step is no longer stiff, so no direct coarse solve is needed.
 """
 
@@ -15,6 +16,7 @@ from spin_hpc.errors import InputError
 from spin_hpc.grid.partition import Partition
 from spin_hpc.runtime.petsc import PETSc
 
+FEW = 1000  # points on a rank
 MILD = 4.0  # a stiffness, dt ν / h², that a few relaxation sweeps deal with
 
 
@@ -50,6 +52,7 @@ def set_up_multigrid(
     cuts = grid.cuts
     for level, halved in zip(range(len(levels), 0, -1), levels):
         coarse = [(cut + 1) // 2 if halve else cut for cut, halve in zip(cuts, halved)]
+        coarse = gathered(coarse)
         matrix = _interpolation(grid, cuts, coarse)
         pc.setMGInterpolation(level, matrix)
         matrix.destroy()
@@ -60,6 +63,20 @@ def set_up_multigrid(
         smoother.setTolerances(max_it=1 if level else 8)
         smoother.setNormType(PETSc.KSP.NormType.NONE)
         smoother.getPC().setType("sor")
+
+
+def gathered(cuts: list[np.ndarray]) -> list[np.ndarray]:
+    """The cuts with pairs of parts merged, thinnest axis first. The second of a pair is empty."""
+    cuts = cuts.copy()
+    while True:
+        parts = [np.unique(cut) for cut in cuts]
+        widths = [ends[-1] / (len(ends) - 1) for ends in parts]
+        divided = [axis for axis, ends in enumerate(parts) if len(ends) > 2]
+        if np.prod(widths) >= FEW or not divided:
+            return cuts
+        axis = min(divided, key=widths.__getitem__)
+        kept = np.append(parts[axis][:-1:2], parts[axis][-1])
+        cuts[axis] = kept[np.searchsorted(kept, cuts[axis])]
 
 
 def _interpolation(grid: Partition, fine: list[np.ndarray], coarse: list[np.ndarray]) -> Any:

@@ -66,7 +66,9 @@ class GridOperator(Operator):
             levels = halvings(grid.geometry.shape, stiffness, asked)
             if levels or asked or chosen:
                 set_up_multigrid(pc, grid, levels, solves_coarsest=bool(asked))
-                self.costs = Costs(setup=0.5 * (len(grid.geometry.shape) - 1), query=300, is_strong=True)
+                self.costs = Costs(
+                    setup=0.5 * (len(grid.geometry.shape) - 1), query=300, is_strong=True
+                )
                 if is_free:  # only the assembled matrix has coarse versions
                     return {"pc_mg_galerkin": "pmat", "pc_use_amat": "false"}
                 return {"pc_mg_galerkin": "both"}

@@ -12,7 +12,9 @@ from spin_hpc.system import Clock
 
 
 class Switches:
-    def __init__(self, geometry: Geometry, equation: Equation, sample: Points, clock: Clock) -> None:
+    def __init__(
+        self, geometry: Geometry, equation: Equation, sample: Points, clock: Clock
+    ) -> None:
         x = tuple(axis.ravel()[:1] for axis in sample.positions())
         point = Points([values.ravel()[:1] for values in sample.values], lambda: x)
         self._equation, self._walls, self._clock = equation, [], clock

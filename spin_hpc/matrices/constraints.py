@@ -71,6 +71,15 @@ def settle(equation: Equation, halo: Halo, state: Vec, end: float) -> None:
     )
 
 
+def tighten(equation: Equation, stiffness: float, end: float) -> None:
+    """A prescribed value must weigh as much as the stiffest row, in the reduced models.
+
+    Else they bend it to relieve its neighbours, through the mass, and are unstable.
+    """
+    held = equation.held[equation.held < len(equation.own)]
+    equation.rows.shares[held] /= max(stiffness * end / RELAXED, 1)
+
+
 def _solve(
     equation: Equation, halo: Halo, entries: np.ndarray, is_kept: np.ndarray, rhs: np.ndarray
 ) -> np.ndarray | None:

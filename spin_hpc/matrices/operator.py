@@ -82,7 +82,8 @@ class MatrixOperator(Operator):
         rates = equation.rates(values, time, self._slopes if linearise else None)
         np.multiply(rates, -h * weight, out=out)
         if before is not None:
-            out += weight * (equation.rows.mass @ (equation.imposed(values, time) - before))
+            after = values if self.is_defect else equation.imposed(values, time)
+            out += weight * (equation.rows.mass @ (after - before))
         if linearise:
             self._step = h, weight
 

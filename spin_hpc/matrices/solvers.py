@@ -7,7 +7,8 @@ from spin_hpc.runtime.petsc import PETSc
 from spin_hpc.system import Costs
 
 MILD = 2.0  # h times the stiffness, up to which Jacobi is enough
-MOST_FILL = 6000.0  # separator³ / entries, up to which factors beat multigrid
+MODERATE = 3000.0  # h times a typical row's, up to which incomplete factors beat multigrid
+MOST_FILL = 6.0  # separator³ / entries, up to which whole factors beat both
 FACTOR_COST, MULTIGRID_COST = Costs(20, is_strong=True), Costs(12, is_strong=True)
 
 
@@ -17,7 +18,8 @@ class Traits:
 
     entries: int
     separator: float
-    stiffness: float
+    stiffness: float  # of the stiffest row
+    typical: float  # and of a typical one
     is_symmetric: bool  # and likely definite
     is_dominant: bool  # the diagonal counts in each row, as relaxation needs
 
@@ -45,6 +47,9 @@ def choose_solver(ksp: Any, traits: Traits, h: float) -> tuple[dict[str, Any], C
             return {"pc_type": kind} | options, FACTOR_COST
         if traits.entries < 10**6 or not traits.is_dominant:
             return {"pc_type": "redundant"}, FACTOR_COST
+    if h * traits.typical < MODERATE:
+        blocks = {"pc_type": "bjacobi", "sub_pc_type": "icc" if traits.is_symmetric else "ilu"}
+        return blocks, Costs(4)
     if has("hypre"):
         choices = {"coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": 4, "no_CF": "true"}
         options = {f"pc_hypre_boomeramg_{name}": value for name, value in choices.items()}

@@ -31,10 +31,13 @@ def traits(equation: Equation, halo: Halo, slopes: np.ndarray) -> Traits:
     pattern = rows.pattern
     reach = np.minimum.reduceat(pattern.indices, pattern.indptr[:-1]) - equation.own
     separator = comm.allreduce(-reach.mean()) / comm.size**0.5
-    stiffness = comm.allreduce(np.nan_to_num(sums / abs(rows.shares)).max(), op=max)
+    rates = np.nan_to_num(sums / abs(rows.shares))
+    stiffness = float(comm.allreduce(rates.max(), op=max))
+    typical = float(comm.allreduce(np.sqrt(rates).sum()) / halo.sizes[1]) ** 2
     is_definite = comm.allreduce(bool((rows.shares > 0).all()), op=min) and is_dominant
     is_symmetric = _is_symmetric(equation, halo) and is_definite
-    return Traits(int(entries), float(separator), float(stiffness), is_symmetric, bool(is_dominant))
+    sizes = int(entries), float(separator), stiffness, typical
+    return Traits(*sizes, is_symmetric, bool(is_dominant))
 
 
 def _is_symmetric(equation: Equation, halo: Halo) -> bool:

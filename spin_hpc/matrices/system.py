@@ -171,6 +171,7 @@ class MatrixSystem(System):
                 cause = equation.blame(values, self.clock.dt)
                 raise ProblemError(cause or "the rate overflows in the initial state")
         self.traits = survey.traits(equation, halo, slopes)
+        constraints.tighten(equation, self.traits.stiffness, self.clock.end)
         self.coupling, self.salience = self.traits.stiffness, survey.salience(equation, comm)
 
     def _examine(self) -> None:

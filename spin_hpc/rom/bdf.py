@@ -211,7 +211,9 @@ class Bdf:
 
     def transform(self, matrix: np.ndarray) -> None:
         self.now.stepper.transform(matrix)
-        self.now.floor *= min(np.linalg.svd(matrix, compute_uv=False), default=0) if matrix.size else 0
+        self.now.floor *= (
+            min(np.linalg.svd(matrix, compute_uv=False), default=0) if matrix.size else 0
+        )
         self.spectrum = Spectrum(matrix @ self.spectrum.factor(), self.method.gamma_in)
         self.residual = None
 
@@ -243,7 +245,7 @@ class Bdf:
                     trial.guess,
                     trial.when,
                     trial.h,
-                    tolerance=min(0.01 * allowed, 1e-4),
+                    tolerance=0.0 if self.is_fixed else min(0.01 * allowed, 1e-4),
                     old=None if self.is_fixed else stepper.states[0],
                 )
             except (SolveError, ProblemError, np.linalg.LinAlgError):
@@ -258,6 +260,9 @@ class Bdf:
             source = stepper.error(trial, state) * (trial.h / trial.length)
             source += trial.weights @ stepper.errors[: len(trial.weights)]
             if stepper.judge(trial, state, allowed, clock):
+                if stepper.forced > MOST_FORCED // 2:  # only a full-order step may give up
+                    stepper.forced = 0
+                    return None
                 return trial, state, residual.scaled(left), self._chord.respond(source)
 
     def _beyond_bounds(self, state: np.ndarray) -> float:

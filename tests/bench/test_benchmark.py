@@ -23,6 +23,25 @@ def test_steps_are_silent_and_corrections_have_a_fixed_number_of_collectives(com
     assert counts == {(1, 3, 2)}
 
 
+@pytest.mark.parallel(3)
+def test_an_adaptive_query_has_few_collectives_on_any_grid_and_ranks(comm):
+    start_counting()
+    for ranks, nx in ((2, 1024), (3, 40000)):
+        case = burgers(nx=nx, t_end=0.2)
+        found = on_ranks(comm, ranks, lambda group, case=case: traffic(case, group, tol=1e-3))
+        assert found["steps"] == {"reduced_steps": {}}
+        assert 8 < sum(part["collectives"] for part in found["correction"].values()) < 30
+
+
+@pytest.mark.slow
+def test_the_timed_runs_take_a_reference_and_the_suite_s_cases(folder):
+    flags = "--scheme adaptive --tol 1e-3 --fom-tol 1e-6 --models reference,fom,spin --repeats 2"
+    found = cli_json(f"scaling --nx 512 --studies speed,large --cases cold_start {flags}")
+    models = found["speed"][0]["models"]
+    assert models["fom"]["mean_error"] < 3e-5 < models["spin"]["mean_error"] < 1e-3
+    assert found["large"]["cold_start"]["unknowns"] == 100_000
+
+
 @pytest.mark.slow
 @pytest.mark.parallel(2)
 def test_every_study_reports_and_draws(folder):
@@ -33,7 +52,14 @@ def test_every_study_reports_and_draws(folder):
     assert {"query", "basis_update", "sampling", "reduced_steps"} <= set(
         found["strong"][0]["models"]["spin"]["phases"]
     )
-    assert set(found["yardsticks"]["kernels"]) == {"rotate", "project", "deflate"}
+    assert set(found["yardsticks"]["kernels"]) == {
+        "rotate",
+        "project",
+        "deflate",
+        "build",
+        "append",
+        "compress",
+    }
     euler, centred = (
         found["precision"]["series"][name][2] for name in ("backward_euler", "crank_nicolson")
     )

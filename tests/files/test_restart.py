@@ -41,6 +41,7 @@ def stop_at(monkeypatch, call):
         "burgers --nx 3001 --diagnostics",
         "burgers --nx 600 --nu 1e-3 --scheme adaptive --models baseline,spin --diagnostics",
         "burgers --nx 256 --preset paper",
+        "burgers --dim 2 --nx 180 --tol 1e-4 --scheme adaptive --models spin",  # kept matrices
         pytest.param("fisher_kpp --tol 1e-4", marks=pytest.mark.slow),
         pytest.param(
             "sod --nx 300 --tol 1e-4 --diagnostics --models fom,spin", marks=pytest.mark.slow
@@ -52,9 +53,9 @@ def stop_at(monkeypatch, call):
 def test_a_continued_run_is_the_unbroken_one(line, folder, monkeypatch):
     line += " --steps 120 --fom-every 40"
     unbroken = cli_json(f"{line} --output whole.h5")["models"]
-    stop_at(monkeypatch, 47)
+    stop_at(monkeypatch, 47 if "fom" in unbroken else 9)
     stopped = cli_json(f"{line} {FILES}", status=3)["steps"]
-    assert stopped == 47 if "fom" in unbroken else 47 <= stopped < 120  # only where ranks meet
+    assert stopped == 47 if "fom" in unbroken else 9 <= stopped < 120  # only where ranks meet
     continued = cli_json(f"{line.split()[0]} --restart run.ck")["models"]
     assert continued["spin"]["fom_solves"] == unbroken["spin"]["fom_solves"]
     error = "mean_error" if "fom" in unbroken else "estimated_error"

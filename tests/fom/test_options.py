@@ -50,7 +50,12 @@ def test_options_take_effect():
     assert first_step(case, snes_mf_operator=None)[0] > 1
     # Without diffusion the blocks of the points are the whole matrix.
     local = problem("gray_scott", nx=8, diffusivity_a=0, diffusivity_b=0, dt=5.0)
-    assert first_step(local, pc_type="pbjacobi")[1] == 1 < first_step(local, pc_type="jacobi")[1]
+    blocks, diagonal = (
+        first_step(local, pc_type=kind, snes_lag_preconditioner=1)[1]
+        for kind in ("pbjacobi", "jacobi")
+    )
+    assert blocks == 1 < diagonal
+    assert first_step(local, pc_type="pbjacobi")[1] > 1  # by default it is kept
 
 
 @pytest.mark.parallel(2)

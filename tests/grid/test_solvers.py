@@ -6,6 +6,7 @@ from mpi4py import MPI
 from support import cli, compare, distance, driver, launch, solve
 
 from spin_hpc import Neumann, Problem, burgers
+from spin_hpc.grid.multigrid import gathered
 from spin_hpc.runtime import compiled
 from spin_hpc.runtime.petsc import default_options
 
@@ -101,6 +102,12 @@ def test_multigrid_on_odd_stiff_grids(nx):
     with default_options("fom_", {"pc_type": "mg", "ksp_max_it": 15}):
         assert distance(solve(case)[0], expected) < 1e-8
     assert distance(solve(case)[0], expected) < 1e-8
+
+
+def test_coarse_levels_gather_on_few_ranks():
+    cuts = [np.arange(0, 257, 4), np.arange(0, 129, 2)]  # 4096 ranks, with 8 points each
+    sizes = np.outer(*(np.diff(cut) for cut in gathered(cuts)))
+    assert sizes.sum() == 256 * 128 and set(sizes.flat) == {0, 1024}
 
 
 def test_a_failed_solve_names_its_step_and_the_others_finish(folder, capsys):

@@ -33,7 +33,7 @@ def exact(nonlinear):
     return by_scipy(MASS, functools.partial(rod_rates, nonlinear=nonlinear), 1 + X, TIMES)
 
 
-@pytest.mark.parallel(1, 3, slow=[2])
+@pytest.mark.parallel(1, slow=[2, 3])
 @pytest.mark.parametrize("nonlinear", [False, True])
 def test_the_reference_and_spin_against_scipy(nonlinear, comm):
     for model, margin in (("reference", 2e-7), ("spin", 1e-5)):
@@ -57,7 +57,11 @@ def test_backward_euler_and_its_reduced_models(comm):
 
 
 @pytest.mark.parallel(1, 3)
-def test_prescribed_values_against_their_elimination(comm):
+@pytest.mark.parametrize(
+    "model, tol",
+    [("spin", 1e-4), ("spin", 1e-6), pytest.param("reference", 3e-7, marks=pytest.mark.slow)],
+)
+def test_prescribed_values_against_their_elimination(model, tol, comm):
     held, free = [LEFT, RIGHT], np.setdiff1d(np.arange(len(X)), [LEFT, RIGHT])
 
     def rates(t, v):
@@ -69,11 +73,10 @@ def test_prescribed_values_against_their_elimination(comm):
     right[:, free] = by_scipy(MASS[free][:, free], rates, 1 + X[free], TIMES)
     right[:, LEFT] = 1 + np.sin(4 * TIMES)
     problem = rod(True, prescribed=[(X == 0, lambda t: 1 + np.sin(4 * t)), (RIGHT, 2)])
-    for model, margin in (("reference", 3e-7), ("spin", 1e-4)):
-        assert mean_error(trajectory(problem, comm, model)[0], right) < margin
+    assert mean_error(trajectory(problem, comm, model, tol=tol)[0], right) < tol
 
 
-@pytest.mark.parallel(1, 3)
+@pytest.mark.parallel(1, slow=[3])
 def test_an_elliptic_constraint_of_index_one(comm):
     """u' = v - u and 0 = u (1 + sin 3t) - v + 0.1 v_xx, from a v that does not meet that."""
     elliptic = (MASS + 0.1 * STIFFNESS).toarray()
@@ -122,7 +125,7 @@ def test_a_step_does_not_end_beyond_a_pole(model, comm):
     assert distance(trajectory(problem, comm, model, tol=1e-4)[0], np.array(right)) < 1e-3
 
 
-@pytest.mark.parametrize("model", ["fom", "spin"])
+@pytest.mark.parametrize("model", [pytest.param("fom", marks=pytest.mark.slow), "spin"])
 def test_an_adaptive_step_does_not_pass_a_narrow_pole(model, comm):
     filling = Term(None, lambda u, t: (1 - u) / (1.0001 - u), None)
     problem = MatrixProblem(terms=[filling], initial=np.linspace(0, 0.2, 9), t_end=2, steps=2)

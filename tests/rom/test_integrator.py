@@ -9,6 +9,7 @@ from support import compare, problem
 from spin_hpc import Dirichlet, InputError, Neumann, Problem, Rom, SolveError, burgers
 from spin_hpc.bench import suite
 from spin_hpc.bench.accuracy import SUITE, check_integrator
+from spin_hpc.rom import growing
 from spin_hpc.rom.stepper import Stepper
 from spin_hpc.system import Clock
 
@@ -64,6 +65,15 @@ def test_the_suite_meets_its_tolerances(part, comm):
     )
     assert np.mean(errors <= tol) >= 0.9 and (errors <= 3 * tol).all()
     assert np.mean((estimates >= 0.3 * errors) & (estimates <= 10 * errors)) >= 0.9
+
+
+@pytest.mark.parametrize("name", ["allen_cahn", "forced_wall", "schnakenberg"])
+def test_the_cheap_queries_of_large_problems_meet_the_tolerance(name, monkeypatch):
+    case, options = named(name).replace(t_end=3, steps=30), {"scheme": "adaptive", "tol": 1e-4}
+    exact = compare(case, "spin", **options)["spin"]["linear_solves"]
+    monkeypatch.setattr(growing, "LEAN", 0)
+    report = compare(case, "reference,spin", **options)["spin"]
+    assert report["mean_error"] < 1e-4 and report["linear_solves"] <= 1.5 * exact
 
 
 @slow
