@@ -1,15 +1,16 @@
 """SPIN, an adaptive reduced-order model that learns from its own predictions, on PETSc and MPI.
 
-The names in ``__all__`` are the public interface. Only `Rom` and `main` need PETSc and MPI,
-which start when they are first called.
+The names in ``__all__`` are the public interface. Only `solve`, `Rom` and `main` need PETSc and
+MPI, which start when they are first called.
 """
 
-from spin_hpc.api import Rom
+from spin_hpc.api.rom import Rom
+from spin_hpc.api.solution import Solution, solve
 from spin_hpc.catalogue.equations import burgers, fisher_kpp
 from spin_hpc.cli.commands import run_problem as main
 from spin_hpc.description import Parameter
 from spin_hpc.errors import InputError, ProblemError, SolveError, SpinError
-from spin_hpc.grid.problem import Dirichlet, Neumann, Problem
+from spin_hpc.grid.problem import Dirichlet, Neumann, Problem, Robin
 from spin_hpc.grid.stencil import Stencil
 from spin_hpc.matrices.problem import MatrixProblem, Term
 from spin_hpc.storage.result import Result
@@ -24,7 +25,9 @@ __all__ = [
     "Problem",
     "ProblemError",
     "Result",
+    "Robin",
     "Rom",
+    "Solution",
     "SolveError",
     "SpinError",
     "Stencil",
@@ -33,4 +36,5 @@ __all__ = [
     "burgers",
     "fisher_kpp",
     "main",
+    "solve",
 ]

@@ -40,6 +40,7 @@ class Description:
     dt: Any = None
     steps: Any = None
     t_end: float | None = None
+    t0: float = 0.0
     scheme: str = ""
     breakpoints: Sequence[float] = ()
     name: str = "problem"
@@ -52,7 +53,7 @@ class Description:
     paper_baseline_gamma_out: float | None = None
 
     def __post_init__(self) -> None:
-        times = horizon(self.dt, self.steps, self.t_end, self.scheme, self.breakpoints)
+        times = horizon(self)
         for name, value in times.items():
             object.__setattr__(self, name, value)
         whole_number("interval", self.interval)
@@ -64,6 +65,10 @@ class Description:
     def shape(self) -> tuple[int, ...]:
         """A grid's points along x, y, z."""
         return ()
+
+    @property
+    def final_time(self) -> float:
+        return self.t0 + self.dt * self.steps if self.t_end is None else self.t_end
 
     @property
     def values(self) -> dict[str, float]:
@@ -78,7 +83,7 @@ class Description:
 
     def identity(self) -> dict[str, Any]:
         """What of the equation can be told without running it, as JSON values."""
-        return {"name": self.name}
+        return {"name": self.name} | ({"t0": self.t0} if self.t0 else {})
 
     def files(self) -> list[str]:
         """The names of those that it reads."""
@@ -87,7 +92,8 @@ class Description:
     def settings(self) -> dict[str, Any]:
         """For the JSON summary."""
         initial = self.initial if isinstance(self.initial, str) else "default"
-        return {"dt": self.dt, "initial": initial, "parameters": self.values}
+        settings = {"dt": self.dt, "initial": initial, "parameters": self.values}
+        return settings | ({"t0": self.t0} if self.t0 else {})
 
     def replace(self: Kind, **changes: Any) -> Kind:
         """A copy with other arguments or parameter values: ``replace(t_end=2, nu=1e-3)``."""
@@ -115,10 +121,11 @@ def with_parameters(problem: Kind, values: Mapping[str, float]) -> Kind:
     return dataclasses.replace(problem, parameters=parameters)
 
 
-def horizon(dt: Any, steps: Any, t_end: Any, scheme: str, breakpoints: Any) -> dict[str, Any]:
-    """These arguments of a problem, checked and filled in."""
-    has_both = dt is not None and steps is not None
-    scheme = one_of("scheme", scheme or ("beuler" if has_both else "adaptive"), SCHEMES)
+def horizon(problem: Description) -> dict[str, Any]:
+    """The arguments that say when, checked and filled in."""
+    dt, steps, t_end, breakpoints = problem.dt, problem.steps, problem.t_end, problem.breakpoints
+    t0, has_both = finite_number("t0", problem.t0), dt is not None and steps is not None
+    scheme = one_of("scheme", problem.scheme or ("beuler" if has_both else "adaptive"), SCHEMES)
     if t_end is None and not has_both:
         raise InputError("give the final time t_end, or dt and steps")
     if dt is not None:
@@ -126,23 +133,25 @@ def horizon(dt: Any, steps: Any, t_end: Any, scheme: str, breakpoints: Any) -> d
     if steps is not None:
         whole_number("steps", steps)
     if t_end is not None:
-        positive_number("t_end", t_end)
-        if has_both and not math.isclose(dt * steps, t_end, rel_tol=1e-9):
+        span = (finite_number if t0 else positive_number)("t_end", t_end) - t0
+        if span <= 0:
+            raise InputError(f"t_end is the final time, and {t_end:g} is not after t0, {t0:g}")
+        if has_both and not math.isclose(dt * steps, span, rel_tol=1e-9):
             raise InputError(
-                f"t_end is {t_end:g}, but {steps} steps of {dt:g} end at {dt * steps:g}"
+                f"t_end is {t_end:g}, but {steps} steps of {dt:g} end at {t0 + dt * steps:g}"
             )
-        steps = steps or (math.ceil(t_end / dt * (1 - 1e-9)) if dt else OUTPUTS)
-        if not (dt and math.isclose(dt * steps, t_end, rel_tol=1e-15)):
-            dt = t_end / steps
+        steps = steps or (math.ceil(span / dt * (1 - 1e-9)) if dt else OUTPUTS)
+        if not (dt and math.isclose(dt * steps, span, rel_tol=1e-15)):
+            dt = span / steps
     if np.ndim(breakpoints) != 1:
         raise InputError(f"breakpoints must be a list of times, not {breakpoints!r}")
     times = sorted({finite_number("a breakpoint", time) for time in breakpoints})
-    return {"dt": dt, "steps": steps, "scheme": scheme, "breakpoints": tuple(times)}
+    return {"dt": dt, "steps": steps, "t0": t0, "scheme": scheme, "breakpoints": tuple(times)}
 
 
 def _derived_anew(problem: Description, changes: Mapping[str, Any]) -> dict[str, Any]:
     """What must be derived anew when some of dt, steps and t_end change."""
-    changed = {"dt", "steps", "t_end"} & set(changes)
+    changed = {"dt", "steps", "t_end", "t0"} & set(changes)
     if not changed or changes.get("t_end", problem.t_end) is None:
         return {}
     if {"dt", "steps"} <= changed:

@@ -31,6 +31,10 @@ class OutputError(SpinError):
     """A file could not be written."""
 
 
+class SpinWarning(UserWarning):
+    """A run goes on, but its result may not be what was meant."""
+
+
 @contextmanager
 def closing_on_failure(owner: Any, kind: type[BaseException] = BaseException) -> Iterator[None]:
     """For a constructor, whose caller gets no object to close if it raises."""

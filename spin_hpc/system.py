@@ -6,9 +6,10 @@ of size h from `previous` has the residual R = M (u - previous) - h f(u, t), wit
 to the units of u. A user's function that fails raises `ProblemError`.
 """
 
+import bisect
 import math
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import cached_property
@@ -16,6 +17,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from spin_hpc.description import Description
 from spin_hpc.errors import InputError
 from spin_hpc.pointwise.bounds import Bounds
 from spin_hpc.runtime.layout import Layout
@@ -26,11 +28,33 @@ Barrier = tuple[int, float]  # a field, and a level that it should not have cros
 
 @dataclass(frozen=True)
 class Clock:
-    """The times at which a run has states."""
+    """The times at which a run has states. They count from `t0`; only `absolute` is the user's."""
 
     dt: float
     steps: int
     breakpoints: tuple[float, ...] = ()  # in order; the equation jumps at them
+    t0: float = 0.0
+    stated: tuple[float, ...] = ()  # the breakpoints and then the final time, as the user has them
+
+    @classmethod
+    def of(cls, problem: Description, more: Sequence[float] = ()) -> "Clock":
+        """With `more` breakpoints, in the user's time."""
+        jumps, t0 = sorted({*problem.breakpoints, *more}), problem.t0
+        counted = tuple(time - t0 for time in jumps)
+        return cls(problem.dt, problem.steps, counted, t0, (*jumps, problem.final_time))
+
+    def absolute(self, time: Any) -> Any:
+        """Round-off carries it neither across a breakpoint, nor past the end."""
+        if not self.t0 or not isinstance(time, float):
+            return time
+        jumps, plain, shifted = self.breakpoints, float(time), time + self.t0
+        at = bisect.bisect_left(jumps, plain)
+        if at < len(jumps) and jumps[at] == plain:
+            return self.stated[at]
+        low = math.nextafter(self.stated[at - 1], math.inf) if at else -math.inf
+        high = math.nextafter(self.stated[at], -math.inf) if at < len(jumps) else math.inf
+        within = min(max(float(shifted), low), high, self.stated[-1] if plain <= self.end else high)
+        return shifted if within == float(shifted) else within
 
     @cached_property
     def end(self) -> float:
@@ -152,14 +176,26 @@ class Patch(Protocol):
 
 @dataclass(frozen=True)
 class Outputs:
-    """y = C u. This rank's share is `matrix` times its unknowns with the local numbers `reads`."""
+    """y = C u. This rank's share is `matrix` times its unknowns with the local numbers `reads`.
+
+    The last `names` are those of the `extremes`: (sign, field) for a field's least or largest.
+    """
 
     names: tuple[str, ...]
     reads: np.ndarray | slice
     matrix: Any
+    extremes: tuple[tuple[int, int], ...] = ()
 
     def share(self, values: np.ndarray) -> np.ndarray:
         return np.asarray(self.matrix @ values[self.reads])
+
+    def peaks(self, values: np.ndarray, layout: Layout) -> np.ndarray:
+        """The `extremes` of a state. Collective."""
+        table, (signs, _) = values.reshape(-1, layout.fields), np.transpose(self.extremes)
+        found = [
+            table[:, at].max() if sign > 0 else -table[:, at].min() for sign, at in self.extremes
+        ]
+        return signs * layout.comm.allreduce(np.array(found), op=np.maximum)
 
 
 class States(Protocol):
@@ -218,6 +254,10 @@ class System(Protocol):
     def save(self) -> dict[str, Any]:
         """What a restart needs in place of the initial state."""
         return {}
+
+    def vectors(self) -> list[np.ndarray]:
+        """And this rank's part of the tall data that it needs."""
+        return []
 
     def settings(self) -> dict[str, Any]:
         """For the JSON summary."""

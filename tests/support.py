@@ -3,6 +3,7 @@
 import contextlib
 import json
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -127,3 +128,7 @@ def solve(problem, comm=None):
 
 def distance(one, other):
     return np.linalg.norm(one - other) / np.linalg.norm(other)
+
+
+def python_block(page):
+    return re.search(r"```python\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL)[1]

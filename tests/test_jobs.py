@@ -22,6 +22,7 @@ def test_shellcheck():
     assert done.returncode == 0, done.stdout
 
 
+@pytest.mark.slow
 def test_the_pbs_script_submits_itself_until_the_run_ends(tmp_path):
     """qsub here runs the script at once, and `run` only passes its command on."""
     for name, body in {

@@ -21,8 +21,8 @@ PARALLEL = {  # module, function, help
 SERIAL = {
     "spiral": ("spiral", "spiral", "the paper's three-dimensional example"),
     "info": ("results", "info", "describe a result or a checkpoint"),
-    "plot": ("results", "plot", "draw the figures of a result"),
-    "export": ("results", "export_state", "write one state as .npy, .csv or .vtk, or the outputs"),
+    "plot": ("results", "plot", "draw the figures of a result, or animate it"),
+    "export": ("results", "export_state", "write a state, a ParaView series or the outputs"),
 }
 
 

@@ -10,6 +10,8 @@ from spin_hpc.cli.launch import IN_BOTH, Finished, split_options
 from spin_hpc.cli.stored import StoredProblem
 from spin_hpc.description import SCHEMES, Description, Parameter, with_horizon, with_parameters
 from spin_hpc.errors import InputError
+from spin_hpc.grid.probes import WHOLE, read_probes
+from spin_hpc.grid.problem import Problem
 from spin_hpc.matrices.problem import MatrixProblem
 from spin_hpc.rom.method import MODELS, OPTIONS, QUERIES, SAMPLINGS
 from spin_hpc.runs.presets import MAX_RANK, PRESETS, TOL, Choice, choose_methods
@@ -20,7 +22,7 @@ from spin_hpc.version import __version__
 GRID, MATRICES = ("nx", "dim"), ("inputs", "symmetric", "mesh")
 HORIZON = ("steps", "dt", "t_end")
 # These flags yield to a parameter of the same name, as release 1.0.0 allowed one.
-YIELDING = ("t_end", "scheme", "max_rank")
+YIELDING = ("t_end", "scheme", "max_rank", "basis")
 
 
 class Parser(argparse.ArgumentParser):
@@ -79,6 +81,11 @@ def comma_list(convert: Callable[[str], Any]) -> Callable[[str], list]:
     return lambda word: list(dict.fromkeys(convert(part.strip()) for part in word.split(",")))
 
 
+def probes(word: str) -> list:
+    """``0.3,0.5`` or ``mean,max``."""
+    return [part if part.isalpha() else number(part) for part in map(str.strip, word.split(","))]
+
+
 def model(word: str) -> str:
     if word not in MODELS:
         raise argparse.ArgumentTypeError(f"{word!r} is not one of {', '.join(MODELS)}")
@@ -105,7 +112,7 @@ def add_run_flags(parser: Parser, problem: Description, lists: bool = False) -> 
     grid = parser.add_argument_group("problem")
     shape = "x".join(map(str, problem.shape))
     profiles = f"one of {', '.join(problem.profiles)}; or " if problem.profiles else ""
-    parser.set_defaults(**dict.fromkeys((*GRID, *MATRICES)))
+    parser.set_defaults(**dict.fromkeys((*GRID, *MATRICES, "probe")))
     if isinstance(problem, MatrixProblem):
         profiles += "a number, or "
         add(grid, "inputs", str, "w: a number, one for each load, or a table over time", "X|FILE")
@@ -114,6 +121,9 @@ def add_run_flags(parser: Parser, problem: Description, lists: bool = False) -> 
     else:
         add(grid, "nx", points, f"points per axis, as 4096, 2**20 or 128x64 (default {shape})")
         add(grid, "dim", count, f"1, 2 or 3 dimensions (default {len(problem.shape)})")
+        if "probe" not in problem.parameters:
+            text = "record the fields at a point, or their mean, min or max; it may be repeated"
+            grid.add_argument("--probe", type=probes, action="extend", metavar="X,Y", help=text)
     add(
         grid,
         "steps",
@@ -122,7 +132,7 @@ def add_run_flags(parser: Parser, problem: Description, lists: bool = False) -> 
     )
     for name, text, value in (
         ("dt", "the time between them", problem.dt),
-        ("t_end", "the final time", problem.dt * problem.steps),
+        ("t_end", "the final time", problem.final_time),
     ):
         add(
             grid,
@@ -147,6 +157,7 @@ def add_run_flags(parser: Parser, problem: Description, lists: bool = False) -> 
     )
     add(how, "tol", number, f"the relative error wanted (adaptive scheme: default {TOL:g})")
     add(how, "max_rank", count, f"the most modes under --tol (default {MAX_RANK})")
+    add(how, "basis", str, "under --tol, start from what this result has learnt", "FILE")
     add(how, "preset", tuple(PRESETS), "defaults for the next four (default robust)")
     robust, paper = PRESETS["robust"], PRESETS["paper"]
     for name, kind, text in (
@@ -178,14 +189,17 @@ def check_reports(flags: Mapping[str, Any]) -> None:
         paths.check_file("--json", flags["json"], may_exist=True, may_be_device=True)
 
 
-def add_parameter_flags(parser: Parser, problem: Description) -> None:
+def add_parameter_flags(parser: Parser, problem: Description, lists: bool = False) -> None:
     """Call it last, so that a clash with any other flag shows here."""
     group = parser.add_argument_group("parameters")
+    kind, metavar = (comma_list(number), "A,B,...") if lists else (number, "X")
     for name, entry in problem.parameters.items():
         text = f"{entry.help} " if isinstance(entry, Parameter) else ""
         text = f"{text}(default {problem.values[name]:g})".replace("%", "%%")
         try:
-            group.add_argument(flag_of(name), type=number, dest=f"={name}", metavar="X", help=text)
+            group.add_argument(
+                flag_of(name), type=kind, dest=f"={name}", metavar=metavar, help=text
+            )
         except argparse.ArgumentError:
             raise InputError(
                 f"the parameter {name} clashes with {flag_of(name)}: rename it"
@@ -203,6 +217,15 @@ def matrix_changes(flags: Mapping[str, Any]) -> dict[str, Any]:
     return changes | ({"symmetric": flags["symmetric"] == "yes"} if "symmetric" in changes else {})
 
 
+def with_probes(problem: Description, flags: Mapping[str, Any]) -> Description:
+    """Its own and those of the flags. A CSV that would be empty gets the means and extremes."""
+    if not isinstance(problem, Problem):
+        return problem
+    asked = flags.get("probe") or WHOLE * bool(flags.get("csv") and not problem.probes)
+    more = read_probes(asked, problem.corner, problem.lengths)
+    return with_horizon(problem, probes=problem.probes | more) if more else problem
+
+
 def configure(
     problem: Description, flags: Mapping[str, Any]
 ) -> tuple[Description, dict[str, Choice]]:
@@ -215,6 +238,7 @@ def configure(
         if problem.loads is not None and flags["inputs"] is None:
             raise InputError(f"{problem.name} has loads B: give --inputs, as a number or a table")
     problem = with_parameters(problem, given_parameters(flags))
-    problem = with_horizon(problem.replace(**changes | matrix_changes(flags)), **times)
+    problem = with_probes(problem.replace(**changes | matrix_changes(flags)), flags)
+    problem = with_horizon(problem, **times)
     options = {name: flags.get(name) for name in OPTIONS}
     return problem, choose_methods(problem, flags["models"], **options)

@@ -5,10 +5,11 @@ import re
 import sys
 import time
 import traceback
+import warnings
 from collections.abc import Callable
 from typing import Any
 
-from spin_hpc.errors import InputError, SpinError
+from spin_hpc.errors import InputError, SpinError, SpinWarning
 from spin_hpc.runtime.launcher import ALONE, Launch, find_launch
 from spin_hpc.runtime.startup import HEAD_START, start_mpi, start_petsc
 
@@ -85,8 +86,13 @@ def say(text: str) -> None:
 
 
 def _guarded(program: Callable[[], int], speaks: bool) -> int:
+    def show(message: Any, category: type, *place: Any) -> None:
+        say(f"warning: {message}") if category is SpinWarning else usual(message, category, *place)
+
     try:
-        return program()
+        with warnings.catch_warnings():
+            usual, warnings.showwarning = warnings.showwarning, show  # type: ignore[assignment]
+            return program()
     except Finished as finished:
         if speaks:
             print(finished, flush=True)

@@ -42,7 +42,7 @@ def headline(summary: Mapping[str, Any]) -> str:
     text = f"{summary['problem']}: {shape} {unit}, {summary['steps']} steps, "
     text += f"{ranks} rank{'s' * (ranks > 1)}"
     if settings.get("scheme") == "adaptive":
-        end = summary["steps"] * settings["dt"]
+        end = settings.get("t0", 0) + summary["steps"] * settings["dt"]
         return (
             text.replace(" steps,", f" outputs to t = {end:g},")
             + f", adaptive, tol {settings['tol']:g}"
@@ -71,8 +71,8 @@ def table(summary: Mapping[str, Any]) -> str:
     return "\n".join([headline(summary), columns(rows), *spectra])
 
 
-def complaints(summary: Mapping[str, Any]) -> list[str]:
-    """A line for each failure, and for each estimate that the user should not overlook."""
+def complaints(summary: Mapping[str, Any], named: Sequence[str]) -> list[str]:
+    """A line for each failure, and for each high estimate of a model that the user wants."""
     failures: dict[str, list[str]] = {}
     lines, tol = [], summary["settings"].get("tol")
     cap = "--max-rank, or a smaller --tol" if summary["settings"].get("max_rank") else "--rank"
@@ -80,7 +80,9 @@ def complaints(summary: Mapping[str, Any]) -> list[str]:
         estimate = report.get("estimated_error") or 0
         if "message" in report:
             failures.setdefault(report["message"], []).append(name)
-        elif estimate > min(WARN_ABOVE, tol or WARN_ABOVE):
+        elif (name in named or not set(named) & set(summary["models"])) and estimate > min(
+            WARN_ABOVE, tol or WARN_ABOVE
+        ):
             if name == "static":
                 advice = "it never adapts; use the spin model"
             elif tol:

@@ -1,6 +1,7 @@
 """``spin-hpc info``, ``plot`` and ``export``. They need neither PETSc nor MPI."""
 
 import json
+import os
 from contextlib import closing
 
 import numpy as np
@@ -8,13 +9,15 @@ import numpy as np
 from spin_hpc.cli import report
 from spin_hpc.cli.flags import Parser, count, model
 from spin_hpc.cli.launch import OK
-from spin_hpc.errors import InputError
+from spin_hpc.errors import InputError, whole_number
 from spin_hpc.files.export import export, write_outputs
+from spin_hpc.files.series import export_series
 from spin_hpc.plots.view import view_of
 from spin_hpc.storage import paths
 from spin_hpc.storage.result import Result
 from spin_hpc.storage.store import Store, kind_of, read_tree
 
+LAST = "default: spin, or else the last one run"
 MESH = "for a result of matrices: a file that meshio reads, with a point for each unknown"
 
 
@@ -37,27 +40,35 @@ def info(words: list[str]) -> int:
 
 
 def plot(words: list[str]) -> int:
+    from spin_hpc.plots.animation import animate
     from spin_hpc.plots.run import draw_run
 
     parser = Parser("plot", "Draw the figures of a result file.")
     parser.add_argument("file", metavar="FILE")
     parser.add_argument("--to", "--plot", metavar="FOLDER", help="default: FILE's name + _plots")
     parser.add_argument("--mesh", metavar="MESH", help=MESH)
+    parser.add_argument("--animate", action="store_true", help="also make animation.gif")
+    parser.add_argument("--model", type=model, help=f"of the animation; {LAST}")
     flags = parser.read(words)
     folder = flags.to or flags.file.removesuffix(".h5") + "_plots"
     with Result(flags.file) as result:
         paths.check_folder("--to", folder)
         draw_run(view_of(result, _mesh(result, flags.mesh)), folder)
+        if flags.animate:
+            path = os.path.join(folder, "animation.gif")
+            animate(result, flags.model or result.models[-1], flags.mesh, path)
     print(f"figures are in {folder}")
     return OK
 
 
 def export_state(words: list[str]) -> int:
-    parser = Parser("export", "Write one state of a result file for other programs.")
+    parser = Parser("export", "Write a result's states or outputs for other programs.")
     parser.add_argument("file", metavar="FILE")
-    parser.add_argument("--model", type=model, help="default: spin, or else the last one run")
+    parser.add_argument("--model", type=model, help=LAST)
     parser.add_argument("--step", type=count, metavar="K", help="default: the last")
-    parser.add_argument("--to", required=True, metavar="OUT", help="a .npy, .csv or .vtk file")
+    kinds = "a .npy, .csv or .vtk file for one state, or .pvd for ParaView's time series"
+    parser.add_argument("--to", required=True, metavar="OUT", help=kinds)
+    parser.add_argument("--every", type=count, metavar="K", help="in a series: every K-th step")
     parser.add_argument("--mesh", metavar="MESH", help=f"{MESH}; OUT may then be .vtu too")
     parser.add_argument("--outputs", action="store_true", help="write those over time, as CSV")
     parser.add_argument("--overwrite", action="store_true", help="replace OUT if it exists")
@@ -65,7 +76,14 @@ def export_state(words: list[str]) -> int:
     with Result(flags.file) as result:
         paths.check_distinct({"--to": flags.to}, {"FILE": flags.file})
         paths.check_file("--to", flags.to, flags.overwrite)
-        if flags.outputs:
+        is_series = flags.to.lower().endswith(".pvd") and not flags.outputs
+        if (flags.step if is_series else flags.every) is not None:
+            raise InputError("--every is for a .pvd series, and --step for one state")
+        if is_series:
+            every = whole_number("--every", 1 if flags.every is None else flags.every)
+            name, mesh = flags.model or result.models[-1], _mesh(result, flags.mesh)
+            export_series(result, name, every, flags.to, mesh)
+        elif flags.outputs:
             _export_outputs(result, [flags.model] if flags.model else [*result.models], flags.to)
         else:
             mesh = _mesh(result, flags.mesh)
@@ -74,10 +92,10 @@ def export_state(words: list[str]) -> int:
 
 
 def _export_outputs(result: Result, models: list[str], path: str) -> None:
-    if not (names := result.settings.get("outputs")):
-        raise InputError(f"{result.summary['problem']} has no outputs")
+    if not result.settings.get("outputs"):
+        raise InputError(f"{result.summary['problem']} has no outputs: run it with --probe")
     series = {model: np.transpose([*result.outputs(model).values()]) for model in models}
-    write_outputs(path, result.settings["dt"], names, series)
+    write_outputs(path, result.settings, series)
 
 
 def _mesh(result: Result, given: str | None) -> str | None:

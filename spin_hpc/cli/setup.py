@@ -8,9 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from spin_hpc.cli.flags import check_reports, configure, flag_of, given_parameters, matrix_changes
-from spin_hpc.description import Description, with_parameters
-from spin_hpc.errors import InputError, positive_number, whole_number
+from spin_hpc.cli.flags import (
+    check_reports,
+    configure,
+    flag_of,
+    given_parameters,
+    matrix_changes,
+    with_probes,
+)
+from spin_hpc.description import Description, with_horizon, with_parameters
+from spin_hpc.errors import InputError, finite_number, whole_number
 from spin_hpc.fom.settings import Integration
 from spin_hpc.matrices.problem import MatrixProblem
 from spin_hpc.rom.method import FULL_MODELS, MODELS, OPTIONS, Method
@@ -42,6 +49,7 @@ class Setup:
             "initial": problem.initial if isinstance(problem.initial, str) else "default",
             "parameters": problem.values,
             "matrices": _flagged(problem),
+            "probes": [[*pair] for pair in getattr(problem, "probes", {}).items()],
             "methods": {
                 name: method and method.settings() for name, method in self.methods.items()
             },
@@ -78,11 +86,9 @@ def restored_setup(
             )
     steps = saved["steps"] if flags["steps"] is None else flags["steps"]
     if flags["t_end"] is not None:
-        steps = round(positive_number("t_end", flags["t_end"]) / saved["dt"])
-        if not math.isclose(steps * saved["dt"], flags["t_end"]) or flags["steps"] not in (
-            None,
-            steps,
-        ):
+        span = finite_number("t_end", flags["t_end"]) - problem.t0
+        steps = round(span / saved["dt"])
+        if not math.isclose(steps * saved["dt"], span) or flags["steps"] not in (None, steps):
             raise InputError(f"--t-end must be --steps times the dt of {path}, {saved['dt']:g}")
     if steps < index:
         raise InputError(f"--steps {steps} is before step {index}, at which {path} stands")
@@ -95,8 +101,12 @@ def restored_setup(
         steps=steps,
         initial=problem.initial if saved["initial"] == "default" else saved["initial"],
     )
-    for key, value in problem.identity().items():
-        if saved["equation"][key] != value:
+    if problem.shape:
+        problem = with_horizon(problem, probes=dict(saved.get("probes", ())))
+        if with_probes(problem, {"probe": flags["probe"]}).settings() != problem.settings():
+            raise InputError(f"--probe contradicts {path}: a restart records what its run did")
+    for key in (identity := problem.identity()) | saved["equation"]:
+        if saved["equation"].get(key) != identity.get(key):
             raise InputError(f"{problem.name} has changed its {key} since {path} was written")
     settings = saved["methods"]
     methods = {
@@ -132,7 +142,7 @@ def check_outputs(setup: Setup, flags: Mapping[str, Any]) -> None:
     renews = restart and checkpoint and os.path.realpath(restart) == os.path.realpath(checkpoint)
     inputs = {
         flag_of(name): flags[name] and paths.split_source(flags[name])[0]
-        for name in ("initial", "snapshots", "inputs", "mesh")
+        for name in ("initial", "snapshots", "basis", "inputs", "mesh")
         if flags[name] not in setup.problem.profiles
     }
     read = set(setup.problem.files()) - set(setup.problem.profiles)

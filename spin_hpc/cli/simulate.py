@@ -9,7 +9,6 @@ from spin_hpc.cli import flags as shared
 from spin_hpc.cli import report
 from spin_hpc.cli.launch import FAILED, OK, STOPPED, say
 from spin_hpc.cli.loading import take_problem
-from spin_hpc.cli.progress import Progress
 from spin_hpc.cli.setup import Setup, check_outputs, find_output, fresh_setup, restored_setup
 from spin_hpc.cli.stopping import Stopper, duration
 from spin_hpc.description import Description
@@ -23,6 +22,7 @@ from spin_hpc.plots.recorder import Recorder
 from spin_hpc.runs.lockstep import Comparison
 from spin_hpc.runs.systems import check_laid_out, check_size, lay_out
 from spin_hpc.runtime.parallel import Comm, on_root
+from spin_hpc.runtime.progress import Progress
 
 QUIET_STEPS = 100  # at most so many steps pass without a look at signals and failures
 COMMIT_EVERY = 60.0  # seconds
@@ -52,9 +52,9 @@ def simulate(problem: Description, words: list[str], comm: Comm) -> int:
         try:
             job.save(saved)
         finally:
-            on_root(comm, partial(_tell, summary, flags["json"]))
-        if flags["csv"] is not None and (outputs := job.run.system.outputs):
-            table = job.setup.problem.dt, outputs.names, job.run.outputs()
+            on_root(comm, partial(_tell, summary, flags["json"], flags["models"] or ["spin"]))
+        if flags["csv"] is not None:
+            table = summary["settings"], job.run.outputs()
             on_root(comm, partial(write_outputs, flags["csv"], *table))
         if flags["plot"] is not None and job.recorder and not reason:
             on_root(comm, partial(_draw, job.recorder.view(), flags["plot"]))
@@ -134,6 +134,8 @@ class Job:
             small, tall = run.save()
             if not tall:
                 return  # every model has failed: the last checkpoint is worth more than this one
+            if data := run.system.vectors():
+                tall["data"] = data
             setup, recorder = self.setup.save(checkpoint), self.recorder and self.recorder.save()
             parts = {"setup": setup, "run": small, "result": result, "recorder": recorder}
             write_checkpoint(checkpoint, run.system.layout, parts, tall)
@@ -143,7 +145,9 @@ class Job:
 
 def _start(setup: Setup, checkpoint: Checkpoint | None, comm: Comm, stack: ExitStack) -> Comparison:
     small = checkpoint.small["run"] if checkpoint else None
-    system = stack.enter_context(closing(lay_out(setup.problem, comm, small)))
+    system = stack.enter_context(
+        closing(lay_out(setup.problem, comm, small, checkpoint and checkpoint.read))
+    )
     check_laid_out(system, setup.methods)
     saved = (small, partial(checkpoint.read, system.layout)) if checkpoint and small else None
     return stack.enter_context(closing(Comparison(system, setup.methods, setup.diagnostics, saved)))
@@ -160,7 +164,7 @@ def _parser(problem: Description) -> shared.Parser:
     add("--output", metavar="FILE", help="write the trajectories as HDF5")
     parser.set_defaults(csv=None)
     if "csv" not in problem.parameters:
-        add("--csv", metavar="FILE", help="write the outputs over time")
+        add("--csv", metavar="FILE", help="write the probes or outputs over time")
     add("--fom-every", type=shared.count, metavar="K", help="store every K-th FOM state there")
     add("--checkpoint", metavar="FILE", help="save the run at its start, at a stop and at its end")
     add("--checkpoint-every", type=shared.count, metavar="K", help="and every K steps")
@@ -185,11 +189,11 @@ def _check_jacobian(problem: Description, comm: Comm) -> int:
     return OK
 
 
-def _tell(summary: dict[str, Any], json_path: str | None) -> None:
+def _tell(summary: dict[str, Any], json_path: str | None, named: list[str]) -> None:
     try:
         report.deliver(report.table(summary), summary, json_path)
     finally:
-        for line in report.complaints(summary):
+        for line in report.complaints(summary, named):
             say(line)
 
 

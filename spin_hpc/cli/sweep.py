@@ -16,7 +16,7 @@ from spin_hpc.cli import flags as shared
 from spin_hpc.cli import report
 from spin_hpc.cli.launch import OK, say
 from spin_hpc.cli.loading import problem_path, take_problem
-from spin_hpc.cli.progress import Progress
+from spin_hpc.cli.relay import Relay
 from spin_hpc.cli.stored import is_stored
 from spin_hpc.description import Description
 from spin_hpc.errors import InputError, whole_number
@@ -26,6 +26,7 @@ from spin_hpc.runs.recorded import Study
 from spin_hpc.runs.summaries import SWEPT, Run, reduced_models, score, setting, varied
 from spin_hpc.runs.systems import check_size, lay_out
 from spin_hpc.runtime.parallel import Comm, on_root, together
+from spin_hpc.runtime.progress import Progress
 from spin_hpc.storage import paths
 from spin_hpc.version import __version__
 
@@ -42,7 +43,7 @@ class Entry:
 
     @property
     def full_model(self) -> tuple:
-        return self.problem.shape, str(self.problem.initial)
+        return self.problem.shape, str(self.problem.initial), self.problem.values
 
 
 def sweep(words: list[str], comm: Comm) -> int:
@@ -70,7 +71,7 @@ def sweep(words: list[str], comm: Comm) -> int:
             say(f"{sum(is_done)} of {len(mine)} cases are already in {folder}")
         with together(comm):
             work = _share(pending, comm.rank // size, comm.size // size)
-            _run(work, group, flags["diagnostics"], folder, speaks=comm.rank == 0)
+            _run(work, group, flags, folder, speaks=comm.rank == 0)
     finally:
         group.Free()
     on_root(comm, lambda: _conclude(entries, flags, folder))
@@ -92,17 +93,24 @@ def _parser(problem: Description) -> shared.Parser:
     add("--task", type=task, default=(0, 1), metavar="I/N", help="do share I of a job array of N")
     default = "until the end, in the --json name + .cases"
     add("--cases", metavar="FOLDER", help=f"keep finished cases here (default: {default})")
-    shared.add_parameter_flags(parser, problem)
+    parser.set_defaults(pass_basis=False)
+    if "pass_basis" not in problem.parameters:
+        add("--pass-basis", action="store_true", help="SPIN starts from its last case's basis")
+    shared.add_parameter_flags(parser, problem, lists=True)
     return parser
 
 
 def _entries(problem: Description, flags: dict[str, Any]) -> list[Entry]:
     """In an order that keeps the cases of one full model together."""
-    combinations = itertools.product(*(flags[name] or [None] for name in SWEPT))
+    names = (*SWEPT[:2], *(name for name in flags if name[0] == "="), *SWEPT[2:])
+    combinations = itertools.product(*(flags[name] or [None] for name in names))
     chosen = list(itertools.islice(combinations, MOST_CASES + 1))
     if len(chosen) > MOST_CASES:
         raise InputError(f"a sweep takes at most {MOST_CASES:,} cases")
-    return [Entry(*shared.configure(problem, flags | dict(zip(SWEPT, one)))) for one in chosen]
+    entries = [Entry(*shared.configure(problem, flags | dict(zip(names, one)))) for one in chosen]
+    if flags["pass_basis"] and not getattr(entries[0].methods.get("spin"), "adapts_rank", False):
+        raise InputError("--pass-basis needs the model spin and --tol, and no --rank or --query")
+    return entries
 
 
 def _prepare(
@@ -113,12 +121,12 @@ def _prepare(
     paths.check_folder("--cases", folder)
     code = b"" if is_stored(problem_path(source)) else Path(problem_path(source)).read_bytes()
     common = [__version__, code, flags["diagnostics"], flags["ranks_per_case"]]
+    common += ["passed"] * flags["pass_basis"]
     files = []
     for entry in entries:
         problem, settings = entry.problem, describe(entry.problem, entry.methods)
-        inputs = [
-            paths.split_source(one)[0] for one in (*problem.files(), flags["snapshots"] or "")
-        ]
+        given = (*problem.files(), flags["snapshots"] or "", flags["basis"] or "")
+        inputs = [paths.split_source(one)[0] for one in given]
         stamps = [os.stat(name).st_mtime_ns for name in inputs if os.path.isfile(name)]
         key = repr([common, problem.shape, problem.steps, settings, stamps]).encode()
         files.append(os.path.join(folder, f"{hashlib.sha256(key).hexdigest()[:24]}.json"))
@@ -129,14 +137,19 @@ def _share(entries: Sequence[Entry], number: int, total: int) -> Sequence[Entry]
     return entries[number * len(entries) // total : (number + 1) * len(entries) // total]
 
 
-def _run(entries: Sequence[Entry], group: Comm, diagnose: bool, folder: str, speaks: bool) -> None:
+def _run(
+    entries: Sequence[Entry], group: Comm, flags: dict[str, Any], folder: str, speaks: bool
+) -> None:
     done = itertools.count(1)
-    with closing(Progress("case", 0, len(entries), speaks)) as progress:
+    with (
+        closing(Progress("case", 0, len(entries), speaks)) as progress,
+        closing(Relay(group, folder, flags["pass_basis"])) as relay,
+    ):
         for _, (first, *rest) in itertools.groupby(entries, lambda entry: entry.full_model):
             system = lay_out(first.problem, group)
             with closing(system), closing(Study(system, folder)) as study:
                 for entry in (first, *rest):
-                    summary = study.summary(entry.methods, diagnose)
+                    summary = relay.summary(study, entry.methods, flags["diagnostics"])
                     with together(group):
                         if group.rank == 0:
                             paths.write_json(entry.path, summary)
@@ -157,17 +170,20 @@ def _conclude(entries: Sequence[Entry], flags: dict[str, Any], folder: str) -> N
         say(f"{len(runs)} of {len(entries)} cases are done; the last task to end will report")
         return
     names, models = varied(runs), reduced_models(runs)
-    rows = [[*names, *models]] + [
+    counted = ["solves of spin"] * ("spin" in models and bool(runs[0]["settings"]["tol"]))
+    rows = [[*(name.lstrip("=") for name in names), *models, *counted]] + [
         [*(setting(run, name) for name in names)]
         + [f"{score(run, model):.2e}".replace("inf", "diverged") for model in models]
+        + [run["models"]["spin"]["linear_solves"] for _ in counted]
         for run in runs
     ]
     lines, best = [report.columns(rows, left=len(names))], {}
     for model in models:
         error, at = min((score(run, model), at) for at, run in enumerate(runs))
         if error < float("inf"):
-            best[model] = {"run": at, "error": error} | {n: setting(runs[at], n) for n in names}
-            choice = "".join(f" {shared.flag_of(name)} {setting(runs[at], name)}" for name in names)
+            chosen = {name.lstrip("="): setting(runs[at], name) for name in names}
+            best[model] = chosen | {"run": at, "error": error}
+            choice = "".join(f" {shared.flag_of(name)} {value}" for name, value in chosen.items())
             lines.append(f"best {model}:{choice} (error {error:.2e})")
     report.deliver("\n".join(lines), {"runs": runs, "best": best}, flags["json"])
     if flags["plot"]:

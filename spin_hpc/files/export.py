@@ -3,8 +3,8 @@
 import csv
 import io
 import os
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import IO
+from collections.abc import Callable, Iterator, Mapping
+from typing import IO, Any
 from urllib.parse import quote
 
 import numpy as np
@@ -18,10 +18,9 @@ from spin_hpc.storage.result import Result, state_reader
 Pieces = Callable[[], Iterator[tuple[Box, np.ndarray]]]
 
 
-def write_outputs(
-    path: str, dt: float, names: Sequence[str], series: Mapping[str, np.ndarray]
-) -> None:
+def write_outputs(path: str, settings: Mapping[str, Any], series: Mapping[str, np.ndarray]) -> None:
     """A column for the time, and one for each output of each model, empty once that fails."""
+    names, t0, dt = settings["outputs"], settings.get("t0", 0.0), settings["dt"]
     with whole_file(path) as name, open(name, "w", encoding="utf-8", newline="") as file:
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow(["t", *(f"{model}_{output}" for model in series for output in names)])
@@ -29,7 +28,7 @@ def write_outputs(
             rows = (
                 r[step].tolist() if step < len(r) else [""] * len(names) for r in series.values()
             )
-            writer.writerow([f"{step * dt:.15g}", *(value for row in rows for value in row)])
+            writer.writerow([f"{t0 + step * dt:.15g}", *(value for row in rows for value in row)])
 
 
 def export(
@@ -39,21 +38,22 @@ def export(
     suffix = os.path.splitext(path)[1].lower()
     if result.settings.get("kind") == "matrices" and suffix != ".npy":
         if mesh := mesh or result.settings.get("mesh"):
-            return _write_on_mesh(result.state(model, step), mesh, path, suffix)
+            if suffix not in (".csv", ".vtk", ".vtu"):
+                raise InputError(f"--to {path} must end in .npy, .csv, .vtk, .vtu or .pvd")
+            state = result.state(model, step)
+            return write_on_mesh(state, read_mesh(mesh, len(state["u"])), path)
         if suffix != ".csv":
             raise InputError(f"--to {path} must end in .npy or .csv, unless you give --mesh FILE")
     if suffix not in writers:
-        raise InputError(f"--to {path} must end in {', '.join(writers)}")
+        raise InputError(f"--to {path} must end in {', '.join(writers)} or .pvd")
     read = state_reader(result, model, step)
     shape = [len(axis) for axis in result.axes[::-1]]
     with whole_file(path) as name, open(name, "wb") as file:
         writers[suffix](file, result, lambda: ((box, read(box)) for box in boxes(shape, 2**18)))
 
 
-def _write_on_mesh(state: dict[str, np.ndarray], source: str, path: str, suffix: str) -> None:
-    if suffix not in (".csv", ".vtk", ".vtu"):
-        raise InputError(f"--to {path} must end in .npy, .csv, .vtk or .vtu")
-    mesh = read_mesh(source, len(state["u"]))
+def write_on_mesh(state: dict[str, np.ndarray], mesh: Any, path: str) -> None:
+    suffix = os.path.splitext(path)[1].lower()
     points = np.pad(mesh.points, ((0, 0), (0, 3 - mesh.points.shape[1])))
     with whole_file(path) as name, quietly(f"meshio cannot write {path}"):
         if suffix == ".csv":

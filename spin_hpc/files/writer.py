@@ -5,6 +5,7 @@ import json
 import os
 import platform
 import uuid
+from functools import partial
 from typing import Any
 
 import h5py
@@ -51,12 +52,18 @@ class ResultWriter:
     """All methods are collective, but `record` only when a basis has changed or the FOM is stored.
 
     `saved` is what `commit` returned: the file is then cut back to that point and continued.
+    One that `is_dense` has every reduced step, and so the states between the outputs.
     """
 
     def __init__(
-        self, path: str, run: Comparison, fom_every: int, saved: dict[str, Any] | None = None
+        self,
+        path: str,
+        run: Comparison,
+        fom_every: int,
+        saved: dict[str, Any] | None = None,
+        is_dense: bool = False,
     ) -> None:
-        self._path, self._run, self._fom_every = path, run, fom_every
+        self._path, self._run, self._fom_every, self._is_dense = path, run, fom_every, is_dense
         self._layout, self._comm = run.system.layout, run.system.comm
         self._store: Store | None = None
         self._rows: dict[tuple[str, str], list] = {}
@@ -74,6 +81,9 @@ class ResultWriter:
             self._write_references()
             self.record()
             self.commit()
+        for name, model in run.models.items():
+            if is_dense and isinstance(model, ReducedModel):
+                model.after_interval = partial(self._record_nodes, name, model)
 
     def close(self) -> None:
         if self._store:
@@ -107,9 +117,9 @@ class ResultWriter:
             report.pop("diagnostics", None)
         return summary
 
-    def _record_reduced(self, name: str, model: ReducedModel) -> None:
-        basis, step = model.space.basis, model.last
-        columns = capacity(self._run.system, model.method)
+    def _record_basis(self, name: str, model: ReducedModel) -> int:
+        """If it has changed. Returns the width of the tables."""
+        basis, columns = model.space.basis, capacity(self._run.system, model.method)
         if basis.changed:
             kept = basis.lineage.shape[1]
             for column in basis.columns[kept : basis.width]:
@@ -119,12 +129,24 @@ class ResultWriter:
             self._hold(name, counts=(kept, basis.width - kept), rotations=rotation)
             self._bases[name] += 1
             basis.mark()
+        return columns
+
+    def _record_nodes(self, name: str, model: ReducedModel) -> None:
+        if model.method.scheme == "adaptive":
+            columns = self._record_basis(name, model)
+            for time, count, weights in model.scheme.nodes:
+                row = {"time": time, "count": count, "basis": self._bases[name] - 1}
+                row["coordinates"] = _widened(weights, columns)
+                self._hold(name, **{f"nodes/{table}": value for table, value in row.items()})
+
+    def _record_reduced(self, name: str, model: ReducedModel) -> None:
+        columns, step = self._record_basis(name, model), model.last
         if not step.failure:
             self._hold(
                 name,
                 steps=self._run.index,
                 basis=self._bases[name] - 1,
-                coordinates=np.pad(step.weights, (0, columns - len(step.weights))),
+                coordinates=_widened(step.weights, columns),
                 error=self._run.tallies[name].error,
                 estimate=step.estimate,
                 interval=step.length,
@@ -184,6 +206,10 @@ class ResultWriter:
                 tables |= dict.fromkeys(("error", "estimate"), ((), float))
                 tables |= {"coordinates": ((columns,), float), "counts": ((2,), np.int64)}
                 tables |= {"rotations": ((columns, columns), float)}
+                if self._is_dense:
+                    alike = {"time": "error", "count": "rank", "basis": "basis"}
+                    alike["coordinates"] = "coordinates"
+                    tables |= {f"nodes/{node}": tables[kind] for node, kind in alike.items()}
             for table, (shape, dtype) in tables.items():
                 _table(group, table, shape, dtype, (8, *shape) if len(shape) > 1 else None)
 
@@ -223,6 +249,10 @@ class ResultWriter:
         # Opened afresh, HDF5 forgets the space just freed, and so writes only past the end.
         self._store = Store(path, "result", "r+")
         return {name: dict(saved["rows"]).get(f"{name}/counts", 0) for name in self._bases}
+
+
+def _widened(weights: np.ndarray, columns: int) -> np.ndarray:
+    return np.concatenate([weights, np.zeros(columns - len(weights))])
 
 
 def _table(group: Any, name: str, shape: tuple, dtype: Any, chunks: tuple | None = None) -> None:

@@ -239,4 +239,5 @@ class IntegratedModel:
         with np.errstate(all="ignore"):
             blamed = self._operator.blame(self._equations.time)
         cause = self.system.comm.allreduce(blamed, op=lambda a, b: a or b) or cause
-        return SolveError(f"the full model failed at t = {self.ts.getTime():.6g}: {cause}")
+        time = self.system.clock.t0 + self.ts.getTime()
+        return SolveError(f"the full model failed at t = {time:.6g}: {cause}")

@@ -37,7 +37,7 @@ def _entries(residual: Residual) -> tuple[np.ndarray, np.ndarray]:
     offsets, fields = geometry.offsets, geometry.fields
     numbers = grid.dm.getLGMap().getIndices().reshape(*halo.shape, fields)
     whole = tuple(slice(0, n) for n in grid.block_shape)
-    columns = np.stack([numbers[halo.shifted(whole, offset)] for offset in offsets], axis=-2)
+    columns = np.stack([numbers[grid.shifted(whole, offset)] for offset in offsets], axis=-2)
     columns = columns.reshape(grid.local_points, len(offsets), fields)
     for slot, offset in enumerate(offsets):
         for field in range(fields):

@@ -1,29 +1,39 @@
 """A `Problem` as a `System`: laid out on the ranks, and checked before any model starts."""
 
 import os
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager, suppress
-from functools import partial
 from typing import Any
 
 import numpy as np
 
-from spin_hpc.errors import InputError, ProblemError, SpinError, closing_on_failure, finite_number
+from spin_hpc.errors import (
+    InputError,
+    ProblemError,
+    SpinError,
+    SpinWarning,
+    closing_on_failure,
+    finite_number,
+)
+from spin_hpc.grid.checks import examine_walls, ghost_trap
+from spin_hpc.grid.data import read_data, with_ghosts
 from spin_hpc.grid.geometry import Geometry
 from spin_hpc.grid.operator import GridOperator
 from spin_hpc.grid.partition import Partition
 from spin_hpc.grid.patch import GridPatch
+from spin_hpc.grid.probes import outputs_of
 from spin_hpc.grid.problem import Problem
 from spin_hpc.grid.rates import Equation, Points, probed_points
 from spin_hpc.grid.residual import Halo, Residual
-from spin_hpc.grid.states import StateFile, array_states, open_states
+from spin_hpc.grid.states import StateFile, shared_states
 from spin_hpc.grid.switches import Switches
 from spin_hpc.pointwise.callbacks import as_fields, as_values, call, describe, examining
-from spin_hpc.pointwise.probes import NotPointwise, examine
+from spin_hpc.pointwise.probes import NotPointwise
 from spin_hpc.runtime.parallel import Comm, field_ranges, on_root, together
 from spin_hpc.runtime.petsc import MPI
 from spin_hpc.storage.paths import split_source
-from spin_hpc.system import Clock, System
+from spin_hpc.system import System
 
 PROBED_TIMES = 6
 STIFFEST = 2e10  # of dt ν / h²; docs/performance.md has the measurements behind it
@@ -33,23 +43,29 @@ class BoxSystem(System):
     """Creating and closing it are collective.
 
     `stiffness` is, per axis, the largest coupling |∂f/∂neighbour| in the initial state.
-    A restart gives it instead, and `initial` may then be zero.
+    A restart gives it instead, and `initial` may then be zero. It may `read` the `vectors` too.
     """
 
-    def __init__(self, problem: Problem, comm: Comm, stiffness: np.ndarray | None = None) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        comm: Comm,
+        stiffness: np.ndarray | None = None,
+        read: Callable[..., None] | None = None,
+    ) -> None:
         self.problem, self.comm = problem, comm
         self.geometry = Geometry(problem)
         self.equation = Equation(problem, self.geometry)
         self.name, self.fields = problem.name, tuple(problem.fields)
-        self.clock, self.bounds = (
-            Clock(problem.dt, problem.steps, tuple(problem.breakpoints)),
-            self.geometry.bounds,
-        )
+        self.clock, self.bounds = self.geometry.clock, self.geometry.bounds
         self.layout = self.grid = Partition(self.geometry, comm)
         self.initial = self.grid.dm.createGlobalVec()
         if problem.jacobian:
             self.advice = f": --check-jacobian tests {describe(problem.jacobian)}"
         with closing_on_failure(self, SpinError):
+            self._fill_data(read)
+            if problem.probes:
+                self.outputs = outputs_of(problem.probes, self.fields, self.grid)
             if stiffness is None:
                 self._fill_initial()
                 stiffness = self._start()
@@ -66,7 +82,7 @@ class BoxSystem(System):
         return GridOperator(Residual(self.grid, self.equation), self.stiffness, assembled)
 
     def patch(self, points: np.ndarray) -> GridPatch:
-        return GridPatch(self.geometry, self.equation, points)
+        return GridPatch(self.geometry, self.equation, points, self.grid.places_of(points))
 
     def given(self, title: str) -> dict[int, Any]:
         found = {}
@@ -92,22 +108,17 @@ class BoxSystem(System):
     def save(self) -> dict[str, Any]:
         return {"stiffness": self.stiffness}
 
+    def vectors(self) -> list[np.ndarray]:
+        own = tuple(slice(self.geometry.width, -self.geometry.width) for _ in self.grid.shape)
+        return [np.repeat(one[own], len(self.fields)) for one in self.grid.data]
+
     def settings(self) -> dict[str, Any]:
         return self.problem.settings()
 
     def snapshots(self, source: Any, many: bool = True) -> StateFile:
         """A file or array of states for this grid, which rank 0 reads. Collective."""
-        opened = [StateFile()]
-
-        def open_on_root() -> int:
-            is_path = isinstance(source, str | os.PathLike)
-            reader = open_states if is_path else array_states
-            opened[0] = reader(source, self.geometry, self.problem.fields, many)
-            return opened[0].count
-
-        count = on_root(self.comm, open_on_root)
-        opened[0].count, opened[0].layout = count, self.grid
-        return opened[0]
+        title = "the array of snapshots" if many else "the initial state"
+        return shared_states(source, self.geometry, self.fields, self.grid, many, title)
 
     def jacobian_mismatch(self) -> tuple[float, tuple]:
         """The user's Jacobian against the derived one: the worst relative gap, and its key."""
@@ -136,6 +147,18 @@ class BoxSystem(System):
             relative = gaps / np.maximum(sizes, least)
         row, index = np.unravel_index(relative.argmax(), relative.shape)
         return float(relative.max()), equation.label(int(row), int(index))
+
+    def _fill_data(self, read: Callable[..., None] | None) -> None:
+        grid, names = self.grid, sorted(self.problem.data)
+        for number, name in enumerate(names):
+            if read:
+                read(grid, "data", number, stored := np.empty(self.initial.getLocalSize()))
+            values = (
+                grid.block(stored)[..., 0]
+                if read
+                else read_data(name, self.problem.data[name], grid)
+            )
+            grid.data.append(with_ghosts(values, grid))
 
     def _fill_initial(self) -> None:
         grid, values = self.grid, self.initial.array
@@ -177,6 +200,11 @@ class BoxSystem(System):
             except ProblemError:  # at points of the very blocks that it has just taken
                 raise NotPointwise from None
         self._share_verdict()
+        trap = None
+        with self._initial_halo() as halo, suppress(ProblemError):
+            trap = ghost_trap(halo, equation, time)
+        if trap := self.comm.reduce(trap, op=lambda one, other: one or other):
+            warnings.warn(trap, SpinWarning, stacklevel=1)
         return stiffness
 
     def _restart(self) -> None:
@@ -204,8 +232,8 @@ class BoxSystem(System):
         with together(self.comm), np.errstate(all="ignore"):
             for step in sorted(steps):
                 self.equation.examine(sample, self.clock.time(step))
-                self._examine_walls(sample.positions(), self.clock.time(step))
-        self._switches = Switches(self.geometry, self.equation, sample, self.clock)
+                examine_walls(self.geometry, sample, self.clock.time(step))
+        self._switches = Switches(self.geometry, self.equation, sample)
         return sample
 
     def _sample(self) -> Points:
@@ -219,18 +247,8 @@ class BoxSystem(System):
                 table[:, mine.reshape(chosen.shape)] = halo.stencils(local)
         self.comm.Allreduce(MPI.IN_PLACE, table)
         table.flags.writeable = False
-        axes, index = range(geometry.dim), geometry.index(chosen)
-        return Points(list(table), lambda: tuple(map(geometry.position, axes, index)))
-
-    def _examine_walls(self, x: tuple[np.ndarray, ...], time: float) -> None:
-        geometry = self.geometry
-        for field, axis, end in np.ndindex(geometry.fields, geometry.dim, 2):
-            wall = geometry.conditions[field][axis][end]
-            if wall is not None and callable(wall.value):
-                face = [along.ravel()[: 1 if geometry.dim == 1 else None] for along in x]
-                face[axis] = np.full(len(face[0]), end * geometry.lengths[axis])
-                with examining(wall.value):
-                    examine(partial(_on_wall, wall.value, time), face, [])
+        places = self.grid.places_of(chosen)
+        return Points(list(table), lambda: tuple(one.copy() for one in places))
 
     def _stiffness(self, time: float) -> np.ndarray:
         geometry = self.geometry
@@ -256,11 +274,6 @@ def _check_precision(stiffness: float) -> None:
             f"{stiffness:.1e}, and above {STIFFEST:.0e} round-off swamps the equation; "
             "use a smaller --nx or --dt"
         )
-
-
-def _on_wall(function: Callable[..., Any], time: float, x: list[np.ndarray]) -> list[Any]:
-    values = call(function, tuple(axis.copy() for axis in x), time)
-    return [as_values(function, values, x[0].shape)]
 
 
 def _exists(source: str) -> bool:

@@ -33,7 +33,11 @@ def process_grid(geometry: Geometry, ranks: int) -> tuple[int, ...]:
 
 
 class Partition(Layout):
-    """`start` and `stop` bound this rank's points along x, y, z."""
+    """`start` and `stop` bound this rank's points along x, y, z.
+
+    `data` are the fixed fields, with ghost cells. A point's *places* are its coordinates, and then
+    the data in its stencil, by offset and then by name: all that is fixed about it.
+    """
 
     def __init__(self, geometry: Geometry, comm: Comm) -> None:
         self.geometry = geometry
@@ -58,7 +62,9 @@ class Partition(Layout):
         self.cuts = [np.cumsum([0, *counts]) for counts in self.dm.getOwnershipRanges()]
         box = tuple(slice(int(a), int(b)) for a, b in zip(self.start, self.stop))[::-1]
         super().__init__(comm, geometry.shape[::-1], box, geometry.fields)
-        self.axes = list(zip(geometry.shape, geometry.lengths, 0.5 * np.array(geometry.bounded)))
+        shifts = 0.5 * np.array(geometry.bounded) + np.divide(geometry.corner, geometry.spacing)
+        self.axes = list(zip(geometry.shape, geometry.lengths, shifts))
+        self.data: list[np.ndarray] = []
 
     def close(self) -> None:
         self.dm.destroy()
@@ -75,6 +81,37 @@ class Partition(Layout):
             for axis, part in enumerate(box[::-1])
         ]
         return tuple(np.meshgrid(*axes[::-1], indexing="ij", copy=False)[::-1])
+
+    def places(self, box: Box) -> tuple[np.ndarray, ...]:
+        offsets = self.geometry.offsets if self.data else ()
+        shifted = (one[self.shifted(box, offset)] for offset in offsets for one in self.data)
+        return (*self.positions(box), *shifted)
+
+    def places_at(self, local: np.ndarray) -> tuple[np.ndarray, ...]:
+        x = map(self.geometry.position, range(self.geometry.dim), self.index(local))
+        tables = [one[self.reached(local)] for one in self.data]
+        return (*x, *(row for rows in zip(*tables) for row in rows))
+
+    def places_of(self, natural: np.ndarray) -> tuple[np.ndarray, ...]:
+        """For points of any rank, in an array of any shape. Collective."""
+        geometry = self.geometry
+        table = np.zeros((len(geometry.offsets) * len(self.data), natural.size))
+        if self.data:
+            mine, local = self.owned(natural.ravel())
+            table[:, mine] = self.places_at(local)[geometry.dim :]
+            self.comm.Allreduce(MPI.IN_PLACE, table)
+        x = map(geometry.position, range(geometry.dim), geometry.index(natural))
+        return (*x, *table.reshape(-1, *natural.shape))
+
+    def shifted(self, box: Box, offset: tuple[int, ...]) -> Box:
+        """The part of an array with ghost cells that holds a box's neighbours at this offset."""
+        shifts = [self.geometry.width + step for step in offset[::-1]]
+        return tuple(slice(part.start + s, part.stop + s) for part, s in zip(box, shifts))
+
+    def reached(self, local: np.ndarray) -> tuple[np.ndarray, ...]:
+        """The index [slot, point] into such an array of these points' stencils."""
+        centres = np.array(np.unravel_index(local, self.block_shape)) + self.geometry.width
+        return tuple(centres[:, None] + np.transpose(self.geometry.offsets)[::-1, :, None])
 
     def index(self, local: np.ndarray) -> np.ndarray:
         """(i, j, k) of this rank's points with these local numbers."""

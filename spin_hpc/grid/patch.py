@@ -6,8 +6,9 @@ from functools import lru_cache
 import numpy as np
 
 from spin_hpc.grid.branches import Paths, Suspects, suspects
-from spin_hpc.grid.geometry import Geometry, Reflection
+from spin_hpc.grid.geometry import Geometry
 from spin_hpc.grid.rates import Equation, Points
+from spin_hpc.grid.walls import Reflection
 from spin_hpc.system import Patch
 
 MARGIN = 0.25  # of a field's range, by which it is examined further on both sides
@@ -33,14 +34,20 @@ class Calm:
 class GridPatch(Patch):
     """It reads [slot, field, point]; a ghost cell reads the cell that it mirrors."""
 
-    def __init__(self, geometry: Geometry, equation: Equation, points: np.ndarray) -> None:
+    def __init__(
+        self, geometry: Geometry, equation: Equation, points: np.ndarray, places: tuple
+    ) -> None:
         self._equation, self._bounds = equation, geometry.bounds
         self._shape, self._steps = geometry.shape, tuple(offset[0] for offset in geometry.offsets)
         self._fields = fields = geometry.fields
         slots, count, index = len(geometry.offsets), len(points), geometry.index(points)
-        self._x = x = tuple(geometry.position(axis, along) for axis, along in enumerate(index))
-        reached = (index[:, None] + np.transpose(geometry.offsets)[..., None]).reshape(len(x), -1)
+        self._x = x = places
+        reached = (index[:, None] + np.transpose(geometry.offsets)[..., None]).reshape(
+            len(index), -1
+        )
         self._mirrors = mirrors = [Reflection(geometry, field, reached) for field in range(fields)]
+        self._bent = [field for field, mirror in enumerate(mirrors) if not mirror.is_affine]
+        self._bends = np.ones((slots * fields, count))  # the ghosts' slopes, for those fields
         self._values = np.empty((slots * fields, count))
         self._slopes = np.empty((fields, slots * fields, count))
         self.reads = self._by_slot(
@@ -78,6 +85,8 @@ class GridPatch(Patch):
         for slopes, known in zip(self._slopes, partials):
             for index, slope in known.items():
                 slopes[index] = slope
+        if self._bent:
+            self._slopes *= self._bends
         if self._bounds:
             self._slopes *= (self._low < self._values) & (self._values < self._high)
         if not self.stiffness:
@@ -139,6 +148,10 @@ class GridPatch(Patch):
         np.add(self._modes @ coordinates, self._offset, out=self._values.reshape(-1))
         if self._bounds:
             np.clip(self._values, self._low, self._high, out=self._values)
+        for field in self._bent:
+            rows = slice(field, None, self._fields)
+            found = self._mirrors[field].beyond(self._values[rows].ravel(), time)
+            self._values[rows], self._bends[rows] = np.reshape(found, (2, -1, len(self._x[0])))
         return self._points
 
     def _by_slot(self, by_field: list | np.ndarray) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -10,6 +11,7 @@ import numpy as np
 
 from spin_hpc.description import Description
 from spin_hpc.errors import InputError, finite_number, positive_number, whole_number
+from spin_hpc.grid.probes import named, read_probes
 from spin_hpc.pointwise.bounds import Bounds
 from spin_hpc.runtime.layout import AXES
 
@@ -23,12 +25,35 @@ class Dirichlet:
 
 @dataclass(frozen=True)
 class Neumann:
-    """The field's outward normal derivative on a side: a number, or a function ``(x, t)``."""
+    """The field's outward normal derivative on a side: a number, or a function ``(x, t)``.
+
+    A function ``(x, t, u)`` also gets the field's value on the wall, as radiation needs.
+    """
 
     value: float | Callable[..., Any] = 0.0
 
 
-Condition = Dirichlet | Neumann | None  # None is periodic
+@dataclass(frozen=True)
+class Robin:
+    """a u + b ∂u/∂n = value, with n outward. Each is a number or a function ``(x, t)``.
+
+    `value` may also be a function ``(x, t, u)`` of the field's value on the wall.
+    """
+
+    a: float | Callable[..., Any]
+    b: float | Callable[..., Any]
+    value: float | Callable[..., Any] = 0.0
+
+
+Condition = Dirichlet | Neumann | Robin | None  # None is periodic
+
+
+def as_robin(wall: Dirichlet | Neumann | Robin) -> Robin:
+    if isinstance(wall, Robin):
+        return wall
+    return (
+        Robin(1.0, 0.0, wall.value) if isinstance(wall, Dirichlet) else Robin(0.0, 1.0, wall.value)
+    )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,6 +68,9 @@ class Problem(Description):
     fields: Sequence[str] = ("u",)
     dim: int | None = None
     length: float | Sequence[float] = 1.0
+    origin: float | Sequence[float] = 0.0
+    data: Mapping[str, Any] = field(default_factory=dict)
+    probes: Any = ()
     boundaries: Any = "periodic"
     stencil_width: int = 1
     corners: bool = False
@@ -64,7 +92,12 @@ class Problem(Description):
             per_field = getattr(self, title)
             if not isinstance(per_field, Mapping) or set(per_field) - set(names):
                 raise InputError(f"{title} must be a dict with keys among {', '.join(names)}")
-        _ = self.lengths, self.conditions  # each checks what it reads
+        if not isinstance(self.data, Mapping) or not all(isinstance(n, str) for n in self.data):
+            raise InputError("data must be a dict of numbers, arrays, functions or files by name")
+        for name in set(self.data) & set(names):
+            raise InputError(f"{name} is both a field and data: rename one")
+        _ = self.conditions  # it checks what it reads
+        object.__setattr__(self, "probes", read_probes(self.probes, self.corner, self.lengths))
         Bounds(self.bounds, names)
 
     @property
@@ -86,11 +119,19 @@ class Problem(Description):
     @property
     def lengths(self) -> tuple[float, ...]:
         """Size of the box along x, y, z."""
-        dim = len(self.shape)
-        lengths = np.full(dim, self.length) if np.ndim(self.length) == 0 else np.array(self.length)
-        if len(lengths) != dim:
-            raise InputError(f"length has {len(lengths)} entries, but the grid has {dim} axes")
-        return tuple(positive_number("length", value) for value in lengths.tolist())
+        return tuple(positive_number("length", value) for value in self._per_axis("length"))
+
+    @property
+    def corner(self) -> tuple[float, ...]:
+        """The box's lower corner along x, y, z."""
+        return tuple(finite_number("origin", value) for value in self._per_axis("origin"))
+
+    def _per_axis(self, name: str) -> list:
+        dim, given = len(self.shape), getattr(self, name)
+        values = np.full(dim, given) if np.ndim(given) == 0 else np.array(given)
+        if len(values) != dim:
+            raise InputError(f"{name} has {len(values)} entries, but the grid has {dim} axes")
+        return values.tolist()
 
     @property
     def conditions(self) -> list[list[tuple[Condition, Condition]]]:
@@ -117,12 +158,16 @@ class Problem(Description):
             if set(entry) != set(self.fields):
                 raise InputError(f"boundaries: side {side} must name {', '.join(self.fields)}")
             entry = entry[name]
-        if isinstance(entry, Dirichlet | Neumann):
-            if not callable(entry.value):
-                finite_number(f"the value of {name} on side {side}", entry.value)
+        if isinstance(entry, Dirichlet | Neumann | Robin):
+            for title, part in vars(entry).items():
+                if not callable(part):
+                    finite_number(f"the {title} of {name} on side {side}", part)
+            if isinstance(entry, Robin) and entry.a == entry.b == 0:
+                raise InputError(f"boundaries: Robin's a and b are both zero on side {side}")
             return entry
         if entry != "periodic":
-            raise InputError(f"boundaries: {entry!r} is not Dirichlet(), Neumann() or 'periodic'")
+            kinds = "Dirichlet(), Neumann(), Robin() or 'periodic'"
+            raise InputError(f"boundaries: {entry!r} is not {kinds}")
         return None
 
     def identity(self) -> dict[str, Any]:
@@ -131,11 +176,17 @@ class Problem(Description):
             for axes in self.conditions
         ]
         box = {"fields": list(self.fields), "length": list(self.lengths), "boundaries": kinds}
-        return super().identity() | box
+        later = {"origin": list(self.corner) * any(self.corner), "data": sorted(self.data)}
+        return super().identity() | box | {name: one for name, one in later.items() if one}
+
+    def files(self) -> list[str]:
+        paths = (one for one in self.data.values() if isinstance(one, str | os.PathLike))
+        return [*super().files(), *map(str, paths)]
 
     def settings(self) -> dict[str, Any]:
         bounds = {"bounds": Bounds(self.bounds, self.fields).settings()} if self.bounds else {}
-        return bounds | super().settings() | {"fields": list(self.fields)}
+        outputs = {"outputs": [*named(self.probes, self.fields)]} if self.probes else {}
+        return bounds | super().settings() | {"fields": list(self.fields)} | outputs
 
     def replace(self, **changes: Any) -> Problem:
         """A copy with other arguments or parameter values: ``replace(nx=4096, nu=1e-3)``."""
@@ -147,5 +198,5 @@ class Problem(Description):
 
     def _arguments(self) -> set[str]:
         # Release 1.0.0 had none of these arguments, so a parameter may have the name of one.
-        later = {"t_end", "scheme", "breakpoints", "bounds"}
+        later = {"t_end", "scheme", "breakpoints", "bounds", "t0", "origin", "data", "probes"}
         return super()._arguments() - (later & set(self.parameters))

@@ -10,7 +10,7 @@ import numpy as np
 from spin_hpc.errors import ProblemError
 from spin_hpc.grid.geometry import Geometry
 from spin_hpc.grid.problem import Problem
-from spin_hpc.grid.stencil import Stencil
+from spin_hpc.grid.stencil import Frame, Stencil
 from spin_hpc.pointwise.callbacks import (
     MISFIT,
     POINTWISE,
@@ -36,7 +36,10 @@ PROBED = 1024  # points
 
 @dataclass
 class Points:
-    """`values[slot * fields + field]` is that field at the stencil offset number `slot`."""
+    """`values[slot * fields + field]` is that field at the stencil offset number `slot`.
+
+    `positions` gives the points' places, as the `Partition` has them.
+    """
 
     values: Any
     positions: Callable[[], tuple[np.ndarray, ...]]
@@ -58,7 +61,15 @@ class Equation:
         self.rhs, self.jacobian = problem.rhs, problem.jacobian
         self.names = problem.fields
         self._parameters = problem.values
-        self._spacing = geometry.spacing
+        self._spacing, self._when = geometry.spacing, geometry.clock.absolute
+        data = [(name, offset) for offset in geometry.offsets for name in sorted(problem.data)]
+        self.frame = Frame(
+            {key: geometry.dim + number for number, key in enumerate(data)},
+            {
+                (self.names[field], axis, 2 * end - 1): (geometry.face(axis, end), wall.b == 0)
+                for (field, axis, end), wall in geometry.walls.items()
+            },
+        )
         self._keys = [(name, offset) for offset in geometry.offsets for name in self.names]
         self._seeds: list[Partials] = [{index: 1.0} for index in range(len(self._keys))]
         self._groups = [self.names.index(name) for name, _ in self._keys]
@@ -132,19 +143,20 @@ class Equation:
 
     def blame(self, points: Points, time: float) -> str | None:
         """Where f is not finite although its input is, if anywhere."""
+        dim = len(self._spacing)
         for name, rate in zip(self.names, self.rates(points, time)):
             bad = ~np.isfinite(rate) & np.isfinite(points.values).all(axis=0)
             if bad.any():
-                x = ", ".join(f"{axis[bad][0]:.6g}" for axis in points.positions())
+                x = ", ".join(f"{axis[bad][0]:.6g}" for axis in points.positions()[:dim])
                 return (
                     f"{describe(self.rhs)} returned NaN or infinity for {name} "
-                    f"at x = ({x}), t = {time:.6g}"
+                    f"at x = ({x}), t = {self._when(time):.6g}"
                 )
         return None
 
     def _call(self, function: Callable[..., Any], points: Points, time: float) -> Any:
         values = dict(zip(self._keys, points.values))
-        stencil = Stencil(values, points.positions, time, self._spacing)
+        stencil = Stencil(values, points.positions, self._when(time), self._spacing, self.frame)
         result = call(function, stencil, **self._parameters)
         self.reads_time |= stencil.has_read_time
         return result
@@ -157,7 +169,7 @@ class Equation:
         self.is_examined = True
 
     def _pointwise(self, points: Points, time: float) -> tuple[Any, list[Any], list[int]]:
-        """f as `spin_hpc.pointwise` takes it, with the coordinates after the stencil's values."""
+        """f as `spin_hpc.pointwise` takes it, with the places after the stencil's values."""
         return partial(self._of_arrays, time), [*points.values, *points.positions()], self._groups
 
     def _of_arrays(self, time: float, arrays: list[Any]) -> list[Any]:

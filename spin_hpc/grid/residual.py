@@ -6,9 +6,9 @@ import numpy as np
 
 from spin_hpc.errors import ProblemError
 from spin_hpc.grid.branches import Paths, Suspects, suspects
-from spin_hpc.grid.geometry import Reflection
 from spin_hpc.grid.partition import Partition
 from spin_hpc.grid.rates import Equation, Points
+from spin_hpc.grid.walls import Reflection
 from spin_hpc.runtime.layout import Box
 from spin_hpc.runtime.petsc import Vec
 from spin_hpc.system import Barrier
@@ -40,28 +40,28 @@ class Halo:
         for field, (target, source, reflection) in enumerate(self._ghosts):
             if reflection.sign.size:
                 values = self._padded[..., field]
-                values[target] = reflection.sign * values[source] + reflection.offset(time)
+                values[target] = reflection.beyond(values[source], time)[0]
+
+    def slopes(self, field: int, reflection: Reflection, time: float) -> np.ndarray:
+        """Of a reflection's values, against their sources."""
+        if reflection.is_affine:
+            return reflection.sign
+        corner = (self.grid.start - self.grid.geometry.width)[:, None]
+        sources = self._padded[..., field][tuple((reflection.source - corner)[::-1])]
+        return reflection.beyond(sources, time)[1]
 
     def stencils(self, local: np.ndarray) -> np.ndarray:
         """[slot * fields + field, point] around these local points."""
-        geometry = self.grid.geometry
-        centres = np.array(np.unravel_index(local, self.grid.block_shape)) + geometry.width
-        reached = centres[:, None] + np.transpose(geometry.offsets)[::-1, :, None]
-        return self._padded[tuple(reached)].transpose(0, 2, 1).reshape(-1, len(local))
-
-    def shifted(self, box: Box, offset: tuple[int, ...]) -> Box:
-        """The part of the padded array that holds a box's neighbours at this offset."""
-        shifts = [self.grid.geometry.width + step for step in offset[::-1]]
-        return tuple(slice(part.start + s, part.stop + s) for part, s in zip(box, shifts))
+        return self._padded[self.grid.reached(local)].transpose(0, 2, 1).reshape(-1, len(local))
 
     def _points(self, padded: np.ndarray, box: Box) -> Points:
         geometry = self.grid.geometry
         values = [
-            padded[self.shifted(box, offset)][..., field]
+            padded[self.grid.shifted(box, offset)][..., field]
             for offset in geometry.offsets
             for field in range(geometry.fields)
         ]
-        return Points(values, partial(self.grid.positions, box))
+        return Points(values, partial(self.grid.places, box))
 
     def _ghost_cells(self, field: int) -> tuple[tuple, tuple, Reflection]:
         grid, geometry = self.grid, self.grid.geometry
@@ -142,7 +142,8 @@ class Residual:
                 if self.weights[field] != 1:
                     rows *= self.weights[field]
         if linearise:
-            for slot, field, where, target, sign in self._folds:
+            for slot, field, where, target, reflection in self._folds:
+                sign = self.halo.slopes(field, reflection, time)
                 column = self.coefficients.reshape(*self.coefficients.shape[:3], -1)[:, :, field]
                 column[target, :, where] += sign[:, None] * column[slot, :, where]
                 column[slot, :, where] = 0
@@ -163,10 +164,8 @@ class Residual:
             self.halo.apply_boundaries(time)
         except ProblemError:
             return [(0, np.nan)]
-        x = tuple(
-            grid.geometry.position(axis, along) for axis, along in enumerate(grid.index(local))
-        )
-        paths = Paths(self.equation, Suspects(self.halo.stencils(local), x, field), time, dt)
+        chosen = Suspects(self.halo.stencils(local), grid.places_at(local), field)
+        paths = Paths(self.equation, chosen, time, dt)
         return paths.doubts(start[local * fields + field], origin[local * fields + field])
 
     def multiply(self, vector: Vec, out: np.ndarray) -> None:
@@ -176,7 +175,7 @@ class Residual:
             self.grid.block(out)[box] = sum(
                 np.einsum("fg...,...g->...f", entries[(..., *box)], padded[neighbours])
                 for entries, offset in zip(self.coefficients, geometry.offsets)
-                for neighbours in [self.halo.shifted(box, offset)]
+                for neighbours in [self.grid.shifted(box, offset)]
             )
 
     def _store(self, box: Box, partials: list[dict], dt: float, constants: dict) -> None:
@@ -204,4 +203,4 @@ class Residual:
         slots = np.zeros((2 * geometry.width + 1,) * geometry.dim, dtype=int)
         slots[tuple(np.array(geometry.offsets).T)] = range(len(geometry.offsets))
         where = grid.owned(geometry.natural(index))[1]
-        return slot, field, where, slots[tuple(reflection.source - index)], reflection.sign
+        return slot, field, where, slots[tuple(reflection.source - index)], reflection

@@ -19,7 +19,8 @@ from spin_hpc.errors import InputError
 from spin_hpc.grid import tables
 from spin_hpc.grid.geometry import Geometry
 from spin_hpc.grid.tables import Read
-from spin_hpc.runtime.layout import Box
+from spin_hpc.runtime.layout import Box, Layout
+from spin_hpc.runtime.parallel import on_root
 from spin_hpc.storage.dialects import text_of
 from spin_hpc.storage.paths import naming, split_source
 from spin_hpc.storage.result import Result, state_reader
@@ -58,8 +59,27 @@ class StateFile:
         self.layout.scatter(read, values)
 
 
-def array_states(array: Any, geometry: Geometry, fields: Sequence[str], many: bool) -> StateFile:
-    title = "the array of snapshots" if many else "the initial state"
+def shared_states(
+    source: Any, geometry: Geometry, fields: Sequence[str], layout: Layout, many: bool, title: str
+) -> StateFile:
+    """From a file, or an array with this title, which rank 0 reads. Collective."""
+    opened = [StateFile()]
+
+    def open_on_root() -> int:
+        if isinstance(source, str | os.PathLike):
+            opened[0] = open_states(source, geometry, fields, many)
+        else:
+            opened[0] = array_states(source, geometry, fields, many, title)
+        return opened[0].count
+
+    count = on_root(layout.comm, open_on_root)
+    opened[0].count, opened[0].layout = count, layout
+    return opened[0]
+
+
+def array_states(
+    array: Any, geometry: Geometry, fields: Sequence[str], many: bool, title: str
+) -> StateFile:
     with naming(title):
         if isinstance(array, dict) and set(array) == set(fields):
             array = np.stack([array[name] for name in fields], axis=-1)

@@ -1,9 +1,24 @@
 """What the right-hand side sees: the fields at some grid points and at their neighbours."""
 
 from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+
+
+@dataclass
+class Frame:
+    """What the stencils of an equation share.
+
+    `data` says where among the places a fixed field is, by name and offset. `walls` has, by field,
+    axis and side (-1 or 1), the wall's coordinate and whether it fixes the value.
+    """
+
+    data: dict[tuple[str, tuple[int, ...]], int] = field(default_factory=dict)
+    walls: dict[tuple[str, int, int], tuple[float, bool]] = field(default_factory=dict)
+    has_flux_form: bool = False  # whether `diffusion` has been used
 
 
 class Stencil:
@@ -24,8 +39,9 @@ class Stencil:
         positions: Callable[[], tuple[np.ndarray, ...]],
         t: float,
         h: tuple[float, ...],
+        frame: Frame | None = None,
     ) -> None:
-        self._values = values
+        self._values, self._frame = values, frame or Frame()
         self._positions = positions
         self._time, self.has_read_time = t, False
         self.h = h
@@ -43,6 +59,10 @@ class Stencil:
     @property
     def x(self) -> tuple[np.ndarray, ...]:
         """The coordinates of the points, one array per axis."""
+        return self._positions()[: self.dim]
+
+    @cached_property
+    def _places(self) -> tuple[np.ndarray, ...]:
         return self._positions()
 
     def __getitem__(self, key: Any) -> Any:
@@ -70,11 +90,73 @@ class Stencil:
             total = term * h**-2 if total is None else total + term * h**-2
         return total
 
+    def diffusion(self, field: str, k: Any = 1.0) -> Any:
+        """∇·(k ∇u), as differences of fluxes. k is a number, a name, or a function of u."""
+        self._frame.has_flux_form, centre, total = True, self[field], None
+        for axis, h in enumerate(self.h):
+            up, down = (
+                self._conductivity(field, k, axis, side) * (self.shift(field, axis, side) - centre)
+                for side in (1, -1)
+            )
+            total = (up + down) * h**-2 if total is None else total + (up + down) * h**-2
+        return total
+
+    def advection(self, field: str, velocity: Any) -> Any:
+        """-∇·(v u), with upwind fluxes. v has a number or a name for each axis."""
+        parts = velocity if isinstance(velocity, tuple | list) else [velocity]
+        if len(parts) != self.dim:
+            raise ValueError(f"the velocity needs one entry for each of {self.dim} axes")
+        centre, total = self[field], 0.0
+        for axis, (h, part) in enumerate(zip(self.h, parts)):
+            outflows = []
+            for side in (1, -1):
+                outward, other = side * self._mean(part, axis, side), self.shift(field, axis, side)
+                if (beside := self._beside_wall(field, axis, side)) is not None:
+                    other = np.where(beside, 0.5 * (centre + other), other)
+                outflows.append(np.maximum(outward, 0) * centre + np.minimum(outward, 0) * other)
+            total = total - (outflows[0] + outflows[1]) * (1 / h)
+        return total
+
+    def _conductivity(self, field: str, k: Any, axis: int, side: int) -> Any:
+        """On a face. Up to a wall that fixes u, it is the mean over the half cell inside."""
+        if callable(k):
+            level = self._mean(field, axis, side)
+            if (beside := self._beside_wall(field, axis, side, True)) is not None:
+                level = np.where(beside, 0.5 * (self[field] + level), level)
+            return k(level)
+        if not isinstance(k, str) or (k, (0,) * self.dim) not in self._frame.data:
+            return self._mean(k, axis, side)
+        own, other = self[k], self.shift(k, axis, side)
+        if (beside := self._beside_wall(field, axis, side)) is not None:
+            other = np.where(beside, np.maximum(other, 0.25 * own), other)
+        with np.errstate(divide="ignore"):
+            return 2 / (1 / own + 1 / other)
+
+    def _mean(self, given: Any, axis: int, side: int) -> Any:
+        if isinstance(given, str):
+            return 0.5 * (self[given] + self.shift(given, axis, side))
+        if callable(given) or len(getattr(given, "shape", ())):
+            raise TypeError(
+                "a coefficient that varies must be known on the faces: "
+                'put it into the Problem as data={"k": ...}, and give its name'
+            )
+        return given
+
+    def _beside_wall(self, field: str, axis: int, side: int, if_fixed: bool = False) -> Any:
+        """A mask of the points whose face on this side is a wall; None if there are none."""
+        face, is_fixed = self._frame.walls.get((field, axis, side), (None, False))
+        if face is None or (if_fixed and not is_fixed):
+            return None
+        mask = side * (face - self._places[axis]) < self.h[axis]
+        return mask if mask.any() else None
+
     def _at(self, field: str, offset: tuple[int, ...]) -> Any:
         try:
             return self._values[field, offset]
         except KeyError:
-            names = sorted({name for name, _ in self._values})
+            if (field, offset) in self._frame.data:
+                return self._places[self._frame.data[field, offset]]
+            names = sorted({name for name, _ in (*self._values, *self._frame.data)})
             if field not in names:
                 cause = f"there is no field {field!r}, only {', '.join(names)}"
             elif len(offset) != self.dim:

@@ -1,28 +1,26 @@
 """How a problem's functions use the time, from calls at a single point."""
 
 from functools import cached_property, lru_cache, partial
+from typing import Any
 
 import numpy as np
 
 from spin_hpc.grid.geometry import Geometry
 from spin_hpc.grid.rates import Equation, Points
+from spin_hpc.grid.walls import reads_wall, wall_functions
 from spin_hpc.pointwise.callbacks import call
 from spin_hpc.pointwise.moment import outcomes
-from spin_hpc.system import Clock
 
 
 class Switches:
-    def __init__(
-        self, geometry: Geometry, equation: Equation, sample: Points, clock: Clock
-    ) -> None:
+    def __init__(self, geometry: Geometry, equation: Equation, sample: Points) -> None:
         x = tuple(axis.ravel()[:1] for axis in sample.positions())
         point = Points([values.ravel()[:1] for values in sample.values], lambda: x)
-        self._equation, self._walls, self._clock = equation, [], clock
-        for field, axis, end in np.ndindex(geometry.fields, geometry.dim, 2):
-            wall = geometry.conditions[field][axis][end]
-            if wall is not None and callable(wall.value):
-                face = (*x[:axis], np.full(1, end * geometry.lengths[axis]), *x[axis + 1 :])
-                self._walls.append(partial(call, wall.value, face))
+        self._equation, self._walls, self._clock = equation, [], geometry.clock
+        for field, axis, end, function in wall_functions(geometry):
+            face = (*x[:axis], np.full(1, geometry.face(axis, end)), *x[axis + 1 : geometry.dim])
+            level = [point.values[geometry.centre * geometry.fields + field]] * reads_wall(function)
+            self._walls.append(partial(self._on_wall, function, face, level))
         functions = [partial(equation.rates, point), *self._walls]
         self.at = lru_cache(maxsize=4)(partial(outcomes, functions))
 
@@ -36,3 +34,6 @@ class Switches:
         """Functions that make no comparison cannot branch, and so make none at any other time."""
         silent: list[list] = [[]] * (1 + len(self._walls))
         return any(self.at(self._clock.end * part / 13) != silent for part in range(1, 13))
+
+    def _on_wall(self, function: Any, face: tuple, level: list, time: float) -> Any:
+        return call(function, face, self._clock.absolute(time), *level)

@@ -88,14 +88,14 @@ def _scattered(values: np.ndarray, lines: list[int], geometry: Geometry) -> Read
 
 def resampled(read: Read, axes: Sequence[np.ndarray], geometry: Geometry) -> Read:
     """A state on the points `axes`, interpolated linearly to the grid, which they must cover."""
-    for name, along, length in zip(AXES, axes, geometry.lengths):
-        gap = 1.01 * np.diff(along).max(initial=0)
+    for name, points, low, length in zip(AXES, axes, geometry.corner, geometry.lengths):
+        along, gap = points - low, 1.01 * np.diff(points).max(initial=0)
         if max(abs(along[0]), abs(along[-1] - length)) > gap and (
             along[0] > 0 or along[-1] < length or along[-1] - along[0] > 2 * length
         ):
             raise InputError(
-                f"its {name} runs from {along[0]:g} to {along[-1]:g}, "
-                f"but the domain from 0 to {length:g}"
+                f"its {name} runs from {points[0]:g} to {points[-1]:g}, "
+                f"but the domain from {low:g} to {low + length:g}"
             )
 
     def read_box(box: Box) -> np.ndarray:

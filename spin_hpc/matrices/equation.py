@@ -165,7 +165,7 @@ class Equation:
                 where = ", ".join(f"{array[at]:.6g}" for array in gathered)
                 return (
                     f"{describe(function.function)} returned NaN or infinity "
-                    f"for the value(s) {where} at t = {time:.6g}"
+                    f"for the value(s) {where} at t = {self.inputs.when(time):.6g}"
                 )
         return None
 

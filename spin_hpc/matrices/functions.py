@@ -41,7 +41,8 @@ class Untouchable:
 class TermFunction:
     """g at any points. `values` has an array for each gather, and `data` arrays as long."""
 
-    def __init__(self, term: Term, fixed: Mapping[str, Any]) -> None:
+    def __init__(self, term: Term, fixed: Mapping[str, Any], when: Callable[[Any], Any]) -> None:
+        self._when = when
         self.function, self._has_many, self._fixed = term.function, term.has_many, fixed
         self._groups = list(range(len(term.gathers)))
         self.follows_duals = True
@@ -49,7 +50,7 @@ class TermFunction:
     def __call__(self, values: list[Any], time: Any, data: Mapping[str, Any]) -> Any:
         given = tuple(values) if self._has_many else values[0]
         try:
-            result = call(self.function, given, time, **self._fixed, **data)
+            result = call(self.function, given, self._when(time), **self._fixed, **data)
             return as_values(self.function, result, values[0].shape)
         except ProblemError as error:
             if MISFIT.search(str(error)):

@@ -14,13 +14,15 @@ from spin_hpc.runtime.parallel import Comm, on_root, together
 from spin_hpc.storage.dialects import only_fit, text_of
 from spin_hpc.storage.paths import naming
 from spin_hpc.storage.text import Table
+from spin_hpc.system import Clock
 
+Span = tuple[float, float]  # the first and the final time
 BRIEF = 0.04  # of the horizon; a table's turn that is nearer to the next one must be stopped at
 TIMES = ("t", "time", "times", "zeit", "temps", "tiempo")
 
 
 class Inputs:
-    """Called with a time, it gives w and then the prescribed values. Creating it is collective.
+    """`at` a time of its `clock`, it gives w and the prescribed values. It is made together.
 
     `held` are the prescribed unknowns, in order, and `groups` says which pair named each.
     """
@@ -29,8 +31,9 @@ class Inputs:
         self.loads, self.breakpoints = loads, list[float]()
         self.functions: list[OfTime] = []
         self.is_steady, self._parameters = True, problem.values
-        end = problem.dt * problem.steps
-        self._parts = [self._signal(problem.signal, end, comm)]
+        self._parts = [self._signal(problem.signal, (problem.t0, problem.final_time), comm)]
+        self.clock = Clock.of(problem, self.breakpoints)
+        self.when = self.clock.absolute
         numbers = [np.zeros(0, dtype=np.int64)]
         with together(comm):
             for where, value in problem.prescribed:
@@ -48,9 +51,9 @@ class Inputs:
         self.at = lru_cache(maxsize=2)(self._at)
 
     def _at(self, time: float) -> np.ndarray:
-        return np.concatenate([part(time) for part in self._parts])[self._chosen]
+        return np.concatenate([part(self.when(time)) for part in self._parts])[self._chosen]
 
-    def _signal(self, signal: Any, end: float, comm: Comm) -> Callable[[float], np.ndarray]:
+    def _signal(self, signal: Any, span: Span, comm: Comm) -> Callable[[float], np.ndarray]:
         if isinstance(signal, str) and not on_root(comm, lambda: os.path.exists(signal)):
             try:
                 signal = [float(word) for word in signal.split(",")]
@@ -59,8 +62,8 @@ class Inputs:
         if not isinstance(signal, str | os.PathLike):
             what = f"the {self.loads} column(s) of loads"
             return self._values(1.0 if signal is None else signal, self.loads, "the signal", what)
-        table = on_root(comm, lambda: read_inputs(os.fspath(signal), self.loads, end))
-        self.is_steady, self.breakpoints = False, sharp_times(table, end)
+        table = on_root(comm, lambda: read_inputs(os.fspath(signal), self.loads, span))
+        self.is_steady, self.breakpoints = False, sharp_times(table, span)
         return partial(_interpolate, table[:, 0].copy(), table[:, 1:] + np.zeros(self.loads))
 
     def _values(self, given: Any, count: int, title: str, what: str) -> Callable[[float], Any]:
@@ -96,8 +99,9 @@ def _interpolate(times: np.ndarray, values: np.ndarray, time: float) -> np.ndarr
     return values[after - 1] + share * (values[after] - values[after - 1])
 
 
-def read_inputs(path: str, count: int, end: float) -> np.ndarray:
+def read_inputs(path: str, count: int, span: Span) -> np.ndarray:
     """Rows of the time and each input, or one for all. A repeated time is a jump."""
+    (start, end), slack = span, 1e-6 * (span[1] - span[0])
 
     def fit(table: Table) -> np.ndarray:
         values, names = table.values, [name.lower().split("(")[0].strip() for name in table.names]
@@ -115,10 +119,10 @@ def read_inputs(path: str, count: int, end: float) -> np.ndarray:
             )
         for at in np.flatnonzero(np.diff(values[:, 0]) < 0)[:1]:
             raise InputError(f"line {table.lines[at + 1]}: the time goes backwards")
-        if values[0, 0] > 1e-6 * end or values[-1, 0] < end * (1 - 1e-6):
+        if values[0, 0] > start + slack or values[-1, 0] < end - slack:
             raise InputError(
                 f"its times run from {values[0, 0]:g} to {values[-1, 0]:g}, "
-                f"but the run from 0 to {end:g}"
+                f"but the run from {start:g} to {end:g}"
             )
         return values
 
@@ -126,13 +130,13 @@ def read_inputs(path: str, count: int, end: float) -> np.ndarray:
         return only_fit(text_of(path), fit)
 
 
-def sharp_times(table: np.ndarray, end: float) -> list[float]:
+def sharp_times(table: np.ndarray, span: Span) -> list[float]:
     """A table's jumps, and the turns of what is brief enough for steps to pass over it."""
-    times = table[:, 0]
+    times, (start, end) = table[:, 0], span
     found = set(times[1:][np.diff(times) == 0])
     for column in table[:, 1:].T:
         signs = np.sign(np.diff(column))
         turns = times[1:-1][signs[1:] != signs[:-1]]
         gaps = np.diff(np.concatenate([[-np.inf], turns, [np.inf]]))
-        found.update(turns[np.minimum(gaps[1:], gaps[:-1]) < BRIEF * end])
-    return sorted(float(time) for time in found if 0 < time < end)
+        found.update(turns[np.minimum(gaps[1:], gaps[:-1]) < BRIEF * (end - start)])
+    return sorted(float(time) for time in found if start < time < end)

@@ -27,7 +27,7 @@ from spin_hpc.pointwise.moment import outcomes
 from spin_hpc.runtime.parallel import Comm, field_ranges, on_root, together
 from spin_hpc.runtime.petsc import MPI, PETSc
 from spin_hpc.storage.mesh import check_mesh
-from spin_hpc.system import Clock, Outputs, System
+from spin_hpc.system import Outputs, System
 
 PROBED_TIMES = 4
 MOST_SNAPSHOTS = 1000
@@ -46,8 +46,7 @@ class MatrixSystem(System):
         if problem.mesh is not None:
             on_root(comm, partial(check_mesh, problem.mesh, model.size))
         inputs = Inputs(problem, model.loads.shape[1], model.size, comm)
-        breakpoints = tuple(sorted({*problem.breakpoints, *inputs.breakpoints}))
-        self.clock = Clock(problem.dt, problem.steps, breakpoints)
+        self.clock = inputs.clock
         initial = self._initial(model, is_needed=saved is None)
         numbers = self._distribute(model, inputs)
         mine = self.layout.naturals
@@ -138,6 +137,7 @@ class MatrixSystem(System):
                 term,
                 with_parameters(term.function, self.problem.values)
                 | {name: one for name, one in loaded.data.items() if not isinstance(one, Spread)},
+                inputs.when,
             )
             for term, loaded in zip(self.problem.terms, model.terms)
         ]
@@ -177,7 +177,10 @@ class MatrixSystem(System):
     def _examine(self) -> None:
         """Probe the user's functions over the whole run."""
         equation, comm, clock = self.equation, self.comm, self.clock
-        values, switches = self._halo.values(self.initial), list[Any](equation.inputs.functions)
+        values = self._halo.values(self.initial)
+        switches: list[Any] = [
+            lambda time, one=one: one(clock.absolute(time)) for one in equation.inputs.functions
+        ]
         times = [clock.time(step) for step in np.linspace(1, clock.steps, PROBED_TIMES).tolist()]
         self._timed_terms = False
         for function, term in zip(equation.functions, equation.rows.terms):

@@ -37,7 +37,7 @@ def profiles(view: View) -> Any:
     for field, row in enumerate(grid):
         for step, axes in zip(steps, row):
             draw_profile(axes, view, step, field)
-            axes.set(title=f"t = {step * view.dt:g}")
+            axes.set(title=f"t = {view.time(step):g}")
         row[0].set(ylabel=view.fields[field])
     legend(grid[0, -1])
     return figure
@@ -63,14 +63,14 @@ def space_time(view: View, field: int) -> Any:
     figure, grid = panels(rows, len(stacks), f"{view.name}: {name} over space and time")
     colours = _colours(list((exact or list(stacks.values())[-1]).values()))
     for (model, stack), column in zip(stacks.items(), grid.T):
-        plane = x | {"t": np.array(list(stack)) * view.dt}
+        plane = x | {"t": view.time(np.array(list(stack)))}
         _image(column[0], plane, list(stack.values()), LABELS[model], name, colours)
         shared = [step for step in stack if step in exact]
         if rows == 2 and (model == view.truth or len(shared) < 2):
             column[1].set_axis_off()
         elif rows == 2:
             errors = [stack[step] - exact[step] for step in shared]
-            _error_image(column[1], x | {"t": np.array(shared) * view.dt}, errors, model)
+            _error_image(column[1], x | {"t": view.time(np.array(shared))}, errors, model)
     return figure
 
 
@@ -89,7 +89,7 @@ def planes(view: View, field: int, columns: list[tuple[int, int]]) -> Any:
         colours = _colours(found.get(view.truth, list(found.values())[-1]))
         for axes, model in zip(column, models):
             if model in found:
-                title = f"{LABELS[model]}, t = {step * view.dt:g}{where}"
+                title = f"{LABELS[model]}, t = {view.time(step):g}{where}"
                 _image(axes, plane, found[model], title, view.fields[field], colours)
         if has_error and {view.truth, models[-1]} <= found.keys():
             _error_image(column[-1], plane, found[models[-1]] - found[view.truth], models[-1])

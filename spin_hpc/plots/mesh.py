@@ -14,18 +14,23 @@ from spin_hpc.storage.mesh import read_mesh, triangles
 OBLIQUE = np.array([[-0.6, 0.8, 0], [-0.4, -0.3, 0.866], [0.693, 0.52, 0.5]])
 
 
+def flattened(mesh: Any) -> tuple[np.ndarray, Any]:
+    """The axes that a mesh uses, and its triangles as the viewer sees them; None for a line."""
+    used, cells = np.flatnonzero(np.ptp(mesh.points, axis=0)), triangles(mesh)
+    points = mesh.points[:, used]
+    if len(cells) and len(used) == 3:
+        points = points @ OBLIQUE.T
+        cells = cells[np.argsort(points[cells, 2].mean(axis=1))]
+    return used, Triangulation(points[:, 0], points[:, 1], cells) if len(cells) else None
+
+
 def on_mesh(view: View) -> Any:
     """A column for each time: the models' states, and the last model's error."""
     mesh = read_mesh(view.mesh, len(view.axes[0]))
     steps = spread(max((list(frames) for frames in view.frames.values()), key=len), 4)[-4:]
-    used, cells = np.flatnonzero(np.ptp(mesh.points, axis=0)), triangles(mesh)
-    points = mesh.points[:, used]
-    if not len(cells):
-        return _along(view, steps, points[:, 0], AXES[used[0]])
-    if len(used) == 3:
-        points = points @ OBLIQUE.T
-        cells = cells[np.argsort(points[cells, 2].mean(axis=1))]
-    plane = Triangulation(points[:, 0], points[:, 1], cells)
+    used, plane = flattened(mesh)
+    if plane is None:
+        return _along(view, steps, mesh.points[:, used[0]], AXES[used[0]])
     models = [model for model, frames in view.frames.items() if frames]
     has_error = len(models) > 1 and models[0] == view.truth
     figure, grid = panels(len(models) + has_error, len(steps), f"{view.name}: u", (3.3, 2.6))
@@ -33,7 +38,7 @@ def on_mesh(view: View) -> Any:
         found = {m: view.frames[m][step][0][:, 0] for m in models if step in view.frames[m]}
         scale = found.get(view.truth, list(found.values())[-1])
         images = {
-            models.index(model): (values, f"{LABELS[model]}, t = {step * view.dt:g}", "viridis")
+            models.index(model): (values, f"{LABELS[model]}, t = {view.time(step):g}", "viridis")
             for model, values in found.items()
         }
         if has_error and {view.truth, models[-1]} <= found.keys():
@@ -59,7 +64,7 @@ def _along(view: View, steps: list[int], x: np.ndarray, name: str) -> Any:
         for model, frames in view.frames.items():
             if step in frames:
                 axes.plot(x[order], frames[step][0][order, 0], **line(model))
-        axes.set(xlabel=name, title=f"t = {step * view.dt:g}")
+        axes.set(xlabel=name, title=f"t = {view.time(step):g}")
     row[0].set(ylabel="u")
     legend(row[-1])
     return figure

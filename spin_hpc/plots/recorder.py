@@ -67,8 +67,8 @@ class Recorder:
         axes = coordinates(system.layout.axes) if system.comm.rank == 0 else ()
         names = system.outputs.names if system.outputs else ()
         outputs = {model: dict(zip(names, rows.T)) for model, rows in run.outputs().items()}
-        parts = frames, histories, diagnostics, outputs
-        return View(system.name, system.fields, axes, system.clock.dt, tol, *parts, self._mesh)
+        parts = frames, histories, diagnostics, outputs, self._mesh, system.clock.t0
+        return View(system.name, system.fields, axes, system.clock.dt, tol, *parts)
 
     def save(self) -> dict[str, Any]:
         rows = {name: np.array(values) for name, values in self._rows.items()}

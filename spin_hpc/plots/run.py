@@ -6,14 +6,18 @@ import numpy as np
 from matplotlib import colormaps
 
 from spin_hpc.plots.fields import state_figures
-from spin_hpc.plots.style import LABELS, legend, line, log_axis, marked, panels, positive, save
+from spin_hpc.plots.style import LABELS, Figures, legend, line, log_axis, marked, panels, positive
 from spin_hpc.plots.view import View
 
 MOST_MARKS, MOST_OUTPUTS = 150, 24
 
 
 def draw_run(view: View, folder: str, prefix: str = "") -> None:
-    figures = dict(state_figures(view))
+    run_figures(view).save(folder, prefix)
+
+
+def run_figures(view: View) -> Figures:
+    figures = Figures(state_figures(view))
     if view.outputs:
         figures["outputs"] = outputs(view)
     if view.histories:
@@ -25,8 +29,7 @@ def draw_run(view: View, folder: str, prefix: str = "") -> None:
     if adaptive := [model for model in ("baseline", "spin") if model in view.diagnostics]:
         figures["diagnostics"] = diagnostics(view, adaptive)
         figures["corrections"] = corrections(view, adaptive)
-    for name, figure in figures.items():
-        save(figure, folder, prefix + name)
+    return figures
 
 
 def outputs(view: View) -> Any:
@@ -38,7 +41,7 @@ def outputs(view: View) -> Any:
     for axes, name in zip(grid.flat, shown):
         for model, series in view.outputs.items():
             style = line(model, linewidth=2.6 if model == view.truth else 1.6)
-            axes.plot(np.arange(len(series[name])) * view.dt, series[name], **style)
+            axes.plot(view.time(np.arange(len(series[name]))), series[name], **style)
         axes.set(xlabel="t", ylabel=name.replace("$", r"\$"))
     for axes in grid.flat[len(shown) :]:
         axes.set_axis_off()
@@ -51,7 +54,7 @@ def error_history(view: View) -> Any:
         1, 1, f"{view.name}: error against the {LABELS[view.truth]}", (8, 3.8)
     )
     for model, history in view.histories.items():
-        times = history["steps"][1:] * view.dt
+        times = view.time(history["steps"][1:])
         if np.isfinite(history["error"]).any():
             axes.plot(times, positive(history["error"][1:]), **line(model, linewidth=2))
         thin = line(model, linestyle="-", linewidth=0.7, label=f"{LABELS[model]}, estimate")
@@ -60,7 +63,7 @@ def error_history(view: View) -> Any:
     if axes.get_yscale() == "log":  # the first steps are exact, and would flatten the rest
         finals = [np.nanmax(c.get_ydata()) for c in axes.lines if np.isfinite(c.get_ydata()).any()]
         axes.set_ylim(max(axes.get_ylim()[0], 1e-4 * min(finals)), 3 * max(*finals, view.tol or 0))
-    marks = history["steps"][history["interval"] > 0] * view.dt
+    marks = view.time(history["steps"][history["interval"] > 0])
     if 0 < len(marks) <= MOST_MARKS:
         label = f"corrections of {LABELS[model]}"
         height = axes.get_xaxis_transform()  # from 0 to 1 is the whole of it
@@ -76,8 +79,8 @@ def intervals(view: View) -> Any:
     figure, ((axes,),) = panels(1, 1, f"{view.name}: steps between corrections", (7, 3.2))
     for model, history in view.histories.items():
         if (at := history["interval"] > 0).any():
-            times, lengths = (history["steps"][at] - 1) * view.dt, history["interval"][at]
-            times = np.append(times, history["steps"][-1] * view.dt)
+            times, lengths = view.time(history["steps"][at] - 1), history["interval"][at]
+            times = np.append(times, view.time(history["steps"][-1]))
             axes.step(times, np.append(lengths, lengths[-1]), where="post", **line(model))
     axes.set(xlabel="t", ylabel="interval, in steps or outputs", ylim=(0, None))
     legend(axes)
@@ -88,7 +91,7 @@ def work(view: View) -> Any:
     figure, (row,) = panels(1, 2, f"{view.name}: rank and solves", (4.2, 3.2))
     for axes, key, title in zip(row, ("rank", "solves"), ("rank", "linear solves so far")):
         for model, history in view.histories.items():
-            axes.step(history["steps"] * view.dt, history[key], where="post", **line(model))
+            axes.step(view.time(history["steps"]), history[key], where="post", **line(model))
         axes.set(xlabel="t", ylabel=title, ylim=(0, None))
     legend(row[1])
     return figure
@@ -99,7 +102,7 @@ def diagnostics(view: View, models: list[str]) -> Any:
     figure, grid = panels(2, 3, f"{view.name}: spectrum and basis")
     for model in models:
         tables = view.diagnostics[model]
-        times = np.arange(len(tables["reorientation"])) * view.dt
+        times = view.time(np.arange(len(tables["reorientation"])))
         for mode, axes, values in zip((1, 2, 3, 4), grid[:, :2].flat, tables["singular_values"].T):
             axes.plot(times, positive(values), **line(model, linestyle="-", linewidth=1))
             axes.set(ylabel=rf"$\sigma_{mode}$")
@@ -130,7 +133,7 @@ def corrections(view: View, models: list[str]) -> Any:
         for model in models:
             tables = view.diagnostics[model]
             values = positive(tables[key]) if is_log else tables[key]
-            axes.plot(tables["correction_steps"] * view.dt, values, **marked(model, linewidth=0.8))
+            axes.plot(view.time(tables["correction_steps"]), values, **marked(model, linewidth=0.8))
         axes.set(xlabel="t", ylabel=title)
         if is_log:
             log_axis(axes)
@@ -143,7 +146,11 @@ def corrections(view: View, models: list[str]) -> Any:
 def _reinforcement(axes: Any, view: View, model: str) -> None:
     change = np.sign(view.diagnostics[model]["energy_change"]).T
     modes, steps = change.shape
-    place = {"extent": (0, steps * view.dt, 0.5, modes + 0.5), "origin": "lower", "aspect": "auto"}
+    place = {
+        "extent": (view.t0, view.time(steps), 0.5, modes + 0.5),
+        "origin": "lower",
+        "aspect": "auto",
+    }
     colours = colormaps["PuOr"].resampled(3)
     image = axes.imshow(change, colours, interpolation="nearest", vmin=-1.5, vmax=1.5, **place)
     ticks = range(1, modes + 1, 1 + modes // 10)

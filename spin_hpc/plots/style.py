@@ -1,5 +1,7 @@
 """One look for all figures. Colours are Okabe and Ito's, and each model also has its own dashes."""
 
+import base64
+import io
 import os
 from typing import Any
 
@@ -66,3 +68,19 @@ def legend(axes: Any, **options: Any) -> None:
 def save(figure: Any, folder: str, name: str) -> None:
     with whole_file(os.path.join(folder, f"{name}.png")) as path:
         figure.savefig(path, format="png", dpi=110)
+
+
+class Figures(dict):
+    """Figures by name. A notebook shows them all."""
+
+    def save(self, folder: str, prefix: str = "") -> None:
+        for name, figure in self.items():
+            save(figure, folder, prefix + name)
+
+    def _repr_html_(self) -> str:
+        images = []
+        for figure in self.values():
+            figure.savefig(image := io.BytesIO(), format="png", dpi=90)
+            text = base64.b64encode(image.getvalue()).decode()
+            images.append(f'<div><img src="data:image/png;base64,{text}"></div>')
+        return "".join(images)

@@ -27,9 +27,9 @@ def draw_sweep(runs: Sequence[Run], folder: str, prefix: str = "") -> None:
         return
     names = varied(runs)
     for name in names or ["interval"]:
-        save(curves(runs, name), folder, f"{prefix}sweep_{name}")
+        save(curves(runs, name), folder, prefix + f"sweep_{name}".replace("=", ""))
     for across, up in itertools.combinations(names, 2):
-        save(heat_map(runs, across, up), folder, f"{prefix}map_{across}_{up}")
+        save(heat_map(runs, across, up), folder, prefix + f"map_{across}_{up}".replace("=", ""))
 
 
 def curves(runs: Sequence[Run], name: str) -> Any:
@@ -51,7 +51,7 @@ def curves(runs: Sequence[Run], name: str) -> Any:
     elif max(values) > 30 * min(values):
         axes.set_xscale("log")
     log_axis(axes)
-    axes.set(xlabel=SETTINGS[name], ylabel=_measure(runs))
+    axes.set(xlabel=_title(name), ylabel=_measure(runs))
     legend(axes, loc="center left", bbox_to_anchor=(1, 0.5))
     return figure
 
@@ -73,7 +73,7 @@ def heat_map(runs: Sequence[Run], across: str, up: str) -> Any:
         axes.plot(column, row, "k*", markersize=12)
     axes.set_xticks(range(len(xs)), map(_label, xs))
     axes.set_yticks(range(len(ys)), map(_label, ys))
-    axes.set(xlabel=SETTINGS[across], ylabel=SETTINGS[up])
+    axes.set(xlabel=_title(across), ylabel=_title(up))
     return figure
 
 
@@ -99,6 +99,10 @@ def _best(runs: Sequence[Run], model: str, fixed: Mapping[str, Any]) -> float:
 
 def _measure(runs: Sequence[Run]) -> str:
     return ERROR if {"reference", "fom"} & set(runs[0]["models"]) else "estimated error"
+
+
+def _title(name: str) -> str:
+    return SETTINGS.get(name, name[1:])
 
 
 def _label(value: Any) -> str:

@@ -27,6 +27,10 @@ class View:
     diagnostics: dict[str, dict[str, np.ndarray]] = field(default_factory=dict)
     outputs: dict[str, dict[str, np.ndarray]] = field(default_factory=dict)
     mesh: str | None = None  # with one, a frame is a whole state
+    t0: float = 0.0
+
+    def time(self, steps: Any) -> Any:
+        return self.t0 + steps * self.dt
 
     @property
     def truth(self) -> str:
@@ -69,6 +73,7 @@ def view_of(result: Result, mesh: str | None = None) -> View:
     settings["mesh"] = mesh = mesh or settings.get("mesh")
     title, tol = result.summary["problem"], settings.get("tol")
     view = View(title, result.fields, result.axes, settings["dt"], tol, mesh=mesh)
+    view.t0 = settings.get("t0", 0.0)
     stored, boxes = {name: result.steps(name) for name in result.models}, cuts(shape, settings)
     is_line = len(shape) == 1 and not mesh
     wanted = frame_steps(max(stored.values(), key=len), is_line) if boxes else []

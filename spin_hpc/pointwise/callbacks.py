@@ -13,8 +13,8 @@ from spin_hpc.pointwise.dual import Dual
 from spin_hpc.pointwise.probes import NotPointwise, NotRepeatable
 
 POINTWISE = (
-    "reach neighbours through the stencil, and compute an array over the grid from the "
-    "coordinates (s.x) instead of capturing it"
+    "reach neighbours through the stencil, and do not capture an array over the grid: compute it "
+    'from the coordinates (s.x), or give it to the Problem as data={"k": array} and read s["k"]'
 )
 # How slices, np.diff, matrices and captured arrays fail when they are given only some points.
 MISFIT = re.compile(

@@ -66,6 +66,7 @@ class Bdf:
     """Nothing here communicates. A reduced step that fails only ends the interval.
 
     `taken` collects the outputs, and `states` what the in-span update is to take if they are kept.
+    `nodes` has each step's time, the nodes of its polynomial, and its state's weights.
     """
 
     def __init__(self, space: GrowingSpace, factor: np.ndarray, state: np.ndarray) -> None:
@@ -82,6 +83,7 @@ class Bdf:
         self.residual: SampledResidual | None = None
         self.taken: list[Step] = []
         self.states: list[np.ndarray] = []
+        self.nodes: list[tuple[float, int, np.ndarray]] = []
         self.count, self._length = 0, 0.0
 
     @property
@@ -149,6 +151,7 @@ class Bdf:
         now.last = Point(trial.when, state, (state - trial.base) / trial.h, claimed)
         now.fresh, now.unreported, self._length = now.fresh + 1, now.unreported + 1, trial.length
         now.stride = max(now.stride, trial.length)
+        self.nodes.append((trial.time, count, self.space.mix @ state))
         now.earned += trial.length / now.stride
         while (time := clock.time(now.index + 1)) <= trial.time:
             output = state if time == trial.time else stepper.at(time, count)
@@ -156,7 +159,7 @@ class Bdf:
             self.taken.append(Step(self.space.mix @ output, budget.current, learned))
             now.index, now.unreported = now.index + 1, 0
         if now.unreported > MOST_STEPS or stepper.forced > MOST_FORCED:
-            raise SolveError(f"the step size has vanished at t = {trial.time:.6g}")
+            raise SolveError(f"the step size has vanished at t = {clock.t0 + trial.time:.6g}")
 
     def forecast(self) -> Point | None:
         """Where the steps would be after half an interval more. They are thrown away."""

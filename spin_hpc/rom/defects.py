@@ -100,7 +100,8 @@ class FullStep:
         is_exact = scheme.is_fixed or stepper.order <= 2
         while True:
             self._trial = trial = stepper.propose(clock, clock.end / 55)
-            where = f"step {scheme.now.index + 1}" if scheme.is_fixed else f"t = {trial.time:.6g}"
+            where = f"t = {clock.t0 + trial.time:.6g}"
+            where = f"step {scheme.now.index + 1}" if scheme.is_fixed else where
             try:
                 with failing_as(f"a full-order step failed at {where}", scheme.is_fixed):
                     space.step(trial.when, trial.base, trial.guess, trial.h, is_exact)

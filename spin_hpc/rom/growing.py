@@ -59,7 +59,7 @@ class GrowingSpace(Space):
         """One field under steady conditions seldom returns to old modes, and passes cost time."""
         method, system = self.method, self.system
         may_return = system.is_coupled or not self.is_steady or self.solver.solves > PATIENCE
-        if may_return or not (self.is_lean and method.max_rank and method.tol):
+        if may_return or method.basis or not (self.is_lean and method.max_rank and method.tol):
             return method.rank
         per_digit = PER_DIGIT + self.solver.operator.costs.query / MODE_COST
         return min(max(round(-math.log10(method.tol) * per_digit), LEAST_CAP), method.rank)

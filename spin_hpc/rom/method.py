@@ -31,6 +31,7 @@ class Method:
     snapshots: Any = None
     scheme: str = "beuler"
     max_rank: int | None = None  # if so, `rank` is the same, and a cap
+    basis: Any = None  # an earlier result, to start from
 
     def __post_init__(self) -> None:
         one_of("model", self.model, REDUCED_MODELS)
@@ -47,6 +48,11 @@ class Method:
                 f"samples ({self.samples}) must be at least the rank ({self.rank}): "
                 "fewer samples than modes leave the reduced step undetermined"
             )
+        if self.basis is not None:
+            if not isinstance(self.basis, str | os.PathLike):
+                raise InputError("basis must be an earlier Solution, or a result file")
+            if not self.adapts_rank or self.snapshots is not None:
+                raise InputError("basis needs tol, and no rank, other query or snapshots")
         if self.tol is not None and positive_number("tol", self.tol) >= 1:
             raise InputError(f"tol is a relative error and must be below 1, not {self.tol!r}")
 
@@ -86,7 +92,7 @@ class Method:
         if self.snapshots is not None:
             is_path = isinstance(self.snapshots, str | os.PathLike)
             values["snapshots"] = os.fspath(self.snapshots) if is_path else "array"
-        return values
+        return values | {"basis": self.basis and os.fspath(self.basis)}
 
 
 OPTIONS = tuple(entry.name for entry in fields(Method) if entry.name != "model")

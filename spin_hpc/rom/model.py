@@ -1,6 +1,7 @@
 """The time loop of the static, baseline and SPIN models: Algorithm 1 of the paper."""
 
 from collections import deque
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -31,13 +32,15 @@ class ReducedModel:
         self.index, self._sum = kept.get("index", 0), kept.get("estimate_sum", 0.0)
         self.largest_rank = kept.get("largest_rank", self.rank)
         self._updates: list[Update] = []
+        self.after_interval: Callable[[], None] = lambda: None  # it may be collective
         self._corrected_at = kept.get("corrected_at", 0)
         self._readout = system.outputs and Readout(self.space, system.outputs)
 
     def _take_interval(self) -> list[Step]:
         """From one correction to the next. Nothing is returned of an interval that is rejected."""
         space, scheme, schedule = self.space, self.scheme, self.schedule
-        plan, failure, scheme.taken = schedule.propose(self.index, self.solves), None, []
+        plan, failure = schedule.propose(self.index, self.solves), None
+        scheme.taken, scheme.nodes = [], []
         try:
             if plan.query:
                 anchor = plan.query.ask(space, scheme)  # one full-order query
@@ -56,6 +59,7 @@ class ReducedModel:
             space.undo(self._updates)
             return []
         space.is_open, self._length = False, plan.length
+        self.after_interval()
         return scheme.taken
 
     def step(self) -> None:
@@ -110,7 +114,14 @@ class ReducedModel:
         return scratch
 
     def outputs(self) -> np.ndarray:
-        return self._readout(self.last.weights) if self._readout else np.zeros(0)
+        """Collective if there are extremes among them, which need the state."""
+        if not (self._readout and (outputs := self.system.outputs)):
+            return np.zeros(0)
+        values, layout = self._readout(self.last.weights), self.system.layout
+        if not outputs.extremes:
+            return values
+        state = self.state(np.empty(self.system.initial.getLocalSize()))
+        return np.append(values, outputs.peaks(state, layout))
 
     def new_diagnostics(self) -> Diagnostics:
         """For a model that has not stepped yet."""

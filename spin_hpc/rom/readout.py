@@ -14,14 +14,16 @@ class Readout:
         level = np.zeros(space.basis.columns.shape[1])
         space.ansatz.to_state(level, clip=False)
         self._level = space.system.comm.allreduce(outputs.share(level))
-        self._table = np.zeros((0, len(outputs.names)))
+        self._table = np.zeros((0, len(self._level)))
         self.refresh()
 
     def refresh(self) -> None:
         space, basis = self._space, self._space.basis
         known = len(self._table) if basis.epoch == self._epoch else 0
         columns = map(space.ansatz.unscaled, basis.columns[known : basis.width])
-        new = np.reshape(list(map(self._outputs.share, columns)), (-1, len(self._level)))
+        new = np.reshape(
+            list(map(self._outputs.share, columns)), (basis.width - known, len(self._level))
+        )
         new = space.system.comm.allreduce(new) if len(new) else new
         self._table, self._epoch = np.vstack([self._table[:known], new]), basis.epoch
 

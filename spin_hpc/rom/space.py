@@ -12,6 +12,7 @@ from spin_hpc.rom.sampled import SampledResidual
 from spin_hpc.rom.sampling import Sampler, Samples
 from spin_hpc.rom.track import Anchor
 from spin_hpc.rom.training import Trained, capacity, new_basis, train
+from spin_hpc.rom.warm import warm_start
 from spin_hpc.runtime.parallel import field_norms, field_ranges
 from spin_hpc.runtime.timing import phases
 from spin_hpc.system import Patch, System
@@ -54,7 +55,11 @@ class Space:
 
     def train(self, count: int) -> Trained:
         with self.phases["training"]:
-            trained = train(self.system, self.method, self.ansatz, self.solver, self._work, count)
+            given = self.system, self.method, self.ansatz
+            if self.method.basis is None:
+                trained = train(*given, self.solver, self._work, count)
+            else:
+                trained = warm_start(*given)
         self.basis, self.mix = trained.basis, np.eye(trained.basis.width)
         return trained
 

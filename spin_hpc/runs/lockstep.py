@@ -192,9 +192,10 @@ class Comparison:
         model, outputs = self.models[name], self.system.outputs
         if isinstance(model, ReducedModel):
             return model.outputs()[: 0 if model.last.failure else None]
-        return (
-            self.system.comm.allreduce(outputs.share(model.state(None))) if outputs else np.zeros(0)
-        )
+        assert outputs is not None
+        state = model.state(None)
+        peaks = outputs.peaks(state, self.system.layout) if outputs.extremes else np.zeros(0)
+        return np.append(self.system.comm.allreduce(outputs.share(state)), peaks)
 
     def _measure(self) -> None:
         for name in filter(self.models.__contains__, self._series):

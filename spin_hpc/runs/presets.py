@@ -37,6 +37,8 @@ def choose_method(problem: Description, model: str, **options: Any) -> Method:
         defaults |= DEFECT | {"samples": PRESETS["robust"]["samples"]}
         if "rank" not in given:
             defaults["rank"] = whole_number("max_rank", given.setdefault("max_rank", MAX_RANK))
+    elif model == "static":
+        given.pop("basis", None)
     return Method(model=model, **(defaults | given))
 
 

@@ -3,7 +3,7 @@
 import dataclasses
 import tempfile
 from collections.abc import Mapping
-from contextlib import closing
+from contextlib import ExitStack, closing
 from typing import Any
 
 import numpy as np
@@ -23,11 +23,18 @@ def simulate(
     methods: Mapping[str, Choice],
     diagnose: bool = False,
     recording: Any = None,
+    new_writer: Any = None,
 ) -> dict[str, Any]:
-    """A whole run, and its summary. Collective."""
-    with closing(Comparison(system, methods, diagnose, recording=recording)) as run:
+    """A whole run, and its summary. `new_writer(run)` gives a `ResultWriter`. Collective."""
+    with ExitStack() as stack:
+        run = stack.enter_context(closing(Comparison(system, methods, diagnose, None, recording)))
+        writer = new_writer and stack.enter_context(closing(new_writer(run)))
         while run.index < system.clock.steps and run.models:
             run.step()
+            if writer:
+                writer.record()
+        if writer:
+            writer.commit()
         return run.summary()
 
 
@@ -95,16 +102,22 @@ class Study:
             self._recordings[name, settings] = Recording(self.system, name, settings, self._folder)
         return self._recordings[name, settings]
 
-    def summary(self, methods: Mapping[str, Choice], diagnose: bool = False) -> dict[str, Any]:
-        """Collective."""
+    def summary(
+        self, methods: Mapping[str, Choice], diagnose: bool = False, new_writer: Any = None
+    ) -> dict[str, Any]:
+        """Collective. The writer is for SPIN's run."""
         truth = [(name, methods[name]) for name in FULL_MODELS if name in methods][:1]
         reports = {}
         for name, method in methods.items():
-            single = self._single(name, method, tuple(truth), diagnose)
+            single = self._single(
+                name, method, tuple(truth), diagnose, name == "spin" and new_writer
+            )
             reports[name] = single["models"][name]
         return single | {"settings": describe(self.system, methods), "models": reports}
 
-    def _single(self, name: str, method: Choice, truth: tuple, diagnose: bool) -> dict[str, Any]:
+    def _single(
+        self, name: str, method: Choice, truth: tuple, diagnose: bool, new_writer: Any
+    ) -> dict[str, Any]:
         if (name, method) in truth:
             return self.recording(name, method).summary
         effective = method
@@ -115,5 +128,5 @@ class Study:
         if (key := (effective, truth, diagnose)) not in self._summaries:
             recording = self.recording(*truth[0]) if truth else None
             methods = dict(truth) | {name: method}
-            self._summaries[key] = simulate(self.system, methods, diagnose, recording)
+            self._summaries[key] = simulate(self.system, methods, diagnose, recording, new_writer)
         return self._summaries[key]

@@ -10,12 +10,16 @@ SWEPT = ("nx", "initial", "rank", "interval", "gamma_in", "gamma_out")
 
 
 def setting(run: Run, name: str) -> Any:
+    """A parameter's name has = in front."""
+    if name[0] == "=":
+        return run["settings"]["parameters"][name[1:]]
     value = run["nx"] if name == "nx" else run["settings"].get(name)
     return tuple(value) if isinstance(value, list) else value
 
 
 def varied(runs: Sequence[Run]) -> list[str]:
-    return [name for name in SWEPT if len({setting(run, name) for run in runs}) > 1]
+    names = (*SWEPT, *(f"={name}" for name in runs[0]["settings"]["parameters"]))
+    return [name for name in names if len({setting(run, name) for run in runs}) > 1]
 
 
 def score(run: Run, model: str) -> float:

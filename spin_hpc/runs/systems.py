@@ -17,13 +17,15 @@ from spin_hpc.runtime.parallel import Comm
 from spin_hpc.system import System
 
 
-def lay_out(problem: Description, comm: Comm, saved: Mapping[str, Any] | None = None) -> System:
-    """`saved` holds what `System.save` returned."""
+def lay_out(
+    problem: Description, comm: Comm, saved: Mapping[str, Any] | None = None, read: Any = None
+) -> System:
+    """`saved` holds what `System.save` returned, and `read` is the checkpoint's."""
     if isinstance(problem, MatrixProblem):
         return MatrixSystem(problem, comm, saved)
     if not isinstance(problem, Problem):
         raise InputError(f"a {type(problem).__name__} is neither a Problem nor a MatrixProblem")
-    return BoxSystem(problem, comm, saved["stiffness"] if saved else None)
+    return BoxSystem(problem, comm, saved["stiffness"] if saved else None, read)
 
 
 def check_laid_out(system: System, models: Mapping[str, Choice]) -> None:

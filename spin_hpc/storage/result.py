@@ -101,32 +101,43 @@ def state_reader(result: Result, model: str, step: int | None) -> Callable[[tupl
         raise InputError(f"{store.path} has no state of {model} at step {step}; it has {stored}")
     row = len(steps) - 1 if step is None else steps.index(step)
     with store.reading():
-        is_whole = "coordinates" not in group
-        weights = {row: 1.0} if is_whole else dict(enumerate(vector_weights(group, row)))
-    bounds = Bounds(result.settings.get("bounds", {}), result.fields)
+        if "coordinates" not in group:
+            return combination(result, model, {row: 1.0})
+        bases, coordinates = (group[name][row : row + 1] for name in ("basis", "coordinates"))
+        weights = vector_weights(group, bases, coordinates)[0]
+    return combination(result, model, dict(enumerate(weights)))
+
+
+def combination(
+    result: Result, model: str, weights: dict[int, float], is_state: bool = True
+) -> Callable[[tuple], np.ndarray]:
+    """The same for a sum of stored vectors. A state has the reference and the bounds too."""
+    group, store = result._group(model), result._store
+    bounds = Bounds(result.settings.get("bounds", {}) if is_state else {}, result.fields)
 
     def read(box: tuple) -> np.ndarray:
         with store.reading():
             shape = [len(axis[part]) for axis, part in zip(result.axes[::-1], box)]
-            total = np.zeros((*shape, len(result.fields)))
-            if "reference" in group:
+            total, vectors = np.zeros((*shape, len(result.fields))), group["vectors"]
+            if is_state and "reference" in group:
                 total += group["reference"][box if group["reference"].ndim > 1 else ()]
             for number, weight in weights.items():
                 if weight:
-                    total += weight * group["vectors"][(number, *box)]
+                    total += weight * vectors[(number, *box)]
             bounds.clip(total)
             return total
 
     return read
 
 
-def vector_weights(group: Any, row: int) -> np.ndarray:
-    """A state as a combination of the stored vectors, by unwinding the changes of basis."""
-    last = group["basis"][row]
-    counts, rotations = group["counts"][: last + 1], group["rotations"][: last + 1]
+def vector_weights(group: Any, bases: np.ndarray, coordinates: np.ndarray) -> np.ndarray:
+    """States as rows of weights for the stored vectors, by unwinding the changes of basis."""
+    counts, rotations = (group[name][: bases.max() + 1] for name in ("counts", "rotations"))
     ends = np.cumsum(counts[:, 1])
-    weights, local = np.zeros(ends[-1]), group["coordinates"][row]
-    for (kept, new), end, rotation in zip(counts[::-1], ends[::-1], rotations[::-1]):
-        weights[end - new : end] = local[kept : kept + new]
-        local = rotation[:, :kept] @ local[:kept]
+    weights, local = np.zeros((len(bases), ends[-1])), np.zeros(coordinates.shape)
+    for number in reversed(range(len(counts))):
+        (kept, new), end = counts[number], ends[number]
+        local[bases == number] = coordinates[bases == number]
+        weights[:, end - new : end] = local[:, kept : kept + new]
+        local = local[:, :kept] @ rotations[number, :, :kept].T
     return weights

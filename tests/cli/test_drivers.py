@@ -10,11 +10,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support import ENVIRONMENT, ROOT, cli, cli_json, driver, launch
+from support import ENVIRONMENT, cli, cli_json, driver, launch, python_block
 
 import spin_hpc
-from spin_hpc.cli import progress
 from spin_hpc.cli.launch import split_options
+from spin_hpc.runtime import progress
 
 BAD = {
     "--stpes 5": "did you mean --steps",
@@ -166,7 +166,7 @@ def test_progress_is_a_bar_or_a_few_lines(terminal, capsys, monkeypatch):
 
 def test_a_terminal_is_seen_through_mpiexec():
     outer, inner = pty.openpty()
-    code = "from spin_hpc.cli.progress import has_terminal; print(has_terminal())"
+    code = "from spin_hpc.runtime.progress import has_terminal; print(has_terminal())"
     command = ["mpiexec", "-n", "1", sys.executable, "-c", code]
     seen = [
         subprocess.run(
@@ -207,10 +207,6 @@ def test_figures(line, figures, folder):
 def test_a_broken_problem_file(text, cause, folder, capsys):
     Path("mine.py").write_text(text)
     assert cli("run mine.py") == 2 and cause in capsys.readouterr().err
-
-
-def python_block(page):
-    return re.search(r"```python\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL)[1]
 
 
 def test_the_readme_s_program():

@@ -56,7 +56,7 @@ def test_backward_euler_and_its_reduced_models(comm):
         assert outputs == pytest.approx(states @ OUTPUTS.T, abs=1e-12)
 
 
-@pytest.mark.parallel(1, 3)
+@pytest.mark.parallel(1, slow=[3])
 @pytest.mark.parametrize(
     "model, tol",
     [("spin", 1e-4), ("spin", 1e-6), pytest.param("reference", 3e-7, marks=pytest.mark.slow)],

@@ -92,7 +92,7 @@ WRITERS = {
 }
 
 
-@pytest.mark.parallel(1, 3)
+@pytest.mark.parallel(1, slow=[3])
 @pytest.mark.parametrize("name", WRITERS)
 def test_stored_matrices_run_without_python(name, folder, comm):
     if comm.rank == 0:
@@ -207,7 +207,7 @@ def test_the_final_time_and_the_inputs_are_never_guessed(folder, capsys):
 )
 def test_tables_of_inputs(text, encoding, folder):
     Path("w.csv").write_bytes(text.encode(encoding))
-    assert read_inputs("w.csv", 2, 1).tolist() == [[0, 1, 2.5], [0.5, 3, 4], [1, 5, 6]]
+    assert read_inputs("w.csv", 2, (0, 1)).tolist() == [[0, 1, 2.5], [0.5, 3, 4], [1, 5, 6]]
 
 
 @pytest.mark.parametrize(
@@ -221,12 +221,12 @@ def test_tables_of_inputs(text, encoding, folder):
 def test_tables_that_do_not_fit(text, words, folder):
     Path("w.csv").write_text(text)
     with pytest.raises(InputError, match=words):
-        read_inputs("w.csv", 2, 1)
+        read_inputs("w.csv", 2, (0, 1))
 
 
 def test_a_table_s_brief_pulse_and_its_jump_deliver_their_heat(folder):
     rows = [[0, 0], [0.7, 0], [0.701, 1000], [0.702, 0], [1.5, 0], [1.5, 2], [2, 2]]
-    assert sharp_times(np.array(rows), 2) == [0.7, 0.701, 0.702, 1.5]
+    assert sharp_times(np.array(rows), (0, 2)) == [0.7, 0.701, 0.702, 1.5]
     np.savetxt("w.txt", rows)
     with Rom(rod(loads=X == 1, signal="w.txt", initial=0), tol=1e-5) as rom:
         rom.step(20)

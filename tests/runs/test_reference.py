@@ -30,7 +30,7 @@ def test_lines(name, dim, nx):
     check(name, dim, nx)
 
 
-@pytest.mark.parallel(2)
+@pytest.mark.parallel(1, slow=[2])
 @pytest.mark.parametrize("name, dim, nx", QUICK)
 def test_other_equations_and_dimensions(name, dim, nx):
     check(name, dim, nx)

@@ -15,8 +15,8 @@ class Rom:
     """A static, baseline or SPIN model of a problem, trained and at step 0.
 
     `options` are the command line's: preset, rank, samples, sampling, query, interval, gamma_in,
-    gamma_out, train, tol, snapshots, scheme, max_rank and t_end. Under the adaptive scheme a step
-    leads to the next output time. All ranks of `comm` make every call together.
+    gamma_out, train, tol, snapshots, scheme, max_rank, basis and t_end. Under the adaptive scheme
+    a step leads to the next output time. All ranks of `comm` make every call together.
     Use it in a ``with`` block, or `close` it.
     """
 
@@ -65,7 +65,7 @@ class Rom:
 
     @property
     def time(self) -> float:
-        return self.index * self._system.clock.dt
+        return self._system.clock.t0 + self.index * self._system.clock.dt
 
     @property
     def estimated_error(self) -> float:

@@ -13,7 +13,7 @@ BAR_EVERY, FIRST_LINE, LINE_EVERY = 0.2, 10.0, 300.0  # seconds
 
 def has_terminal() -> bool:
     """mpiexec gives its ranks pipes, so under it the launcher's own standard error decides."""
-    if sys.stderr.isatty():
+    if sys.stderr.isatty() or "ipykernel" in sys.modules:  # a notebook redraws lines too
         return True
     process = Path("/proc", str(os.getppid()))
     try:

@@ -1,0 +1,1 @@
+"""What a Python program calls: `solve`, or a `Rom` for its own time loop."""

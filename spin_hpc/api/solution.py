@@ -1,0 +1,203 @@
+"""An equation and a tolerance in, the solution out."""
+
+from __future__ import annotations
+
+import os
+import shutil
+import tempfile
+import warnings
+import weakref
+from collections.abc import Sequence
+from contextlib import ExitStack, closing
+from typing import Any
+
+import numpy as np
+
+from spin_hpc.description import Description, with_horizon
+from spin_hpc.errors import InputError, SolveError, SpinWarning, finite_number
+from spin_hpc.runs.presets import TOL, choose_method
+from spin_hpc.runtime.layout import AXES, coordinates
+from spin_hpc.runtime.parallel import on_root
+from spin_hpc.runtime.progress import Progress
+from spin_hpc.storage import paths
+from spin_hpc.storage.result import Result
+from spin_hpc.storage.trajectory import time_reader
+
+MODEL = "spin"
+
+
+def solve(
+    problem: Description,
+    tol: float = TOL,
+    *,
+    basis: Solution | str | os.PathLike[str] | None = None,
+    comm: Any = None,
+    progress: bool = True,
+    **options: Any,
+) -> Solution:
+    """Run SPIN to the end, within the relative error `tol`. All ranks of `comm` call it together.
+
+    `basis` is an earlier solution or result file on the same grid, to start from what that has
+    learnt. `options` are those of `Rom`, such as t_end, scheme and max_rank.
+    """
+    from spin_hpc.files.writer import ResultWriter  # these start PETSc
+    from spin_hpc.runs.lockstep import Comparison
+    from spin_hpc.runs.systems import check_laid_out, check_size, lay_out
+    from spin_hpc.runtime.petsc import MPI
+
+    if not isinstance(problem, Description):
+        raise InputError(f"solve takes a Problem or a MatrixProblem, not {type(problem).__name__}")
+    comm = MPI.COMM_WORLD if comm is None else comm
+    if (t_end := options.pop("t_end", None)) is not None:
+        problem = with_horizon(problem, t_end=t_end)
+    methods = {MODEL: choose_method(problem, MODEL, tol=tol, basis=basis, **options)}
+    check_size(problem, methods, comm)
+    with ExitStack() as files, closing(lay_out(problem, comm)) as system:
+        check_laid_out(system, methods)
+        folder = on_root(comm, lambda: files.enter_context(tempfile.TemporaryDirectory()))
+        path = os.path.join(folder, "solution.h5")
+        with (
+            closing(Comparison(system, methods)) as run,
+            closing(ResultWriter(path, run, 0, is_dense=True)) as writer,
+            closing(Progress("step", 0, problem.steps, progress and comm.rank == 0)) as bar,
+        ):
+            while run.index < problem.steps and run.models:
+                run.step()
+                writer.record()
+                bar.update(run.index)
+            summary, outputs = run.summary(), run.outputs().get(MODEL)
+            if failure := run.tallies[MODEL].failure:
+                raise SolveError(failure)
+            writer.commit()
+        solution = Solution(path, files, system.layout, summary, comm.bcast(outputs))
+    if tol and solution.estimated_error > tol and comm.rank == 0:
+        text = f"the estimated error, {solution.estimated_error:.1e}, is above tol = {tol:g}"
+        warnings.warn(f"{text}: try a higher max_rank, or a smaller tol", SpinWarning, 2)
+    return solution
+
+
+class Solution:
+    """What `solve` returns. All ranks call its methods together.
+
+    Its states wait in a temporary result file, until it is closed or no longer used.
+
+    Attributes:
+        times: the output times.
+        axes: the coordinates of the points along x, y, z; for matrices, the unknowns' numbers.
+        outputs: the probes or outputs by name, each at `times`.
+        estimated_error, linear_solves, fom_solves, reduced_steps, largest_rank, seconds.
+        summary: all this and the settings, as in the JSON summary.
+    """
+
+    def __init__(
+        self, path: str, files: ExitStack, layout: Any, summary: dict[str, Any], outputs: Any
+    ) -> None:
+        self._path, self._layout, self.summary = path, layout, summary
+        self._result: Any = files.enter_context(Result(path)) if layout.comm.rank == 0 else None
+        self._cleaner = weakref.finalize(self, files.pop_all().close)
+        self._settings = settings = summary["settings"]
+        self.times = settings.get("t0", 0.0) + settings["dt"] * np.arange(summary["steps"] + 1)
+        self.axes, report = coordinates(layout.axes), summary["models"][MODEL]
+        self.outputs = dict(zip(settings["outputs"], outputs.T)) if "outputs" in settings else {}
+        self.estimated_error: float = report["estimated_error"]
+        self.linear_solves: int = report["linear_solves"]
+        self.fom_solves: int = report["fom_solves"]
+        self.reduced_steps: int = report["reduced_steps"]
+        self.largest_rank: int = report["largest_rank"]
+        self.seconds: float = report["seconds"]
+
+    def __enter__(self) -> Solution:
+        return self
+
+    def __exit__(self, *exception: Any) -> None:
+        self.close()
+
+    def __fspath__(self) -> str:
+        """So it can stand wherever a result file can."""
+        self._require_open()
+        return self._path
+
+    def __repr__(self) -> str:
+        return (
+            f"<Solution of {self.summary['problem']} to t = {self.times[-1]:g}: estimated error "
+            f"{self.estimated_error:.1e}, {self.linear_solves} solves, {self.seconds:.2f} s>"
+        )
+
+    def close(self) -> None:
+        self._cleaner()
+
+    @property
+    def local_x(self) -> tuple[np.ndarray, ...]:
+        """The coordinates of this rank's points, each shaped like a field of a `local` state."""
+        return self._layout.positions()
+
+    def state(self, t: float | None = None, *, local: bool = False) -> dict[str, np.ndarray]:
+        """The fields by name, indexed [z, y, x], at any time of the run or else at its end.
+
+        Every rank gets them whole, or with `local` only its own block.
+        """
+        self._require_open()
+        layout, (first, last) = self._layout, self.times[[0, -1]]
+        time = last if t is None else finite_number("t", t)
+        if not -1e-9 <= (time - first) / (last - first) <= 1 + 1e-9:
+            raise InputError(f"t = {time:g} is outside the run, from {first:g} to {last:g}")
+        read = self._result and time_reader(self._result, MODEL, time - first)
+        if local:
+            layout.scatter(read, values := np.empty(layout.local_points * layout.fields))
+            block = layout.users_block(values)
+        else:
+            block = on_root(layout.comm, lambda: read(tuple(slice(None) for _ in self.axes)))
+        return {name: block[..., at] for at, name in enumerate(self._settings["fields"])}
+
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """As a result file, for `Result`, `basis`, and ``spin-hpc plot`` and ``export``."""
+        source, target = os.fspath(self), os.fspath(path)
+
+        def copy() -> None:
+            if os.path.exists(target) and not overwrite:
+                raise InputError(f"{target} exists: give another name, or overwrite=True")
+            with paths.whole_file(target) as name:
+                shutil.copyfile(source, name)
+
+        on_root(self._layout.comm, copy)
+
+    def plot(self, folder: str | os.PathLike[str] | None = None) -> dict[str, Any]:
+        """Matplotlib figures by name, on rank 0, which a notebook shows. PNGs go into `folder`."""
+        from spin_hpc.plots.run import run_figures
+        from spin_hpc.plots.style import Figures
+        from spin_hpc.plots.view import view_of
+
+        self._require_open()
+        figures = Figures()
+
+        def draw() -> None:
+            figures.update(run_figures(view_of(self._result)))
+            if folder is not None:
+                paths.check_folder("the folder", os.fspath(folder))
+                figures.save(os.fspath(folder))
+
+        on_root(self._layout.comm, draw)
+        return figures
+
+    def to_xarray(self, times: Sequence[float] | None = None) -> Any:
+        """A Dataset of the fields over (t, z, y, x): at these times, or else with the outputs."""
+        if self._settings.get("kind") == "matrices":
+            raise InputError("to_xarray needs a grid: for matrices, use state and outputs")
+        try:
+            import xarray
+        except ImportError:
+            raise InputError("to_xarray needs the package xarray: pip install xarray") from None
+        at = self.times if times is None else np.atleast_1d(times)
+        states, axes = [self.state(t) for t in at.tolist()], dict(zip(AXES, self.axes))
+        tables: dict[str, tuple] = {
+            name: (("t", *reversed(axes)), np.array([state[name] for state in states]))
+            for name in self._settings["fields"]
+        }
+        if times is None:
+            tables |= {name: ("t", values) for name, values in self.outputs.items()}
+        facts = {"problem": self.summary["problem"], "estimated_error": self.estimated_error}
+        return xarray.Dataset(tables, {"t": at} | axes, facts | self._settings["parameters"])
+
+    def _require_open(self) -> None:
+        if not self._cleaner.alive:
+            raise InputError("this Solution is closed")

@@ -1,0 +1,138 @@
+"""What lies beyond a wall: ghost cells that mirror the cells inside it.
+
+A ghost and its mirror lie a distance d on either side. Their mean is the wall's value, and their
+difference over 2 d its normal derivative, so a u + b ∂u/∂n = value gives the ghost.
+"""
+
+import inspect
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from spin_hpc.errors import InputError, ProblemError
+from spin_hpc.grid.geometry import Geometry
+from spin_hpc.grid.problem import Robin
+from spin_hpc.pointwise.callbacks import as_values, call, describe
+
+MOST_ITERATIONS = 60
+
+
+def reads_wall(function: Any) -> bool:
+    """Whether it needs a third argument, the field's value on the wall."""
+    try:
+        inspect.signature(function).bind(0, 0)
+    except TypeError:
+        return callable(function)
+    except ValueError:  # it has no signature
+        pass
+    return False
+
+
+def wall_functions(geometry: Geometry) -> Iterator[tuple[int, int, int, Callable[..., Any]]]:
+    """The user's, each with its field, axis and end."""
+    for place, wall in geometry.walls.items():
+        yield from ((*place, part) for part in vars(wall).values() if callable(part))
+
+
+@dataclass
+class Mirror:
+    """The points `outside` one wall, at the distances `d` from it, and their places `x` on it."""
+
+    wall: Robin
+    outside: np.ndarray
+    d: np.ndarray
+    x: tuple[np.ndarray, ...]
+
+    def __post_init__(self) -> None:
+        self._reads_wall = reads_wall(self.wall.value)
+        self.is_affine = not (self._reads_wall or callable(self.wall.a) or callable(self.wall.b))
+
+    def value(self, part: Any, time: float, *level: np.ndarray) -> Any:
+        if not callable(part):
+            return part
+        return as_values(part, call(part, self.x, time, *level), self.d.shape, finite=not level)
+
+    def ghosts(self, inside: np.ndarray, time: float) -> tuple[np.ndarray, np.ndarray]:
+        """And their slopes against the mirrors. Newton's method finds the wall's own value."""
+        a, b = self.value(self.wall.a, time), self.value(self.wall.b, time)
+        given: Any = self.wall.value
+        both = a + b / self.d
+        if not self._reads_wall:
+            rise = (self.value(given, time) - a * inside) / both
+            return inside + 2 * rise, 1 - 2 * a / both + 0 * inside
+        rise = np.zeros(len(inside))  # from the mirror to the wall
+        for _ in range(MOST_ITERATIONS):
+            level = inside + rise
+            excess = a * inside + both * rise - self.value(given, time, level)
+            size = abs(level) + abs(inside)
+            step = 1e-7 * np.where(size, size, abs(excess / both)) + 1e-300
+            above, below = (self.value(given, time, level + side * step) for side in (1, -1))
+            pull = np.nan_to_num((above - below) / (2 * step))
+            rise = rise - (update := excess / (both - pull))
+            if not (abs(update) > 1e-6 * abs(rise) + 1e-15 * size).any():
+                return inside + 2 * rise, 1 + 2 * (pull - a) / (both - pull)
+        raise ProblemError(f"no value on the wall meets {describe(given)} at t = {time:.6g}")
+
+
+class Reflection:
+    """One field at points that may lie outside. Along periodic axes `source` is left unwrapped.
+
+    If it `is_affine`, value = sign * (value at source) + offset(t). Else the sign is 1 and the
+    offset 0, and `beyond` does the work.
+    """
+
+    def __init__(self, geometry: Geometry, field: int, index: np.ndarray) -> None:
+        self.source, self._when = index.copy(), geometry.clock.absolute
+        walls = (place for place in geometry.walls if place[0] == field)
+        self._mirrors = [mirror for place in walls if (mirror := self._mirror(geometry, *place))]
+        self.is_affine = all(mirror.is_affine for mirror in self._mirrors)
+        self.sign, self._constant = np.ones(index.shape[1]), np.zeros(index.shape[1])
+        self._varying: list[tuple[Mirror, np.ndarray]] = []
+        for mirror in self._mirrors * self.is_affine:
+            wall: Any = mirror.wall
+            if not (both := wall.b + wall.a * mirror.d).all():
+                raise InputError("boundaries: Robin's b is -a times half a cell, which is singular")
+            factor = self.sign[mirror.outside] * (2 * mirror.d / both)
+            self.sign[mirror.outside] *= (wall.b - wall.a * mirror.d) / both
+            if callable(wall.value):
+                self._varying.append((mirror, factor))
+            else:
+                self._constant[mirror.outside] += factor * wall.value
+
+    def _mirror(self, geometry: Geometry, field: int, axis: int, end: int) -> Mirror | None:
+        along, face = self.source[axis], end * geometry.shape[axis]
+        outside = np.flatnonzero(along >= face if end else along < 0)
+        if outside.size == 0:
+            return None
+        d = abs(along[outside] - face + 0.5) * geometry.spacing[axis]
+        along[outside] = 2 * face - 1 - along[outside]
+        x = []
+        for a, index in enumerate(self.source[:, outside]):
+            wrapped = index if geometry.bounded[a] else index % geometry.shape[a]
+            ends = geometry.face(a, 0), geometry.face(a, 1)
+            x.append(np.clip(geometry.position(a, wrapped), *ends))
+        x[axis] = np.full(outside.size, geometry.face(axis, end))
+        return Mirror(geometry.walls[field, axis, end], outside, d, tuple(x))
+
+    @property
+    def is_steady(self) -> bool:
+        """Whether the offset is."""
+        return not self._varying
+
+    def offset(self, time: float) -> np.ndarray:
+        offset = self._constant.copy()
+        for mirror, factor in self._varying:
+            offset[mirror.outside] += factor * mirror.value(mirror.wall.value, self._when(time))
+        return offset
+
+    def beyond(self, sources: np.ndarray, time: float) -> tuple[np.ndarray, np.ndarray]:
+        """The values from those at `source`, and their slopes against them."""
+        if self.is_affine:
+            return self.sign * sources + self.offset(time), self.sign
+        values, slopes = sources.copy(), np.ones(len(sources))
+        for mirror in reversed(self._mirrors):
+            values[mirror.outside], slope = mirror.ghosts(values[mirror.outside], self._when(time))
+            slopes[mirror.outside] *= slope
+        return values, slopes
