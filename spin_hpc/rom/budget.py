@@ -17,6 +17,7 @@ LEAST_COUPLING, LEAST_RETENTION = 0.3, 0.02
 # Growth saturates, and the later the smaller the error: of each e-fold, so much counts per digit.
 PER_DIGIT, MOST_FOLDS = 0.08, 9.0
 LEADING = 0.22  # the same for the leading modes, per digit beyond the third
+PATTERN = 0.35  # the least for coupled fields, whose seed may be far smaller than their level
 AMPLIFIED = 1.5  # times all the errors made, that a capped basis may carry
 TARGET = 0.65  # of the tolerance, for the mean of the estimates
 PEAK, LATE = 2.5, 2.0  # the most for one state's error, in tolerances; for a late one's discount
@@ -35,6 +36,7 @@ class Budget:
     fade: float = 0.0
     coupling: float = 1.0
     growth: float = 1.0
+    foreseen: float = 1.0  # the largest that the equation's own instability has given
     decay: float = 0.0  # the mean of asinh(rate × horizon)
     recent: list[float] = field(default_factory=list)  # rates
     queries: int = 0
@@ -70,8 +72,9 @@ class Budget:
         digits = -math.log10(self.tol)
         weight = LEADING * (digits - 3)
         if self.is_coupled:  # then the queries seldom agree, and this is all that there is
-            weight = max(weight, PER_DIGIT * digits)
-        self.growth = max(self.growth, math.exp(min(weight, 1) * min(folds, MOST_FOLDS)))
+            weight = max(weight, PER_DIGIT * digits, PATTERN)
+        growth = math.exp(min(weight, 1) * min(folds, MOST_FOLDS))
+        self.growth, self.foreseen = max(self.growth, growth), max(self.foreseen, growth)
 
     def for_interval(self, length: float, horizon: float) -> float:
         """The error that may stand after so long in one basis."""
@@ -91,7 +94,7 @@ class Budget:
         """Cut to the cap's modes, coupled fields can show a growth that they do not have."""
         if not (self.is_coupled and self.was_capped):
             return 1.0
-        return max(AMPLIFIED * (self.made + self.injected) - self.dropped, 0)
+        return max(AMPLIFIED * self.foreseen * (self.made + self.injected) - self.dropped, 0)
 
     def note_step(self, length: float, error: float, left: float, horizon: float) -> None:
         self.steps, self.made = self.steps + 1, self.made + error
