@@ -43,7 +43,7 @@ problem = Problem(
     probes={"fast core": (0.3, 0.55), "slow core": (0.7, 0.35), "mean": "mean"},
     nx=(160, 160),
     dt=0.004,
-    steps=1500,
+    steps=1000,
 )
 
 if __name__ == "__main__":

@@ -7,6 +7,7 @@ from spin_hpc.fom.solver import Solver, blaming_options
 from spin_hpc.runtime.petsc import Vec
 
 AGE, DRIFT = 3, 2.0  # the solves and the change of step that a matrix serves, if it is cheap
+SHORT, LONG = 0.9, 1.3  # of the step that is asked for
 
 
 class RoughSolver:
@@ -24,11 +25,16 @@ class RoughSolver:
         if self.state:
             self.state.destroy()
 
-    def step_for(self, h: float) -> float:
-        """The step to solve with, in place of this one."""
+    def step_for(self, h: float, is_fixed: bool) -> float:
+        """The step to solve with, in place of this one.
+
+        After an inexact solve with a shorter one, backward Euler's errors outlast the estimate.
+        So under that scheme it errs on the long side.
+        """
         setup = self._solver.operator.costs.setup
-        is_near = max(h, self._h) < (DRIFT + setup / 4) * min(h, self._h)
-        return self._h if is_near and not self._is_worn() else h
+        most = DRIFT + setup / 4
+        least, fresh = (SHORT, LONG) if is_fixed and self._is_lean and setup else (1 / most, 1)
+        return self._h if least * h < self._h < most * h and not self._is_worn() else fresh * h
 
     def residual(
         self, previous: Vec, state: Vec, time: float, h: float, out: Vec, solve: bool

@@ -31,6 +31,7 @@ HALF, KEEP = 0.5, 0.75  # a forecast's length: of the last interval, and at leas
 LOOSE = 30.0  # times the tolerance, for the steps of a forecast
 ASTRAY = 0.03  # of the state; a forecast with more defect than this says nothing
 STALLED = 200  # steps that together are no longer than two earlier ones end the interval
+NOISY = 0.5  # of the rates' round-off shows as a step's error, however short the step
 KINK = 0.3  # of an interval's allowance, that the steps after a change of basis may be off by
 
 
@@ -116,7 +117,8 @@ class Bdf:
                 defect = now.defect + left * (trial.length / trial.h)
                 defect /= 1 + now.budget.fade * trial.length
                 outside = now.budget.coupling * norm(defect) + self._beyond_bounds(state)
-                if not outside <= self.allowance(trial.time) * self.size(state):
+                allowed = self.allowance(trial.time) + self._round_off(trial.time)
+                if not outside <= allowed * self.size(state):
                     now.is_over = True
                     return
                 is_switched = system.has_switched(self.time, trial.time)
@@ -235,6 +237,7 @@ class Bdf:
         while True:
             trial = stepper.propose(clock, longest)
             allowed = budget.for_step(trial.length, clock.end, is_full=False)
+            allowed += min(NOISY * residual.noise_rate * trial.length, 0.01 * budget.tol)
             self.count += 1
             wanted = max(trial.length, AIM * now.reach)
             if not wanted / STALE < now.aim_step < wanted * STALE:
@@ -267,6 +270,13 @@ class Bdf:
                     stepper.forced = 0
                     return None
                 return trial, state, residual.scaled(left), self._chord.respond(source)
+
+    def _round_off(self, time: float) -> float:
+        """What it adds to an interval's defect. No query mends that, but the estimate shows it."""
+        assert self.residual is not None
+        budget, length = self.now.budget, time - self.now.began
+        rate = budget.coupling * self.residual.noise_rate
+        return min(rate * length / (1 + budget.fade * length / 2), budget.tol)
 
     def _beyond_bounds(self, state: np.ndarray) -> float:
         return self.residual.outside(state) / self.residual.unit if self.residual else 0.0

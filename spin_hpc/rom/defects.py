@@ -34,7 +34,7 @@ class Defect:
                 scheme.resample()
             self.point, scheme.count = space.system.comm.bcast((scheme.forecast(), scheme.count))
         if (point := self.point) and not self.seen:
-            h = space.rough.step_for(_reach(scheme, point))
+            h = space.rough.step_for(_reach(scheme, point), scheme.is_fixed)
             defect, state = space.defect(point, h, solve=True), scheme.now.stepper.states[0]
             if FAINT * h * defect > norm(state) > 0 and point.rate.any():
                 # Either a source dwarfs the state, or the forecast is near a pole of the equation.

@@ -22,7 +22,7 @@ from spin_hpc.system import System
 LEAN = 30_000  # unknowns, from which on a query's seconds count for more than its quality
 # A cap's modes per digit of tol, and one more for each MODE_COST passes that a query costs.
 PER_DIGIT, MODE_COST, LEAST_CAP = 3.5, 200.0, 20
-PATIENCE = 80  # solves, after which the whole rank is allowed
+PATIENCE, HUGE = 80, 4e6  # solves, after which the whole rank is allowed; unless memory counts more
 PER_MODE = 8  # samples
 SPOTS, MOST_SPOTS = 8, 64  # points that are sampled after a defect went unseen; in all
 
@@ -58,7 +58,8 @@ class GrowingSpace(Space):
     def cap(self) -> int:
         """One field under steady conditions seldom returns to old modes, and passes cost time."""
         method, system = self.method, self.system
-        may_return = system.is_coupled or not self.is_steady or self.solver.solves > PATIENCE
+        is_slow = self.solver.solves > PATIENCE and system.layout.points < HUGE
+        may_return = system.is_coupled or not self.is_steady or is_slow
         if may_return or method.basis or not (self.is_lean and method.max_rank and method.tol):
             return method.rank
         per_digit = PER_DIGIT + self.solver.operator.costs.query / MODE_COST

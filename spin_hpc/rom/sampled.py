@@ -55,6 +55,11 @@ class SampledResidual:
         """The relative round-off of the residual, which grows with the stiffness."""
         return min(2e-16 * (1 + self._dt * self.patch.stiffness), NOISIEST)
 
+    @property
+    def noise_rate(self) -> float:
+        """That of the rates, relative to the state."""
+        return 2e-16 * self.patch.stiffness
+
     def begin_step(self, previous: np.ndarray, time: float, dt: float) -> None:
         self._previous, self._time, self._dt = previous, time, dt
 

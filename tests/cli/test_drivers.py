@@ -209,8 +209,13 @@ def test_a_broken_problem_file(text, cause, folder, capsys):
     assert cli("run mine.py") == 2 and cause in capsys.readouterr().err
 
 
-def test_the_readme_s_program():
-    done = launch(2, [sys.executable, "-c", python_block("README.md")])
+def test_the_readme_s_program_is_the_example():
+    assert python_block("README.md") in (ROOT / "examples" / "cooled_plate.py").read_text("utf-8")
+
+
+def test_the_manual_s_programs(folder):
+    blocks = (python_block("docs/solve.md", number) for number in range(3))
+    done = launch(2, [sys.executable, "-c", "".join(blocks)])
     assert done.returncode == 0, done.stderr
     peaks = [float(peak) for peak in re.findall(r"t = 0.5: peak ([\d.]+)", done.stdout)]
     assert max(peaks) == pytest.approx(0.65834, abs=1e-3)
