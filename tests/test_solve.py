@@ -111,6 +111,14 @@ def test_runs_that_pass_their_basis_on_need_few_solves(runs, end):
     assert passed <= (0.4 if runs == 10 else 0.6) * cold
 
 
+def test_a_run_from_nothing_takes_a_basis_too():
+    case = suite.TUNED_ON["cold_start"]
+    cold = solve(case)
+    report = compare(case.replace(t_end=1.9), "reference,spin", basis=cold)["spin"]
+    assert max(report["mean_error"], report["estimated_error"]) < 1e-4
+    assert report["linear_solves"] < cold.linear_solves / 2
+
+
 @pytest.mark.parallel(1, slow=[3])
 def test_a_basis_of_no_use_costs_little():
     one, other = chips(t_end=0.5, steps=50), suite.TUNED_ON["allen_cahn"].replace(t_end=5)

@@ -42,7 +42,7 @@ def warm_start(system: System, method: Method, ansatz: Ansatz) -> Trained:
         coordinates[:, 1:] *= HEAVY
         turn, values = system.comm.bcast(leading_modes(coordinates, method.rank))
         basis.rotate(turn)
-        initial = coordinates[:, 0] @ turn
+        initial = coordinates[:, 0] @ turn * bool(whole)  # or round-off would be all of it
         basis.combine(initial, rest := basis.columns[basis.width])
         ansatz.to_reduced(system.initial.array_r, exact := np.empty(len(rest)))
         lost = norm(field_norms(system.comm, rest - exact, 1))
