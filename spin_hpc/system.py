@@ -185,6 +185,7 @@ class Outputs:
     reads: np.ndarray | slice
     matrix: Any
     extremes: tuple[tuple[int, int], ...] = ()
+    limits: Any = (-np.inf, np.inf)  # that the others are cut off at
 
     def share(self, values: np.ndarray) -> np.ndarray:
         return np.asarray(self.matrix @ values[self.reads])

@@ -7,7 +7,7 @@ from spin_hpc.fom.solver import Solver, blaming_options
 from spin_hpc.runtime.petsc import Vec
 
 AGE, DRIFT = 3, 2.0  # the solves and the change of step that a matrix serves, if it is cheap
-SHORT, LONG = 0.9, 1.3  # of the step that is asked for
+SHORTER, SHORT, LONG, MOST_DRIFT = 0.6, 0.9, 1.3, 2.5  # of the step that is asked for
 
 
 class RoughSolver:
@@ -28,12 +28,14 @@ class RoughSolver:
     def step_for(self, h: float, is_fixed: bool) -> float:
         """The step to solve with, in place of this one.
 
-        After an inexact solve with a shorter one, backward Euler's errors outlast the estimate.
-        So under that scheme it errs on the long side.
+        After an inexact solve with a much shorter one, errors outlast the estimate, and most of
+        all under backward Euler. So there it errs on the long side.
         """
         setup = self._solver.operator.costs.setup
-        most = DRIFT + setup / 4
-        least, fresh = (SHORT, LONG) if is_fixed and self._is_lean and setup else (1 / most, 1)
+        most = min(DRIFT + setup / 4, MOST_DRIFT)
+        least, fresh = SHORTER if setup > 1 else 1 / most, 1.0
+        if is_fixed and self._is_lean and setup:
+            least, fresh = SHORT, LONG
         return self._h if least * h < self._h < most * h and not self._is_worn() else fresh * h
 
     def residual(

@@ -76,7 +76,9 @@ def outputs_of(probes: Probes, fields: Sequence[str], grid: Any) -> Outputs:
     csr = np.concatenate(weights), np.concatenate(columns), np.cumsum(list(map(len, columns)))
     matrix = scipy.sparse.csr_matrix(csr, shape=(len(columns) - 1, grid.local_points * count))
     extremes = tuple((SIGNS[probe], field) for probe, field in wanted.values() if probe in SIGNS)
-    return Outputs(tuple(wanted), slice(None), matrix, extremes)
+    bounds, linear = grid.geometry.bounds, [at for one, at in wanted.values() if one not in SIGNS]
+    limits = bounds.low[linear], bounds.high[linear]
+    return Outputs(tuple(wanted), slice(None), matrix, extremes, limits)
 
 
 def _interpolation(point: Sequence[float], geometry: Any) -> tuple[np.ndarray, np.ndarray]:

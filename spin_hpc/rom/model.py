@@ -117,7 +117,7 @@ class ReducedModel:
         """Collective if there are extremes among them, which need the state."""
         if not (self._readout and (outputs := self.system.outputs)):
             return np.zeros(0)
-        values, layout = self._readout(self.last.weights), self.system.layout
+        values, layout = self._readout(self.last.weights).clip(*outputs.limits), self.system.layout
         if not outputs.extremes:
             return values
         state = self.state(np.empty(self.system.initial.getLocalSize()))

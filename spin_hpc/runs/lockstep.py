@@ -195,7 +195,8 @@ class Comparison:
         assert outputs is not None
         state = model.state(None)
         peaks = outputs.peaks(state, self.system.layout) if outputs.extremes else np.zeros(0)
-        return np.append(self.system.comm.allreduce(outputs.share(state)), peaks)
+        values = self.system.comm.allreduce(outputs.share(state))
+        return np.append(values.clip(*outputs.limits), peaks)
 
     def _measure(self) -> None:
         for name in filter(self.models.__contains__, self._series):

@@ -22,7 +22,9 @@ Choice = Method | Integration | None  # None is the backward-Euler FOM
 def choose_method(problem: Description, model: str, **options: Any) -> Method:
     """The preset's and the problem's defaults, under the options that are not None."""
     for name in set(options) - set(OPTIONS):
-        raise InputError(f"there is no option {name!r}, only {', '.join(OPTIONS)}")
+        if name in problem.parameters:
+            raise InputError(f"{name} is a parameter: pass problem.replace({name}=...)")
+        raise InputError(f"there is no option {name!r}, only {', '.join(OPTIONS)} and t_end")
     given = {name: value for name, value in options.items() if value is not None}
     preset = one_of("preset", given.setdefault("preset", "robust"), PRESETS)
     defaults = PRESETS[preset] | {

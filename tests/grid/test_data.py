@@ -105,6 +105,14 @@ def test_probes_against_a_closed_form():
     assert found.outputs["mean(b)"] == pytest.approx(2 * np.expm1(-found.times), abs=1e-5)
 
 
+def test_a_probe_keeps_within_the_bounds():
+    """Extrapolated to the wall, the steep end of x² would be negative."""
+    arguments = {"boundaries": Neumann(0), "bounds": {"u": (0, None)}, "probes": [0, 1]}
+    case = Problem(rhs=lambda s: -s["u"], initial=lambda x: x[0] ** 2, nx=9, t_end=1, **arguments)
+    outputs = solve(case).outputs
+    assert not outputs["u(0)"].any() and outputs["u(1)"][0] == pytest.approx(1, abs=0.01)
+
+
 @pytest.mark.parametrize(
     "probes, cause", [([0.5], "needs 2"), ([(0.5, 1.1)], "outside"), ("sum", "neither")]
 )
