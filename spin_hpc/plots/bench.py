@@ -77,5 +77,5 @@ def integrators(found: Mapping[str, Any], title: str) -> Any:
             if np.isfinite(work).any():
                 axes.loglog(work, errors, **INTEGRATORS.get(name) or marked(name))
         axes.set(xlabel=key.replace("_", " "), ylabel=ERROR)
-    legend(row[0])
+    legend(row[0], loc="lower center")
     return figure
