@@ -16,7 +16,7 @@ EXAMPLES = ROOT / "examples"
     [
         ("chip", "--nx 24 --steps 200 --models fom,spin"),
         ("layered_wall", "--nx 20x12 --t-end 24 --steps 24 --models reference,spin"),
-        ("pattern", "--nx 48 --diffusivity 2e-3 --t-end 12 --models reference,spin"),
+        ("pattern", "--nx 64 --models reference,spin"),
     ],
 )
 def test_an_example_meets_its_tolerance(name, flags, folder):

@@ -128,7 +128,7 @@ def test_a_basis_of_no_use_costs_little():
         assert report["mean_error"] < 1e-4 and report["linear_solves"] <= 1.3 * cold.linear_solves
 
 
-@pytest.mark.parallel(1, 3)
+@pytest.mark.parallel(1, slow=[3])
 def test_a_basis_from_a_file(folder, comm, capsys):
     line = "gray_scott --nx 20 --steps 100 --tol 1e-4 --models fom,spin"
     cold = cli_json(f"{line} --output first.h5")["models"]["spin"]

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support import ENVIRONMENT, cli, cli_json, driver, launch, python_block
+from support import ENVIRONMENT, ROOT, cli, cli_json, driver, launch, python_block
 
 import spin_hpc
 from spin_hpc.cli.launch import split_options

@@ -40,7 +40,7 @@ def stop_at(monkeypatch, call):
     [
         "burgers --nx 3001 --diagnostics",
         "burgers --nx 600 --nu 1e-3 --scheme adaptive --models baseline,spin --diagnostics",
-        "burgers --nx 256 --preset paper",
+        pytest.param("burgers --nx 256 --preset paper", marks=pytest.mark.slow),
         "burgers --dim 2 --nx 180 --tol 1e-4 --scheme adaptive --models spin",  # kept matrices
         pytest.param("fisher_kpp --tol 1e-4", marks=pytest.mark.slow),
         pytest.param(

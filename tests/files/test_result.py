@@ -26,7 +26,7 @@ CASES = [
 ]
 
 
-@pytest.mark.parallel(3)
+@pytest.mark.parallel(1, slow=[3])
 @pytest.mark.parametrize("name, changes, options", CASES, ids=range(len(CASES)))
 def test_every_state_is_rebuilt(name, changes, options, folder, comm, monkeypatch):
     monkeypatch.setattr("spin_hpc.runtime.layout.TRANSFER", 200)

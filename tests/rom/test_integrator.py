@@ -86,8 +86,9 @@ def test_a_solution_that_recurs_needs_no_more_solves():
     assert long["estimated_error"] < 1e-4
 
 
-@pytest.mark.parallel(2, slow=[3])
-@pytest.mark.parametrize("nx", [2**14, pytest.param(2**20, marks=slow)])
+@slow
+@pytest.mark.parallel(2, 3)
+@pytest.mark.parametrize("nx", [2**14, 2**20])
 def test_solves_depend_neither_on_the_grid_nor_on_the_ranks(nx):
     coarse, alone, together = (
         compare(burgers(nx=n), "spin", comm, scheme="adaptive")["spin"]["linear_solves"]
@@ -124,8 +125,8 @@ def heated(switch, **arguments):
     )
 
 
-def gain(case, **options):
-    with Rom(case, tol=1e-4, **options) as rom:
+def gain(case, tol=1e-4, **options):
+    with Rom(case, tol=tol, **options) as rom:
         before = rom.state()["u"].sum()
         rom.step(case.steps)
         return MPI.COMM_WORLD.allreduce(rom.state()["u"].sum() - before) / 5000
@@ -138,7 +139,7 @@ def test_a_small_spot_that_acts_for_a_fiftieth_of_the_run_is_caught(start, schem
     case = heated(
         lambda t: np.interp(t, start + np.array([0, 0.01, 0.02]), [0, 1, 0]), t_end=1, dt=1e-3
     )
-    assert gain(case, scheme=scheme) == pytest.approx(0.4 * 0.01, rel=2e-3)
+    assert gain(case, 4e-5, scheme=scheme) == pytest.approx(0.4 * 0.01, rel=2e-3)  # tol × rms
 
 
 @pytest.mark.parametrize(
