@@ -33,7 +33,7 @@ def travelling(**changes):
     return case.replace(**changes), exact
 
 
-@pytest.mark.parallel(1, 3)
+@pytest.mark.parallel(1, slow=[3])
 def test_the_state_between_the_outputs_meets_the_tolerance(comm):
     case, exact = travelling()
     with solve(case, tol=1e-5, max_rank=16) as found:
@@ -51,7 +51,7 @@ def test_the_state_between_the_outputs_meets_the_tolerance(comm):
         found.state()
 
 
-@pytest.mark.parallel(1, 3)
+@pytest.mark.parallel(1, slow=[3])
 def test_matrices_are_solved_too(comm):
     found = solve(rod(loads=None, signal=None), tol=1e-5)
     exact = scipy.linalg.expm(-0.033 * np.linalg.solve(MASS.toarray(), STIFFNESS.toarray())) @ (

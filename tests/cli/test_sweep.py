@@ -14,7 +14,7 @@ from spin_hpc.storage import paths
 LINE = "sweep fisher_kpp --steps 60 --nx 100,151 --gamma-in 0.8,1 --interval 5,20"
 
 
-@pytest.mark.parallel(2, slow=[1])
+@pytest.mark.parallel(1, slow=[2])
 def test_a_sweep_equals_single_runs(folder, comm):
     for group in {1, comm.size}:
         found = cli_json(f"{LINE} --ranks-per-case {group}")

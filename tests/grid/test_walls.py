@@ -96,7 +96,7 @@ def test_the_full_model_converges_as_newton_s_method_does(name):
     assert compare(case.replace(nx=80), "fom")["fom"]["linear_solves"] <= 4 * case.steps
 
 
-@pytest.mark.parallel(1, 3)
+@pytest.mark.parallel(1, slow=[3])
 @pytest.mark.parametrize("width", [1, 2])
 def test_a_cooled_square_against_its_slowest_mode(width):
     """Also where two walls meet, with one that is written as a function of its own value."""
@@ -135,7 +135,7 @@ def test_a_wall_drains_a_medium_that_does_not_conduct_at_it(scheme):
     assert distance(found, exact) < (3e-4 if scheme == "beuler" else 3e-5)
 
 
-@pytest.mark.parallel(1, 3)
+@pytest.mark.parallel(1, slow=[3])
 def test_a_ghost_that_reverses_the_flux_is_warned_of(comm, capsys):
     from spin_hpc import main
 

@@ -117,7 +117,8 @@ def test_the_plate_against_its_weak_form_by_scipy(cells, degree, comm):
     assert mean_error(trajectory(problem, comm, tol=1e-4)[0], right) < 1e-4
 
 
-@pytest.mark.parametrize("degree, cells", [(1, 10), pytest.param(2, 12, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("degree, cells", [(1, 10), (2, 12)])
 def test_the_plate_runs_on_two_ranks_and_is_drawn_on_its_mesh(degree, cells, folder):
     PLATE["write_mesh"](PLATE["plate"](cells, degree)[1], "plate.vtu")
     flags = "--t-end 3 --steps 60 --models reference,spin --json s.json --mesh plate.vtu --plot ."

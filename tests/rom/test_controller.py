@@ -43,8 +43,9 @@ def test_a_hopeless_run_costs_little_more_than_the_full_model(steps):
     assert drive(lambda index, length: np.inf, steps)[1] <= 1.1 * steps
 
 
+@pytest.mark.slow
 @pytest.mark.parallel(2)
-@pytest.mark.parametrize("every", [8, *(pytest.param(n, marks=pytest.mark.slow) for n in (5, 1))])
+@pytest.mark.parametrize("every", [8, 5, 1])
 def test_the_suite_meets_its_tolerances(every, comm):
     mine = SUITE[::every][comm.rank :: comm.size]
     cases = [check_case(problem(name, **changes), MPI.COMM_SELF) for name, changes in mine]
