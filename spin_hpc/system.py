@@ -114,7 +114,8 @@ class Operator(Protocol):
     def unweigh(self, rows: np.ndarray) -> None:
         """Bring rows of R, as `evaluate` writes them, to the units of u. It is local."""
         if (self.weights != 1).any():
-            rows.reshape(-1, len(self.weights))[:] /= self.weights
+            for field, weight in enumerate(self.weights):
+                rows[field :: len(self.weights)] /= weight
 
     def configure(self, ksp: Any, h: float) -> dict[str, Any]:
         """Choose the linear solver for steps of this size. Returns defaults for its options."""

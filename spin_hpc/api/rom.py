@@ -117,7 +117,7 @@ class Rom:
         return {name: block[..., field] for field, name in enumerate(self._system.fields)}
 
     def outputs(self) -> dict[str, float]:
-        """Each output by name, on all ranks. No state is built."""
+        """Each output by name, on all ranks. Only a min or a max needs the state built."""
         self._require_usable()
         self._model.check()
         names = self._system.outputs.names if self._system.outputs else ()

@@ -17,7 +17,7 @@ from spin_hpc.description import Description, with_horizon
 from spin_hpc.errors import InputError, SolveError, SpinWarning, finite_number
 from spin_hpc.runs.presets import TOL, choose_method
 from spin_hpc.runtime.layout import AXES, coordinates
-from spin_hpc.runtime.parallel import on_root
+from spin_hpc.runtime.parallel import on_root, together
 from spin_hpc.runtime.progress import Progress
 from spin_hpc.storage import paths
 from spin_hpc.storage.result import Result
@@ -141,7 +141,8 @@ class Solution:
         time = last if t is None else finite_number("t", t)
         if not -1e-9 <= (time - first) / (last - first) <= 1 + 1e-9:
             raise InputError(f"t = {time:g} is outside the run, from {first:g} to {last:g}")
-        read = self._result and time_reader(self._result, MODEL, time - first)
+        with together(layout.comm):
+            read = self._result and time_reader(self._result, MODEL, time - first)
         if local:
             layout.scatter(read, values := np.empty(layout.local_points * layout.fields))
             block = layout.users_block(values)

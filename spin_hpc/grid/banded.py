@@ -35,6 +35,7 @@ class BandedJacobian:
         sizes = (size, grid.geometry.points * self._fields)
         self.matrix = PETSc.Mat().createPython((sizes, sizes), self, comm=grid.dm.getComm())
         self.matrix.setUp()
+        self._solved = -1  # the linearisation that the spikes, and the factors of a band, are of
 
     def update(self) -> None:
         self.matrix.assemble()
@@ -49,8 +50,7 @@ class BandedJacobian:
             solved = self._solve(slice(0, points), np.asfortranarray(np.hstack(columns)))
             x[:], left, right = solved[:, 0], solved[:, 1 : 1 + reach], solved[:, 1 + reach :]
         else:
-            self._solve_into(slice(0, points), rhs.array_r[:, None], x[:, None])
-            left, right = self._spike(0), self._spike(1)
+            left, right = self._solve_long(rhs.array_r[:, None], x[:, None])
         tips = np.zeros((2 * reach, 1 + 2 * reach))
         tips[:reach, 0], tips[reach:, 0] = x[:reach], x[-reach:]
         tips[:reach, 1 : 1 + reach], tips[reach:, 1 + reach :] = left[:reach], right[-reach:]
@@ -61,6 +61,23 @@ class BandedJacobian:
         before, after = self._interface(tips)
         x[: len(left)] -= left.dot(before)
         x[-len(right) :] -= right.dot(after)
+
+    def _solve_long(self, rhs: np.ndarray, out: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """out = A⁻¹ rhs. Returns A⁻¹ B for both ends."""
+        is_new = self._solved != self._residual.linearisations
+        if is_new:  # first, as they use the same work space
+            self._spikes = self._spike(0), self._spike(1)
+            self._solved = self._residual.linearisations
+        if self._band == 1 or is_new:
+            self._solve_into(slice(0, self._points), rhs, out)
+        elif self._factors:
+            out[:] = rhs
+            lapack.dgbtrs(
+                self._factors[0], self._band, self._band, out, self._factors[1], 0, overwrite_b=1
+            )
+        else:
+            out[:] = np.nan
+        return self._spikes
 
     def _solve_into(self, part: slice, rhs: np.ndarray, out: np.ndarray) -> None:
         if compiled.library and self._band == 1:
@@ -78,7 +95,9 @@ class BandedJacobian:
             work[:] = coefficients[:, 0, 0]
             info = lapack.dgtsv(lower[1:], diagonal, upper[:-1], columns, 1, 1, 1, 1)[-1]
         else:
-            info = lapack.dgbsv(self._band, self._band, self._pack(coefficients), columns, 1, 1)[-1]
+            packed = self._pack(coefficients)
+            packed, pivots, _, info = lapack.dgbsv(self._band, self._band, packed, columns, 1, 1)
+            self._factors = () if info else (packed, pivots)
         if info:
             columns[:] = np.nan
         return columns

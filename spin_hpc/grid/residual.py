@@ -104,7 +104,7 @@ class Residual:
         self.halo = Halo(grid)
         self.weights = np.ones(geometry.fields)
         shape = (len(geometry.offsets), geometry.fields, geometry.fields, *grid.block_shape)
-        self.coefficients = np.zeros(shape)
+        self.coefficients, self.linearisations = np.zeros(shape), 0
         self._folds = [
             fold
             for field in range(geometry.fields)
@@ -126,6 +126,7 @@ class Residual:
         geometry = self.grid.geometry
         previous, out = self.grid.block(previous), self.grid.block(out)
         self.halo.apply_boundaries(time)
+        self.linearisations += linearise
         for (box, points), constants in zip(self.halo.blocks, self._constants):
             if linearise:
                 rates, partials = self.equation.linearise(points, time)

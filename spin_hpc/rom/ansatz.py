@@ -53,22 +53,22 @@ class Ansatz:
         if self.is_identity:
             out[:] = state
         else:
-            table = np.subtract(self._table(state), self.reference, out=self._table(out))
-            table /= self.scale
+            self._apply(np.subtract, state, self.reference, out)
+            self._apply(np.divide, out, self.scale, out)
 
     def to_state(self, values: np.ndarray, clip: bool = True) -> None:
         """values ← q_ref + D⁻¹ values, cut off at the bounds"""
         if not self.is_identity:
-            table = self._table(values)
-            table *= self.scale
-            table += self.reference
+            self._apply(np.multiply, values, self.scale, values)
+            if self.reference.any():
+                self._apply(np.add, values, self.reference, values)
         if clip:
             self._system.bounds.clip(values)
 
     def to_scaled(self, values: np.ndarray) -> None:
         """values ← D values"""
         if not self.is_identity:
-            self._table(values)[:] /= self.scale
+            self._apply(np.divide, values, self.scale, values)
 
     def unscaled(self, values: np.ndarray) -> np.ndarray:
         """D⁻¹ values"""
@@ -76,7 +76,7 @@ class Ansatz:
 
     def rescale(self, columns: np.ndarray, ratios: np.ndarray) -> None:
         for column in columns:
-            self._table(column)[:] *= ratios
+            self._apply(np.multiply, column, ratios, column)
 
     def at(self, points: np.ndarray, fields: np.ndarray) -> np.ndarray:
         """q_ref and 1 / D, as two columns, for these fields at these local points."""
@@ -94,7 +94,8 @@ class Ansatz:
             self.expected = self._departure(guess - update)
 
     def _departure(self, state: np.ndarray) -> np.ndarray:
-        spread = np.array([abs(column).max() for column in (self._table(state) - self.reference).T])
+        pairs = zip(self._table(state).T, self.reference.T)
+        spread = np.array([abs(column - reference).max() for column, reference in pairs])
         spread[~np.isfinite(spread)] = 0
         self._system.comm.Allreduce(MPI.IN_PLACE, spread, op=MPI.MAX)
         return spread
@@ -126,6 +127,11 @@ class Ansatz:
 
     def _table(self, values: np.ndarray) -> np.ndarray:
         return values.reshape(-1, self._system.layout.fields)
+
+    def _apply(self, ufunc: Any, values: np.ndarray, table: np.ndarray, out: np.ndarray) -> None:
+        """Field by field: NumPy broadcasts several times slower along a short last axis."""
+        for column, entry, target in zip(self._table(values).T, table.T, self._table(out).T):
+            ufunc(column, entry, out=target)
 
     def _with_given(self, given: Mapping[int, Any], default: np.ndarray) -> np.ndarray:
         table = default.copy()

@@ -16,6 +16,8 @@ from spin_hpc.rom.lspg import norm
 FAINT = 0.01  # of a query's direction; so small a state has yet to begin
 WILD = 0.1  # of a forecast's defect; if the state at rest has less, the forecast has caused it
 UNSTABLE = 2.0  # a direction that grows more than this within the query's step says nothing
+LONGEST = 1 / 55, 1 / 10  # full steps, of the horizon: if f reads the time, and if not
+FORGET = 0.9  # of the fading, at each full step: its error is smoother than a query's direction
 
 
 @dataclass
@@ -99,7 +101,7 @@ class FullStep:
         # At a high order the guess is good and f is smooth, so one Newton iteration will do.
         is_exact = scheme.is_fixed or stepper.order <= 2
         while True:
-            self._trial = trial = stepper.propose(clock, clock.end / 55)
+            self._trial = trial = stepper.propose(clock, clock.end * LONGEST[space.is_steady])
             where = f"t = {clock.t0 + trial.time:.6g}"
             where = f"step {scheme.now.index + 1}" if scheme.is_fixed else where
             try:
@@ -118,6 +120,8 @@ class FullStep:
         now.stride = min(now.stride, 2 * trial.length)
         if now.budget.is_coupled:
             now.budget.fade = 0.0
+        elif not scheme.is_fixed:
+            now.budget.fade *= FORGET
         scheme.move(update, 0 * space.direction)
         stepper, count = now.stepper, len(trial.weights)
         trial.base = trial.weights @ stepper.states[:count]

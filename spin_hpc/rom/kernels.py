@@ -11,6 +11,7 @@ import numpy as np
 from spin_hpc.runtime import compiled
 
 WIDEST = 64  # columns that the compiled kernels take
+NARROW = 12  # columns, up to which a product gains less from blocks than their calls cost
 
 
 def multiply(
@@ -31,6 +32,8 @@ def multiply(
 
 def products(columns: np.ndarray, blocks: list[slice]) -> np.ndarray:
     """Wᵀ y for the last column y."""
+    if len(columns) <= NARROW:
+        return columns @ columns[-1]
     return sum((columns[:, rows] @ columns[-1, rows] for rows in blocks), np.zeros(len(columns)))
 
 
