@@ -2,7 +2,7 @@
 
     mpiexec -n 2 python examples/parameter_study.py [POINTS]
 
-It takes about a minute, prints the solves of cold and of warm runs, and draws study.png.
+It takes half a minute, prints the solves of cold and of warm runs, and draws study.png.
 """
 
 import sys

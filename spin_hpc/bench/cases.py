@@ -11,6 +11,8 @@ from spin_hpc.grid.problem import Problem
 from spin_hpc.runtime.parallel import Comm
 
 UNKNOWNS = 100_000
+# An adaptive integrator's steps on a wave shrink with the grid, so this one would take hours.
+SHORTENED = {"telegraph": {"t_end": 0.02}}
 
 
 def all_cases(load: Callable[[str], Any]) -> dict[str, Problem]:
@@ -27,7 +29,8 @@ def all_cases(load: Callable[[str], Any]) -> dict[str, Problem]:
 def enlarged(problem: Problem) -> Problem:
     unknowns = math.prod(problem.shape) * len(problem.fields)
     factor = (UNKNOWNS / unknowns) ** (1 / len(problem.shape))
-    return problem.replace(nx=tuple(math.ceil(factor * points) for points in problem.shape))
+    shape = tuple(math.ceil(factor * points) for points in problem.shape)
+    return problem.replace(nx=shape, **SHORTENED.get(problem.name, {}))
 
 
 def against_its_fom(problem: Problem, tol: float, repeats: int, comm: Comm) -> dict[str, Any]:

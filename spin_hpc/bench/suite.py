@@ -138,7 +138,7 @@ def _oscillating(x: Any, t: float) -> Any:
     return 0.5 + 0.5 * np.sin(3 * t) ** 3
 
 
-# These had no part in the choice of the constants.
+# These had no part in the choice of the constants, but for those of the full model's steps.
 HELD_OUT = _named(
     fitzhugh_nagumo={
         "rhs": lambda s: [

@@ -18,6 +18,7 @@ from spin_hpc.runtime.petsc import PETSc, Vec
 
 NEGLIGIBLE = 1e-8  # the columns of A⁻¹ B decay away from their end, and are cut off here
 SHORT = 2048  # points; up to here one solve gives A⁻¹ b and A⁻¹ B together
+KEPT = 0.5  # of the points; longer spikes of a tridiagonal matrix are not worth their memory
 DENSE_INTERFACE = 200  # unknowns
 
 
@@ -36,6 +37,7 @@ class BandedJacobian:
         self.matrix = PETSc.Mat().createPython((sizes, sizes), self, comm=grid.dm.getComm())
         self.matrix.setUp()
         self._solved = -1  # the linearisation that the spikes, and the factors of a band, are of
+        self._spikes: tuple[np.ndarray, ...] = ()
 
     def update(self) -> None:
         self.matrix.assemble()
@@ -65,19 +67,19 @@ class BandedJacobian:
     def _solve_long(self, rhs: np.ndarray, out: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """out = A⁻¹ rhs. Returns A⁻¹ B for both ends."""
         is_new = self._solved != self._residual.linearisations
-        if is_new:  # first, as they use the same work space
-            self._spikes = self._spike(0), self._spike(1)
-            self._solved = self._residual.linearisations
+        # New spikes come first, as they use the same work space.
+        left, right = (self._spike(0), self._spike(1)) if is_new else self._spikes
         if self._band == 1 or is_new:
             self._solve_into(slice(0, self._points), rhs, out)
         elif self._factors:
-            out[:] = rhs
-            lapack.dgbtrs(
-                self._factors[0], self._band, self._band, out, self._factors[1], 0, overwrite_b=1
-            )
+            (packed, pivots), out[:] = self._factors, rhs
+            lapack.dgbtrs(packed, self._band, self._band, out, pivots, overwrite_b=1)
         else:
             out[:] = np.nan
-        return self._spikes
+        self._solved, self._spikes = -1, ()
+        if self._band > 1 or len(left) + len(right) < KEPT * self._points:
+            self._solved, self._spikes = self._residual.linearisations, (left, right)
+        return left, right
 
     def _solve_into(self, part: slice, rhs: np.ndarray, out: np.ndarray) -> None:
         if compiled.library and self._band == 1:

@@ -1,11 +1,14 @@
 """Every linear solver gives the step that a dense Newton's method gives."""
 
+from contextlib import closing
+
 import numpy as np
 import pytest
 from mpi4py import MPI
-from support import cli, compare, distance, driver, launch, solve
+from support import cli, compare, distance, driver, launch, opened, solve
 
 from spin_hpc import Neumann, Problem, burgers
+from spin_hpc.fom.solver import Solver
 from spin_hpc.grid.multigrid import gathered
 from spin_hpc.runtime import compiled
 from spin_hpc.runtime.petsc import default_options
@@ -134,3 +137,19 @@ def test_single_dash_options_reach_petsc():
 def test_algebraic_multigrid_follows_the_query_s_larger_step():
     with default_options("fom_", {"pc_type": "gamg", "ksp_max_it": 50}):
         assert compare(burgers(dim=2, steps=12), "spin")["spin"]["status"] == "ok"
+
+
+@pytest.mark.parallel(1, slow=[2, 3])
+@pytest.mark.parametrize("case", [coupled(9001, 1, "periodic"), burgers(nx=9001, nu=1e-3)])
+def test_a_band_that_is_kept_serves_other_right_hand_sides(case):
+    random = np.random.default_rng(MPI.COMM_WORLD.rank)
+    with opened(case) as system, closing(Solver(system, 1e-3)) as solver:
+        rows, update, back = (system.initial.duplicate() for _ in range(3))
+        for h in (1e-3, 3e-3):
+            solver.operator.evaluate(system.initial, system.initial, 0.0, h, rows, True)
+            solver.operator.assemble()
+            for _ in range(3):
+                rows.array[:] = random.random(rows.getLocalSize())
+                assert solver.linear.solve(rows, update, 1e-8) is None
+                solver.operator.matrix.mult(update, back)
+                assert (back - rows).norm() < 1e-6 * rows.norm()
