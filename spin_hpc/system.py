@@ -9,7 +9,7 @@ to the units of u. A user's function that fails raises `ProblemError`.
 import bisect
 import math
 from abc import abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import cached_property
@@ -95,6 +95,7 @@ class Operator(Protocol):
     matrix: Any
     weights: np.ndarray
     costs: Costs = Costs()  # of the solver that `configure` chose
+    has_solver: bool = False  # `solve` takes the place of the matrix and of `configure`
     is_defect: bool = False  # R is wanted of the state as it is, without values that it should have
 
     @abstractmethod
@@ -121,6 +122,10 @@ class Operator(Protocol):
         """Choose the linear solver for steps of this size. Returns defaults for its options."""
         return {}
 
+    def solve(self, rows: Vec, update: Vec) -> str | None:
+        """With the Jacobian that was last assembled. Why that failed, if it did."""
+        return "the operator has no solver of its own"
+
     def blame(self, time: float) -> str | None:
         """Where on this rank f was not finite in the last evaluation."""
         return None
@@ -135,11 +140,22 @@ class Operator(Protocol):
         self.matrix.destroy()
 
 
+@dataclass(frozen=True)
+class Span:
+    """This rank's rows of the trial space: columnsᵀ mix a, turned into a state or a change."""
+
+    columns: np.ndarray
+    mix: np.ndarray
+    combine: Callable[[np.ndarray, Sequence[np.ndarray]], None]  # rows of weights, their targets
+    to_state: Callable[[np.ndarray], None]
+    to_change: Callable[[np.ndarray], None]
+
+
 class Patch(Protocol):
     """f at some points, by field and then by point, as a function of reduced coordinates a.
 
     `reads` are the natural numbers of the unknowns that these rows depend on, and `reads[own]`
-    those of the rows themselves. Nothing here communicates.
+    those of the rows themselves. Nothing here communicates, unless the system `is_opaque`.
     """
 
     reads: np.ndarray
@@ -157,6 +173,14 @@ class Patch(Protocol):
     @abstractmethod
     def linearise(self, coordinates: np.ndarray, time: float) -> tuple[np.ndarray, np.ndarray]:
         """f and ∂f/∂a."""
+
+    def bind(self, span: Span) -> None:
+        """Before `restrict`, for a patch that needs whole states."""
+        return None
+
+    def begin_step(self, previous: np.ndarray, h: float) -> None:
+        """For an equation that is not linear in du/dt, whose f depends on the step."""
+        return None
 
     def inherit(self, earlier: Any) -> None:
         """Take over what the model's last patch has found out about the equation."""
@@ -220,6 +244,8 @@ class System(Protocol):
     bounds: Bounds = Bounds({}, ())
     coupling: float = 0.0  # the sum of a rate's slopes against its neighbours; it sets round-off
     is_linear: bool = False  # known to have a Jacobian that never changes
+    # Only all rows can be evaluated, by all ranks, and the equation may change after any step.
+    is_opaque: bool = False
     advice: str = ""  # for a solve that fails
     outputs: Outputs | None = None
     # Per point here, in all about 1: where f has news that the basis does not show, as at a load.

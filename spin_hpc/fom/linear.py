@@ -64,6 +64,8 @@ class LinearSolver:
     def solve(self, rhs: Vec, solution: Vec, tolerance: float) -> str | None:
         """A solve at any scale, with a preconditioner for this matrix. Why it failed, if it did."""
         with _ordinary(rhs, solution):
+            if self._operator.has_solver:
+                return self._operator.solve(rhs, solution)
             while True:
                 self._use_matrix(tolerance)
                 if self._ksp.getInitialGuessNonzero():

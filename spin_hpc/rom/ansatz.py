@@ -58,12 +58,16 @@ class Ansatz:
 
     def to_state(self, values: np.ndarray, clip: bool = True) -> None:
         """values ← q_ref + D⁻¹ values, cut off at the bounds"""
-        if not self.is_identity:
-            self._apply(np.multiply, values, self.scale, values)
-            if self.reference.any():
-                self._apply(np.add, values, self.reference, values)
+        self.to_change(values)
+        if not self.is_identity and self.reference.any():
+            self._apply(np.add, values, self.reference, values)
         if clip:
             self._system.bounds.clip(values)
+
+    def to_change(self, values: np.ndarray) -> None:
+        """values ← D⁻¹ values"""
+        if not self.is_identity:
+            self._apply(np.multiply, values, self.scale, values)
 
     def to_scaled(self, values: np.ndarray) -> None:
         """values ← D values"""

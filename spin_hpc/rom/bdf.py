@@ -86,6 +86,7 @@ class Bdf:
         self.states: list[np.ndarray] = []
         self.nodes: list[tuple[float, int, np.ndarray]] = []
         self.count, self._length = 0, 0.0
+        self.longest, self.least = math.inf, 0.0  # a caller's limits: of a step, of a state's size
 
     @property
     def time(self) -> float:
@@ -93,7 +94,7 @@ class Bdf:
 
     def size(self, state: np.ndarray) -> float:
         """What errors are relative to. A field beyond its scale must not hide the others'."""
-        return max(norm(state) / max(self._peak(state), 1), self.now.floor, 1e-300)
+        return max(norm(state) / max(self._peak(state), 1), self.now.floor, self.least, 1e-300)
 
     def _peak(self, state: np.ndarray) -> float:
         return self.residual.peak(state) if self.residual and self.now.budget.is_coupled else 0.0
@@ -110,7 +111,9 @@ class Bdf:
                 now.is_over, mark = self.time - mark[1] < 2 * now.stride, (self.count, self.time)
                 continue
             with self.space.phases["reduced_steps"]:
-                if not (taken := self._try(min(end - start, self.clock.end / CHECKS))):
+                if not (
+                    taken := self._try(min(end - start, self.clock.end / CHECKS, self.longest))
+                ):
                     now.is_over = True
                     return
                 trial, state, left, error = taken
@@ -127,7 +130,7 @@ class Bdf:
             yield state
             is_due = trial.time + now.stepper.length > end * (1 + 1e-12)
             is_due |= self._peak(state) > 2 * OUTGROWN
-            if is_switched or is_due or self.clock.is_stop(trial.time):
+            if is_switched or is_due or system.is_opaque or self.clock.is_stop(trial.time):
                 return
 
     def learn(self, coordinates: np.ndarray) -> None:
@@ -196,6 +199,11 @@ class Bdf:
                     break
         self.now = kept
         return point
+
+    def close_interval(self, state: np.ndarray) -> None:
+        """No query has given its error a direction, so that counts as outside the basis."""
+        budget = self.now.budget
+        budget.outside += budget.coupling * norm(self.now.defect) / self.size(state)
 
     def move(self, update: Update, direction: np.ndarray) -> None:
         """Go on in the updated basis. The interval's error is taken to lie along the query's."""

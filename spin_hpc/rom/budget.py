@@ -14,6 +14,7 @@ USUAL = 0.04  # of the horizon; a shorter interval's error has as long to fade
 WAVE = 0.05  # times the share, where coupled fields may turn a rough error into a far larger one
 SMOOTH = 0.3  # the weight of the newest query in the means
 FADE, FASTEST = 0.5, 100.0  # of a decay rate is believed, up to so many e-folds in the horizon
+FORGET = 0.9  # of that, at each full step
 RECENT, CREDIBLE = 3, 60.0  # coupled fields: queries that must agree, on at most so many e-folds
 LEAST_COUPLING, LEAST_RETENTION = 0.3, 0.02
 # Growth saturates, and the later the smaller the error: of each e-fold, so much counts per digit.
@@ -68,6 +69,10 @@ class Budget:
             rate = 0.0  # fields that trade an error back and forth, as in a wave, show both signs
         self.fade, folds = FADE * max(rate, 0), max(-rate, 0) * max(left, 0)
         self.growth = math.exp(min(-PER_DIGIT * math.log10(self.tol), 1) * min(folds, MOST_FOLDS))
+
+    def forget(self) -> None:
+        """At a full step, whose error is smoother than a query's direction."""
+        self.fade *= 0.0 if self.is_coupled else 1.0 if self.is_damped else FORGET
 
     def note_growth(self, folds: float) -> None:
         """The state may grow by so many e-folds. A tiny error ahead of a front gets them all."""

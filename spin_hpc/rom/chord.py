@@ -49,6 +49,7 @@ class Chord:
     ) -> tuple[np.ndarray, np.ndarray, Tangent]:
         """As `reduced_step`, and the tangent for the next step."""
         residual, origin = self._residual, previous if old is None else old
+        residual.begin_step(previous, time, h)
         for is_new in (False, True)[tangent.age >= AGE :] if guess.size else ():
             tangent = Tangent(guess, time, 0) if is_new else tangent
             try:
@@ -106,7 +107,6 @@ class Chord:
     ) -> tuple[np.ndarray, np.ndarray, float] | None:
         """The root, the residual that it leaves, and how fast the updates shrank."""
         residual, is_newton, last, worst = self._residual, rates is not None, 0.0, 0.0
-        residual.begin_step(previous, time, h)
         least = max(tolerance or TOLERANCE, residual.noise)
         for _ in range(ITERATIONS):
             if last or rates is None:

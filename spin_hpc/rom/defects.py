@@ -17,7 +17,6 @@ FAINT = 0.01  # of a query's direction; so small a state has yet to begin
 WILD = 0.1  # of a forecast's defect; if the state at rest has less, the forecast has caused it
 UNSTABLE = 2.0  # a direction that grows more than this within the query's step says nothing
 LONGEST = 1 / 55, 1 / 10  # full steps, of the horizon: if f reads the time, and if not
-FORGET = 0.9  # of the fading, at each full step: its error is smoother than a query's direction
 
 
 @dataclass
@@ -51,7 +50,7 @@ class Defect:
         point = self.look(space, scheme) if self.solves else None
         if not (point and self._solve(space, scheme, point)):
             space.skip()
-        return _memory(space, scheme, point.state if point else scheme.now.stepper.states[0])
+        return memory(space, scheme, point.state if point else scheme.now.stepper.states[0])
 
     def settle(self, space: GrowingSpace, scheme: Bdf, update: Update) -> None:
         scheme.move(update, space.direction)
@@ -99,9 +98,11 @@ class FullStep:
     def ask(self, space: GrowingSpace, scheme: Bdf) -> Memory:
         stepper, clock = scheme.now.stepper, scheme.clock
         # At a high order the guess is good and f is smooth, so one Newton iteration will do.
-        is_exact = scheme.is_fixed or stepper.order <= 2
+        # An opaque system checks that for itself.
+        is_exact = scheme.is_fixed or (stepper.order <= 2 and not space.system.is_opaque)
+        longest = min(clock.end * LONGEST[space.is_steady], scheme.longest)
         while True:
-            self._trial = trial = stepper.propose(clock, clock.end * LONGEST[space.is_steady])
+            self._trial = trial = stepper.propose(clock, longest)
             where = f"t = {clock.t0 + trial.time:.6g}"
             where = f"step {scheme.now.index + 1}" if scheme.is_fixed else where
             try:
@@ -111,17 +112,14 @@ class FullStep:
             except (SolveError, ProblemError):
                 if not stepper.shorten(trial, clock):
                     raise
-        return _memory(space, scheme, trial.guess)
+        return memory(space, scheme, trial.guess)
 
     def settle(self, space: GrowingSpace, scheme: Bdf, update: Update) -> None:
         now, clock, trial = scheme.now, scheme.clock, self._trial
-        now.budget.outside += now.budget.coupling * norm(now.defect) / scheme.size(trial.guess)
+        scheme.close_interval(trial.guess)
         now.budget.outside += space.take_trimmed()
         now.stride = min(now.stride, 2 * trial.length)
-        if now.budget.is_coupled:
-            now.budget.fade = 0.0
-        elif not scheme.is_fixed:
-            now.budget.fade *= FORGET
+        now.budget.forget()
         scheme.move(update, 0 * space.direction)
         stepper, count = now.stepper, len(trial.weights)
         trial.base = trial.weights @ stepper.states[:count]
@@ -145,7 +143,7 @@ def _reach(scheme: Bdf, point: Point) -> float:
     return max(point.time - scheme.time, 1e-14 * scheme.clock.end)
 
 
-def _memory(space: GrowingSpace, scheme: Bdf, state: np.ndarray) -> Memory:
+def memory(space: GrowingSpace, scheme: Bdf, state: np.ndarray) -> Memory:
     """What the basis is to hold, after the fields' scales are fitted to the query."""
     if (matrix := space.renew()) is not None:
         scheme.transform(matrix)

@@ -49,8 +49,8 @@ class GrowingSpace(Space):
 
     def __init__(self, system: System, method: Method, reference: np.ndarray | None) -> None:
         super().__init__(system, method, reference)
-        self.is_lean = system.initial.getSize() >= LEAN
-        self.rough = RoughSolver(self.solver, self.is_lean)
+        self.is_lean = system.initial.getSize() >= LEAN or system.is_opaque
+        self.rough = RoughSolver(self.solver, self.is_lean and not system.is_opaque)
         self._owned.append(self.rough.close)
         self.is_steady = system.is_autonomous()
 
@@ -103,6 +103,12 @@ class GrowingSpace(Space):
                 self.basis.combine(self.mix @ guess, guessed)
                 self.ansatz.to_state(guessed, clip=False)
             np.subtract(self._snapshot.array_r, guessed, out=self._start.array)
+
+    def differ(self, state: np.ndarray, values: np.ndarray) -> None:
+        """The next d is what leads from this state to these values."""
+        self.build(state, state)
+        self.ansatz.observe(values)
+        np.subtract(values, self._snapshot.array_r, out=self._start.array)
 
     def skip(self) -> None:
         """No direction is to be absorbed."""

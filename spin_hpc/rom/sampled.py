@@ -7,7 +7,7 @@ from spin_hpc.rom.basis import Basis
 from spin_hpc.rom.lspg import Fit, Projection, norm, orthonormal
 from spin_hpc.rom.sampling import Samples
 from spin_hpc.runtime.petsc import MPI
-from spin_hpc.system import System
+from spin_hpc.system import Span, System
 
 LEADING = 3
 NOISIEST = 1e-5  # a slope that promises more round-off than this is a root's or a pole's
@@ -39,6 +39,8 @@ class SampledResidual:
         table[mine, rank:] = ansatz.at(local, field[mine])
         system.comm.Allreduce(MPI.IN_PLACE, table)
         modes = table[:, :rank] * table[:, rank + 1 :]
+        columns = basis.columns[: basis.width]
+        self.patch.bind(Span(columns, mix, basis.combine_all, ansatz.to_state, ansatz.to_change))
         self.mass = self.patch.restrict(modes, table[:, rank])
         self._own, self._level, scale = modes[own], table[own, rank], table[own, rank + 1]
         self._fit = np.tile(samples.fit, fields) / scale
@@ -62,6 +64,7 @@ class SampledResidual:
 
     def begin_step(self, previous: np.ndarray, time: float, dt: float) -> None:
         self._previous, self._time, self._dt = previous, time, dt
+        self.patch.begin_step(previous, dt)
 
     def __call__(self, coordinates: np.ndarray) -> np.ndarray:
         """R in the fields' own units, unweighted."""

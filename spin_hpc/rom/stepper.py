@@ -61,6 +61,9 @@ class Stepper:
     held: int = 0  # steps since the order changed
     forced: int = 0
 
+    def norm(self, change: np.ndarray) -> float:
+        return norm(change)
+
     def propose(self, clock: Clock, longest: float) -> Trial:
         now, stops = self.times[0], clock.breakpoints
         if now in stops and len(self.times) > 1:  # the history says nothing of what follows
@@ -89,14 +92,14 @@ class Stepper:
 
     def judge(self, trial: Trial, state: np.ndarray, allowed: float, clock: Clock) -> bool:
         """Whether to keep the step. It also chooses the next length and order."""
-        order, error = self.order, norm(self.error(trial, state))
+        order, error = self.order, self.norm(self.error(trial, state))
         is_good, is_shortest = error <= allowed, trial.length <= 2 * SHORTEST * clock.end
         errors, may_change = {order: error}, self.held >= order
         for other in (order - 1, order + 1):
             is_open = may_change and is_good if other > order else may_change or not is_good
             if is_open and 1 <= other <= min(self.highest, len(self.times) - 1):
                 share = trial.length / (trial.time - self.times[other])
-                errors[other] = 1.2 * share * norm(state - self.at(trial.time, other + 1))
+                errors[other] = 1.2 * share * self.norm(state - self.at(trial.time, other + 1))
         factors = {
             k: SAFETY * (allowed / max(size, 1e-12 * allowed, 1e-300)) ** (1 / (k + 0.5))
             for k, size in errors.items()

@@ -4,10 +4,13 @@ import math
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from spin_hpc.errors import SpinError
 from spin_hpc.rom.bdf import CHECKS, Bdf
 from spin_hpc.rom.controller import MOST_SOLVES
 from spin_hpc.rom.defects import Defect, FullStep
+from spin_hpc.rom.given import Given
 from spin_hpc.rom.growing import Point
 from spin_hpc.rom.isvd import ByTolerance
 from spin_hpc.rom.schedules import Plan
@@ -37,22 +40,32 @@ class Watched:
         self.is_outgrown = False
         self.ahead: dict[str, Any] | None = None  # the forecast that stood in for the last look
         self._next: Defect | None = None
+        self._given: Given | None = None
+        self._unseen = 0.0
         vars(self).update(saved or {})
 
     def is_due(self, index: int) -> bool:
         return True
 
+    def give(self, given: Given) -> None:
+        """The next pass starts from this state."""
+        self._given, self._next, self.ahead = given, None, None
+
     def propose(self, index: int, solves: int) -> Plan:
-        scheme, clock, query = self._scheme, self._scheme.clock, None
+        scheme, clock = self._scheme, self._scheme.clock
+        query: Defect | Given | None = None
         self.passes += 1
         prepared = self._next or Defect(Point(**self.ahead) if self.ahead else None)
         self._next = self.ahead = None
         method = scheme.method
         truncation = ByTolerance(scheme.space.cap, method.gamma_out, method.threshold)
-        if scheme.now.is_over:
+        if self._given:
+            query, self._given = self._given, None
+        elif scheme.now.is_over:
             if self.credit < 1 and not self.wait:
                 factor = 4 if scheme.space.is_lean else 2
-                self.wait, self.patience = self.patience, min(factor * self.patience, LONGEST_WAIT)
+                longest = LONGEST_WAIT * (8 if scheme.space.system.is_opaque else 1)
+                self.wait, self.patience = self.patience, min(factor * self.patience, longest)
             # Even if this query is in vain and the full model does all the rest, stay in bounds.
             most = MOST_SOLVES * max(clock.steps, 10 * CREDIT)
             is_capped = solves + 1 + clock.steps - index > most
@@ -123,7 +136,10 @@ class Watched:
         self.is_outgrown = space.is_outgrown()
         space.is_steady = space.is_steady and space.system.is_autonomous()
         unseen = span * (defect - UNSEEN * point.claimed) / scheme.size(point.state)
-        if unseen <= max(scheme.allowance(scheme.time), 1e-14):
+        # An opaque system is looked at after every step, so what one step may hide adds up.
+        is_adding = space.system.is_opaque and scheme.now.fresh > 1
+        self._unseen = unseen + is_adding * max(np.nan_to_num(self._unseen), 0)
+        if self._unseen <= max(scheme.allowance(scheme.time), 1e-14):
             scheme.now.budget.outside += max(unseen, 0) * scheme.now.budget.coupling
             return False
         if math.isfinite(defect):

@@ -1,0 +1,186 @@
+"""The context of a Python TS. PETSc calls its methods by their names."""
+
+import atexit
+import sys
+import time
+import traceback
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from spin_hpc.errors import InputError, SolveError, SpinWarning
+from spin_hpc.runtime.petsc import PETSc, Vec
+from spin_hpc.ts import native
+from spin_hpc.ts.equation import Equation, UsersError
+from spin_hpc.ts.run import Run
+from spin_hpc.ts.settings import Options, refuse_unsupported
+
+PATIENCE = 5.0  # seconds for all ranks to meet the same exception
+LAST = 3.0  # times rtol, for the estimate of the last state
+_living: list[int] = []  # the handles of the TSs, which a reference would keep alive
+
+
+@atexit.register
+def _leave() -> None:
+    """PETSc 3.18 destroys a forgotten TS after Python has ended, and crashes if it is Python's."""
+    while _living and not PETSc.Sys.isFinalized():
+        native.leave_python(_living.pop())
+
+
+class Spin:
+    """SPIN as the type of a TS. Its methods are PETSc's to call."""
+
+    def __init__(self) -> None:
+        self._options = Options()
+        self._equation: Equation | None = None
+        self._run: Run | None = None
+        self._comms: list[Any] = []  # for the run, and for its failure
+        self._is_over = True  # whether the last step has ended a solve
+        self._solves = self._steps = self._largest_rank = 0  # of the runs before this one
+
+    def create(self, ts: Any) -> None:
+        _living.append(ts.handle)
+
+    def setFromOptions(self, ts: Any) -> None:
+        self._options = Options.read(ts)
+        if PETSc.Options().hasName("help"):
+            PETSc.Sys.Print(self._options.help(ts), comm=ts.getComm())
+
+    def reset(self, ts: Any) -> None:
+        self._end_run()
+        while self._comms:
+            self._comms.pop().Free()
+
+    def destroy(self, ts: Any) -> None:
+        self.reset(ts)
+        if ts.handle in _living:
+            _living.remove(ts.handle)
+
+    def step(self, ts: Any) -> None:
+        self._comms = self._comms or [ts.getComm().tompi4py().Dup() for _ in range(2)]
+        with self._failing_together(), self._entered(ts), np.errstate(all="ignore"):
+            if self._is_over or not ts.getStepNumber():
+                refuse_unsupported(ts)
+            try:
+                run = self._run_of(ts)
+                run.step(ts)
+            except SolveError as error:
+                self._say(f"SPIN failed at t = {ts.getTime():.6g}: {error}")
+                self._end_run()
+                ts.setConvergedReason(PETSc.TS.ConvergedReason.DIVERGED_STEP_REJECTED)
+                return
+        self._report(ts, run)
+
+    def interpolate(self, ts: Any, time: float, state: Vec) -> None:
+        if not self._run:
+            raise InputError("SPIN has no step to interpolate in")
+        self._run.interpolate(time, state)
+
+    def rollback(self, ts: Any) -> None:
+        self.interpolate(ts, ts.getPrevTime(), ts.getSolution())
+
+    def view(self, ts: Any, viewer: Any) -> None:
+        if viewer.getType() != PETSc.Viewer.Type.ASCII:
+            return
+        lines = [f"SPIN with at most {self._options.max_rank} modes"]
+        if run := self._run:
+            model, equation = run.model, run.equation
+            lines += [
+                f"rank {model.rank}, largest {max(model.largest_rank, self._largest_rank)}",
+                f"linear solves {self._solves + run.equation.solves}, "
+                f"reduced steps {self._steps + model.scheme.count}",
+                f"since the last start: function evaluations {equation.evaluations}, "
+                f"linear iterations {equation.iterations}",
+                "estimated error {:.2e} in the mean, {:.2e} now".format(*run.estimates),
+            ]
+        for line in lines:
+            viewer.printfASCII(f"  {line}\n")
+
+    def formSNESFunction(self, *arguments: Any) -> None:
+        snes, state, rows, _ = _unpacked(arguments)
+        self._stepping().step_function(snes, state, rows)
+
+    def formSNESJacobian(self, *arguments: Any) -> None:
+        snes, state, matrix, preconditioner, _ = _unpacked(arguments)
+        self._stepping().step_jacobian(snes, state, matrix, preconditioner)
+
+    def _stepping(self) -> Equation:
+        if not (self._equation and self._equation.ts):
+            raise InputError("the SNES of a SPIN TS has an equation only during a step")
+        return self._equation
+
+    def _run_of(self, ts: Any) -> Run:
+        if not (self._run and self._run.continues(ts, self._options)):
+            self._end_run()
+            self._equation = Equation(ts)
+            self._run = Run(self._equation, self._options, self._comms[0])
+        if not ts.getStepNumber():
+            self._solves = self._steps = self._largest_rank = 0
+        return self._run
+
+    def _end_run(self) -> None:
+        if run := self._run:
+            self._solves += run.equation.solves
+            self._steps += run.model.scheme.count
+            self._largest_rank = max(self._largest_rank, run.model.largest_rank)
+            run.close()
+        if self._equation:
+            self._equation.close()
+        self._run = self._equation = None
+
+    def _report(self, ts: Any, run: Run) -> None:
+        mean, last = run.estimates
+        if self._options.monitor:
+            solves = self._solves + run.equation.solves
+            text = f"rank {run.model.rank}, {solves} solves, estimated error {last:.2e}"
+            PETSc.Sys.Print(f"  SPIN at t = {ts.getTime():.6g}: {text}", comm=ts.getComm())
+        self._is_over = (
+            ts.getTime() >= ts.getMaxTime() or ts.getStepNumber() + 1 >= ts.getMaxSteps()
+        )
+        if self._is_over and max(mean, last / LAST) > run.rtol and self._comms[0].rank == 0:
+            text = f"SPIN's estimated error, {max(mean, last):.1e}, is above -ts_rtol {run.rtol:g}"
+            warnings.warn(f"{text}: try a higher -ts_spin_max_rank", SpinWarning, 2)
+
+    def _say(self, text: str) -> None:
+        if self._comms[0].rank == 0:
+            print(text, file=sys.stderr, flush=True)
+
+    @contextmanager
+    def _entered(self, ts: Any) -> Iterator[None]:
+        if self._equation:
+            self._equation.enter(ts)
+        try:
+            yield
+        finally:
+            if self._equation:
+                self._equation.enter(None)
+
+    @contextmanager
+    def _failing_together(self) -> Iterator[None]:
+        """An exception that not all ranks meet ends them all: the others wait for this one."""
+        try:
+            yield
+        except BaseException as error:
+            comm, deadline = self._comms[1], time.monotonic() + PATIENCE
+            meeting = comm.Ibarrier()
+            while not meeting.Test():
+                if time.monotonic() > deadline:
+                    print(
+                        f"rank {comm.rank} failed:\n{traceback.format_exc()}",
+                        file=sys.stderr,
+                        flush=True,
+                    )
+                    comm.Abort(1)
+                time.sleep(0.005)
+            self._end_run()
+            if isinstance(error, UsersError) and error.__cause__:
+                raise error.__cause__ from None
+            raise
+
+
+def _unpacked(arguments: tuple) -> tuple:
+    """Older releases of petsc4py pass them as one tuple."""
+    return arguments[0] if len(arguments) == 1 else arguments

@@ -1,0 +1,150 @@
+"""One integration of a TS, a step at a time. All is collective."""
+
+from contextlib import ExitStack, closing
+from typing import Any
+
+import numpy as np
+
+from spin_hpc.fom.solver import Solver, failing_as
+from spin_hpc.rom.given import Given
+from spin_hpc.rom.model import ReducedModel
+from spin_hpc.rom.stepper import Stepper
+from spin_hpc.rom.watch import RELEARNT
+from spin_hpc.runtime.parallel import field_norms
+from spin_hpc.runtime.petsc import Vec
+from spin_hpc.ts import native
+from spin_hpc.ts.bare import Bare
+from spin_hpc.ts.equation import Equation
+from spin_hpc.ts.settings import Options, horizon, tolerances
+from spin_hpc.ts.survey import INSTANT
+from spin_hpc.ts.system import OUTPUTS, TsSystem, clock_until
+
+FAR = 0.5  # of the state; after a larger change by the user, the run starts anew
+SAME = 1e-12  # of the horizon, between two times
+
+
+class Run:
+    """It never steps ahead of the TS, so a hook may change the equation or the state."""
+
+    def __init__(self, equation: Equation, options: Options, comm: Any) -> None:
+        ts = equation.ts
+        self.equation, self._comm, self._asked = equation, comm, (options, tolerances(ts))
+        self.rtol, self._atol = tolerances(ts)
+        self._time, self._length = ts.getTime(), 0.0
+        self._bare: Bare | None = None
+        with ExitStack() as owned:
+            self.system = system = TsSystem(equation, horizon(ts), options.coupled, comm)
+            owned.callback(system.close)
+            system.initial.array[:] = self._consistent(system.initial.array_r, 0.0)
+            self.model = ReducedModel(system, options.method(self.rtol))
+            owned.callback(self.model.close)
+            self.close = owned.pop_all().close
+        self._given = system.values_of(ts.getSolution())
+
+    def continues(self, ts: Any, options: Options) -> bool:
+        """Whether the TS is where the last step left it. It takes in a small change of state."""
+        solution, size = ts.getSolution(), self.equation.size
+        is_same = (ts.getTime(), (options, tolerances(ts))) == (self._time, self._asked)
+        is_same = is_same and solution.getLocalSize() == size
+        is_kept = is_same and np.array_equal(solution.array_r, self._given[:size])
+        is_same, is_kept = self._comm.allreduce((is_same, is_kept), op=min)
+        if is_kept or not is_same:
+            return is_kept
+        values = self.system.values_of(solution)
+        change, whole = (
+            field_norms(self._comm, v, 1)[0] for v in (values - self._given, self._given)
+        )
+        if not change < FAR * whole:
+            return False
+        values = self._consistent(values, self._stepper.times[0])
+        if self._bare:
+            self._bare.stepper.states = self._bare.stepper.states + (values - self._given)
+            self.model.schedule.wait = max(self.model.schedule.wait, RELEARNT)
+        else:
+            self.model.schedule.give(Given(values))
+        return True
+
+    def step(self, ts: Any) -> None:
+        model, schedule = self.model, self.model.schedule
+        if not schedule.wait:
+            self._bare = None
+        stop, end = self._plan(ts), model.scheme.clock.end
+        if self._bare:
+            self._bare.step()
+            schedule.wait -= 1
+            if schedule.wait < RELEARNT:  # the basis takes in the history again
+                schedule.give(Given(self._bare.stepper.states[0], self._bare.stepper))
+                model.advance()
+        else:
+            model.advance()
+        stepper = self._stepper
+        time = self.equation.t0 + stepper.times[0]
+        self._time = stop if abs(time - stop) <= SAME * end + 4e-16 * abs(time) else time
+        self._given, self._length = (
+            self._state(stepper.states[0], ts.getSolution()),
+            min(stepper.length, end),
+        )
+        ts.setTime(self._time)
+        ts.setTimeStep(self._length)
+        native.post_stage(ts, self._time, ts.getSolution())
+        if not self._bare and schedule.wait > RELEARNT:
+            self._bare = Bare(model.scheme, self.equation)
+
+    def interpolate(self, time: float, out: Vec) -> None:
+        count = self._bare.count if self._bare else self.model.scheme.nodes[-1][1]
+        self._state(self._stepper.at(time - self.equation.t0, count), out)
+
+    @property
+    def _stepper(self) -> Stepper:
+        return self._bare.stepper if self._bare else self.model.scheme.now.stepper
+
+    @property
+    def estimates(self) -> tuple[float, float]:
+        """Of the error: its mean over time, and now."""
+        budget = self.model.scheme.now.budget
+        return budget.area / (self._stepper.times[0] or 1), budget.current
+
+    def _plan(self, ts: Any) -> float:
+        """Limit the next step as the TS asks. Returns the next time that it must not pass."""
+        scheme, now, last = self.model.scheme, self._time, ts.getMaxTime()
+        has_end, t0 = now < last < 1e300, self.equation.t0
+        end = last - t0 if has_end else scheme.clock.end
+        if not has_end and now - t0 > (1 - 1 / OUTPUTS) * end:
+            end *= 2
+        if (clock := clock_until(end)) != scheme.clock:
+            self.system.clock = scheme.clock = clock
+        scheme.now.index = int((now - t0) / clock.dt)
+        self.equation.last = last if has_end else np.inf
+        longest, outputs = ts.getStepLimits()[1], native.output_times(ts)
+        if ts.getTimeStep() != self._length:
+            longest = min(longest, ts.getTimeStep())
+        stop = min([self.equation.last, *outputs[outputs > now + SAME * end]])
+        if stop < last:  # no sliver of a step is left before it
+            left, length = stop - now, min(longest, self._stepper.length)
+            longest = min(longest, left if left <= length else left / 2)
+        units = self.model.space.ansatz.units.max()
+        scheme.least = self._atol * ts.getSolution().getSize() ** 0.5 / (self.rtol * units)
+        scheme.longest = longest
+        return stop
+
+    def _state(self, coordinates: np.ndarray, out: Vec) -> np.ndarray:
+        space, values = self.model.space, coordinates
+        if not self._bare:
+            space.state(space.mix @ coordinates, values := np.empty(len(self._given)))
+        out.array[:] = values[: self.equation.size]
+        return values
+
+    def _consistent(self, values: np.ndarray, time: float) -> np.ndarray:
+        """A state that meets the constraints, as it does an instant later."""
+        system = self.system
+        if not system.survey.has_constraints:
+            return values
+        h = INSTANT * system.clock.end
+        with ExitStack() as owned, closing(Solver(system, h)) as solver:
+            vectors = before, state, update = [system.initial.duplicate() for _ in range(3)]
+            for vector in vectors:
+                vector.array[:] = values
+                owned.callback(vector.destroy)
+            with failing_as("no state meets the constraints", has_dt=False):
+                solver.iterate_once(before, state, time, h, update, strict=True)
+            return state.array_r.copy()

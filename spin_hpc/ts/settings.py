@@ -1,0 +1,90 @@
+"""What the user has asked of the TS: its options, its tolerances, and what SPIN must refuse."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from spin_hpc.errors import InputError, whole_number
+from spin_hpc.rom.method import Method
+from spin_hpc.runs.presets import DEFECT, MAX_RANK, PRESETS
+from spin_hpc.runtime.petsc import PETSc
+from spin_hpc.ts import native
+
+PREFIX = "ts_spin_"
+HELP = {
+    "max_rank": "the most modes in the basis",
+    "coupled": "the unknowns are of several kinds, though the vector has no blocks",
+    "monitor": "print the rank, the solves and the estimated error after each step",
+}
+DEFAULT_ATOL = 1e-4  # PETSc's; left at that, it would override any smaller rtol
+TIGHTEST = 1e-8  # stands in for an rtol of zero
+MARGIN = 0.5  # of rtol: the method aims at the mean over time, and a TS returns the last state
+
+
+@dataclass(frozen=True)
+class Options:
+    max_rank: int = MAX_RANK
+    coupled: bool = False
+    monitor: bool = False
+
+    @classmethod
+    def read(cls, ts: Any) -> "Options":
+        given, usual = PETSc.Options((ts.getOptionsPrefix() or "") + PREFIX), cls()
+        text = given.getString("max_rank", str(usual.max_rank))
+        rank = whole_number(f"-{PREFIX}max_rank", int(text) if text.isdecimal() else text, 4)
+        return cls(rank, *(given.getBool(name, False) for name in ("coupled", "monitor")))
+
+    def help(self, ts: Any) -> str:
+        start = f"  -{ts.getOptionsPrefix() or ''}{PREFIX}"
+        lines = (
+            f"{start}{name} <{str(value).upper()}>: {HELP[name]}"
+            for name, value in vars(self).items()
+        )
+        return "\n".join(["SPIN options:", *lines])
+
+    def method(self, rtol: float) -> Method:
+        values = PRESETS["robust"] | DEFECT | {"rank": self.max_rank, "tol": MARGIN * rtol}
+        return Method(
+            "spin", "robust", interval=1, scheme="adaptive", max_rank=self.max_rank, **values
+        )
+
+
+def tolerances(ts: Any) -> tuple[float, float]:
+    """The relative and the absolute one. Of a vector, its least entry counts. Collective."""
+    rtol, atol = (
+        value.min()[1] if isinstance(value, PETSc.Vec) else value for value in ts.getTolerances()
+    )
+    if atol == DEFAULT_ATOL and not PETSc.Options(ts.getOptionsPrefix()).hasName("ts_atol"):
+        atol = 0.0
+    if not (0 <= rtol < 1 and 0 <= atol < math.inf and rtol + atol):
+        raise InputError(
+            f"SPIN needs 0 < -ts_rtol < 1, or -ts_atol alone, not {rtol:g} and {atol:g}"
+        )
+    return rtol or TIGHTEST, atol
+
+
+def horizon(ts: Any) -> float:
+    """The time that is left. Without a final time, what the steps would cover at their length."""
+    if ts.getTimeStep() < 0:
+        raise InputError("SPIN cannot integrate backwards in time: the time step is negative")
+    if (left := ts.getMaxTime() - ts.getTime()) < 1e300 and left > 0:
+        return left
+    steps = ts.getMaxSteps() - ts.getStepNumber()
+    return ts.getTimeStep() * (steps if 0 < steps < 2**31 - 1 else 100)
+
+
+def refuse_unsupported(ts: Any) -> None:
+    kinds, adapt = PETSc.TS.EquationType, PETSc.Options(ts.getOptionsPrefix())
+    higher = [getattr(kinds, name) for name in dir(kinds) if name.endswith(("X2", "X3", "XHI"))]
+    for is_asked, what in (
+        (native.has_events(ts), "events"),
+        (native.has_sensitivities(ts), "adjoints, forward sensitivities or cost integrals"),
+        (ts.getEquationType() in higher, "a system of higher index"),
+        (native.is_second_order(ts), "an I2Function: write the system in first order"),
+        (
+            adapt.getString("ts_adapt_type", "") == "none",
+            "-ts_adapt_type none: for states at given times, use -ts_time_span",
+        ),
+    ):
+        if is_asked:
+            raise InputError(f"SPIN does not support {what}")

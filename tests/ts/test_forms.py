@@ -1,0 +1,119 @@
+"""Every way to state an equation to a TS gives its solution."""
+
+import numpy as np
+import pytest
+import scipy.integrate
+from bar import SIZE, SPIN, START, spun
+from support import distance
+
+from spin_hpc.runtime.petsc import PETSc, default_options
+
+FORMS = {
+    "IFunction": {},
+    "RHSFunction": {"form": "explicit"},
+    "both": {"form": "both"},
+    "a mass that depends on the state": {"heavy": 2.0},
+    "an inexact Jacobian": {"form": "sloppy"},
+    "colouring by the SNES": {"form": "differenced", "snes_fd_color": 1},
+    "colouring by the TS": {"ts_fd_color": 1},
+    "matrix-free": {"snes_mf": 1},
+    "a matrix-free operator": {"snes_mf_operator": 1},
+    "a loose KSP": {"ksp_rtol": 0.3, "pc_type": "jacobi"},
+    "algebraic multigrid": {"pc_type": "gamg"},
+}
+
+
+@pytest.mark.parallel(1, slow=[2, 3])
+@pytest.mark.parametrize("name", FORMS)
+def test_a_form_meets_the_tolerance(name):
+    with spun(**FORMS[name]) as bar:
+        bar.ts.solve(bar.u)
+        assert bar.error(bar.truth()) < 1e-4
+
+
+@pytest.mark.parallel(2, slow=[3])
+def test_a_rank_may_have_no_unknowns(comm):
+    with spun(local=SIZE * (comm.rank == 1)) as bar:
+        bar.ts.solve(bar.u)
+        assert bar.error(bar.truth()) < 1e-4
+
+
+def test_the_users_own_preconditioner_does_the_solves():
+    class Counting:
+        uses = 0
+
+        def apply(self, pc, rhs, out):
+            self.uses += 1
+            rhs.copy(out)
+
+    with spun() as bar:
+        pc = bar.ts.getSNES().getKSP().getPC()
+        pc.setType("python")
+        pc.setPythonContext(counting := Counting())
+        bar.ts.solve(bar.u)
+        assert counting.uses > 10 and bar.error(bar.truth()) < 1e-4
+
+
+@pytest.mark.parametrize("size", [1e-12, 1e12])
+def test_the_error_is_relative_at_any_size(size):
+    with spun("explicit") as bar:
+
+        def scaled(ts, t, u, out):
+            bar._explicit(ts, t, u / size, out)
+            out.scale(size)
+
+        bar.ts.setRHSFunction(scaled, bar.u.duplicate())
+        bar.ts.setRHSJacobian(
+            lambda ts, t, u, *both: bar._explicit_jacobian(ts, t, u / size, *both)
+        )
+        bar.u.scale(size)
+        bar.ts.solve(bar.u)
+        assert bar.error(size * bar.truth()) < 1e-4
+
+
+def test_a_start_from_zero():
+    with spun() as bar:
+        bar.u.zeroEntries()
+        bar.ts.solve(bar.u)
+        assert bar.error(bar.truth(start=0 * START)) < 1e-4
+
+
+def small(residual, start, end, **options):
+    """A dense system on one rank, whose Jacobian PETSc finds by differences."""
+    ts, u = PETSc.TS().create(), PETSc.Vec().createWithArray(np.array(start, dtype=float))
+
+    def function(ts, t, u, rate, out):
+        out.array[:] = residual(t, u.array_r, rate.array_r)
+
+    ts.setIFunction(function, u.duplicate())
+    with default_options("", SPIN | {"snes_fd": 1, "ts_max_time": end, "ts_rtol": 1e-5} | options):
+        try:
+            ts.setFromOptions()
+            ts.solve(u)
+        finally:
+            ts.destroy()
+    return u.array_r
+
+
+def test_one_unknown():
+    assert small(lambda t, u, rate: rate + u**2, [1], 3) == pytest.approx(0.25, rel=1e-5)
+
+
+def test_a_stiff_oscillator():
+    def rates(t, u):
+        return np.array([u[1], 20 * (1 - u[0] ** 2) * u[1] - u[0]])
+
+    truth = scipy.integrate.solve_ivp(rates, (0, 25), [2, 0], "Radau", rtol=1e-10, atol=1e-12)
+    assert distance(small(lambda t, u, rate: rate - rates(t, u), [2, 0], 25), truth.y[:, -1]) < 3e-5
+
+
+def test_a_constraint_that_the_start_does_not_meet():
+    def residual(t, u, rate):
+        return [rate[0] + u[1], u[1] + u[1] ** 3 - u[0] - u[0] ** 3]
+
+    assert small(residual, [1, 0.5], 1) == pytest.approx([np.exp(-1)] * 2, rel=1e-5)
+
+
+def test_a_higher_index_is_refused_though_it_is_not_declared():
+    with pytest.raises(ValueError, match="higher index"):
+        small(lambda t, u, rate: [rate[0] - u[1], u[0] - np.sin(t)], [0, 1], 1)
