@@ -123,8 +123,8 @@ class Stepper:
     def accept(self, trial: Trial, state: np.ndarray, error: np.ndarray) -> None:
         kept = self.highest
         self.times = [trial.time, *self.times[:kept]]
-        self.states = np.vstack([state, self.states[:kept]])
-        self.errors = np.vstack([error, self.errors[:kept]])
+        self.states = np.concatenate([state[None], self.states[:kept]])
+        self.errors = np.concatenate([error[None], self.errors[:kept]])
 
     def transform(self, matrix: np.ndarray) -> None:
         self.states, self.errors = self.states @ matrix.T, self.errors @ matrix.T

@@ -57,7 +57,8 @@ class Anchor:
 
 def agree(comm: Comm, failure: SpinError | None, value: Any = None) -> Any:
     """Rank 0's value, so that round-off cannot split decisions; or any rank's failure, raised."""
-    failure, value = comm.allreduce((failure, value), op=lambda a, b: (a[0] or b[0], a[1]))
+    if comm.size > 1:
+        failure, value = comm.allreduce((failure, value), op=lambda a, b: (a[0] or b[0], a[1]))
     if failure:
         raise failure
     return value

@@ -4,8 +4,6 @@ import math
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from spin_hpc.errors import SpinError
 from spin_hpc.rom.bdf import CHECKS, Bdf
 from spin_hpc.rom.controller import MOST_SOLVES
@@ -63,9 +61,7 @@ class Watched:
             query, self._given = self._given, None
         elif scheme.now.is_over:
             if self.credit < 1 and not self.wait:
-                factor = 4 if scheme.space.is_lean else 2
-                longest = LONGEST_WAIT * (8 if scheme.space.system.is_opaque else 1)
-                self.wait, self.patience = self.patience, min(factor * self.patience, longest)
+                self.wait, self.patience = self.patience, self._next_wait()
             # Even if this query is in vain and the full model does all the rest, stay in bounds.
             most = MOST_SOLVES * max(clock.steps, 10 * CREDIT)
             is_capped = solves + 1 + clock.steps - index > most
@@ -109,6 +105,13 @@ class Watched:
     def save(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name[0] != "_"}
 
+    def _next_wait(self) -> int:
+        """Where each reduced step evaluates all rows, a try that fails has cost more."""
+        space = self._scheme.space
+        if space.system.is_opaque:
+            return min((16 if self._price() == DEAR else 4) * self.patience, 8 * LONGEST_WAIT)
+        return min((4 if space.is_lean else 2) * self.patience, LONGEST_WAIT)
+
     def _price(self) -> float:
         """More where the basis is full and errors stay, as in a wave: no query mends that."""
         scheme, budget = self._scheme, self._scheme.now.budget
@@ -138,7 +141,7 @@ class Watched:
         unseen = span * (defect - UNSEEN * point.claimed) / scheme.size(point.state)
         # An opaque system is looked at after every step, so what one step may hide adds up.
         is_adding = space.system.is_opaque and scheme.now.fresh > 1
-        self._unseen = unseen + is_adding * max(np.nan_to_num(self._unseen), 0)
+        self._unseen = unseen + (max(0.0, self._unseen) if is_adding else 0.0)
         if self._unseen <= max(scheme.allowance(scheme.time), 1e-14):
             scheme.now.budget.outside += max(unseen, 0) * scheme.now.budget.coupling
             return False

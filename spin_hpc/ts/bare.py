@@ -13,6 +13,8 @@ from spin_hpc.rom.lspg import norm
 from spin_hpc.rom.stepper import MOST_FORCED, Stepper
 from spin_hpc.ts.equation import Equation
 
+HOLD = 0.9  # of a good step; the next is no shorter, unless it should be shorter than this
+
 
 @dataclass
 class WholeStepper(Stepper):
@@ -59,6 +61,8 @@ class Bare:
                 break
         if stepper.forced > MOST_FORCED:
             raise SolveError("the step size has vanished")
+        if stepper.length > HOLD * trial.length:  # equal steps can share a Jacobian
+            stepper.length = max(stepper.length, trial.length)
         stepper.accept(trial, state, state[:0])
         budget.forget()
         budget.note_step(trial.length, made, clock.end - trial.time, clock.end)

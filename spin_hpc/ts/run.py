@@ -11,7 +11,7 @@ from spin_hpc.rom.model import ReducedModel
 from spin_hpc.rom.stepper import Stepper
 from spin_hpc.rom.watch import RELEARNT
 from spin_hpc.runtime.parallel import field_norms
-from spin_hpc.runtime.petsc import Vec
+from spin_hpc.runtime.petsc import MPI, Vec
 from spin_hpc.ts import native
 from spin_hpc.ts.bare import Bare
 from spin_hpc.ts.equation import Equation
@@ -47,9 +47,9 @@ class Run:
         is_same = (ts.getTime(), (options, tolerances(ts))) == (self._time, self._asked)
         is_same = is_same and solution.getLocalSize() == size
         is_kept = is_same and np.array_equal(solution.array_r, self._given[:size])
-        is_same, is_kept = self._comm.allreduce((is_same, is_kept), op=min)
-        if is_kept or not is_same:
-            return is_kept
+        self._comm.Allreduce(MPI.IN_PLACE, found := np.array([is_same, is_kept]), op=MPI.LAND)
+        if found[1] or not found[0]:
+            return bool(found[1])
         values = self.system.values_of(solution)
         change, whole = (
             field_norms(self._comm, v, 1)[0] for v in (values - self._given, self._given)
@@ -80,10 +80,8 @@ class Run:
         stepper = self._stepper
         time = self.equation.t0 + stepper.times[0]
         self._time = stop if abs(time - stop) <= SAME * end + 4e-16 * abs(time) else time
-        self._given, self._length = (
-            self._state(stepper.states[0], ts.getSolution()),
-            min(stepper.length, end),
-        )
+        self._given = self._state(stepper.states[0], ts.getSolution())
+        self._length = min(stepper.length, end)
         ts.setTime(self._time)
         ts.setTimeStep(self._length)
         native.post_stage(ts, self._time, ts.getSolution())
@@ -111,19 +109,20 @@ class Run:
         end = last - t0 if has_end else scheme.clock.end
         if not has_end and now - t0 > (1 - 1 / OUTPUTS) * end:
             end *= 2
-        if (clock := clock_until(end)) != scheme.clock:
-            self.system.clock = scheme.clock = clock
-        scheme.now.index = int((now - t0) / clock.dt)
+        if end / OUTPUTS != scheme.clock.dt:
+            self.system.clock = scheme.clock = clock_until(end)
+        scheme.now.index = int((now - t0) / scheme.clock.dt)
         self.equation.last = last if has_end else np.inf
         longest, outputs = ts.getStepLimits()[1], native.output_times(ts)
         if ts.getTimeStep() != self._length:
             longest = min(longest, ts.getTimeStep())
-        stop = min([self.equation.last, *outputs[outputs > now + SAME * end]])
+        stop = min([self.equation.last, *outputs[np.searchsorted(outputs, now + SAME * end) :][:1]])
         if stop < last:  # no sliver of a step is left before it
             left, length = stop - now, min(longest, self._stepper.length)
             longest = min(longest, left if left <= length else left / 2)
-        units = self.model.space.ansatz.units.max()
-        scheme.least = self._atol * ts.getSolution().getSize() ** 0.5 / (self.rtol * units)
+        if self._atol:
+            units = self.model.space.ansatz.units.max()
+            scheme.least = self._atol * ts.getSolution().getSize() ** 0.5 / (self.rtol * units)
         scheme.longest = longest
         return stop
 
