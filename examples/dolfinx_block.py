@@ -10,15 +10,13 @@ The cubic term is interpolated from the nodes. No rank ever holds a whole matrix
 
 import sys
 
-# First: a wheel of h5py fails to load once DOLFINx has brought in another HDF5.
-from spin_hpc import MatrixProblem, Term, main
-
-# isort: split
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
 from dolfinx.fem.petsc import assemble_matrix
 from mpi4py import MPI
+
+from spin_hpc import MatrixProblem, Term, main
 
 comm = MPI.COMM_WORLD
 block = mesh.create_unit_cube(comm, 14, 12, 10)

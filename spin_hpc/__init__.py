@@ -4,6 +4,9 @@ The names in ``__all__`` are the public interface. Only `solve`, `Rom` and `main
 MPI, which start when they are first called.
 """
 
+from spin_hpc.runtime import hdf5  # noqa: F401
+
+# isort: split
 from spin_hpc.api.rom import Rom
 from spin_hpc.api.solution import Solution, solve
 from spin_hpc.catalogue.equations import burgers, fisher_kpp

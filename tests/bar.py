@@ -3,6 +3,7 @@
 import contextlib
 
 import numpy as np
+import pytest
 import scipy.integrate
 import scipy.sparse
 
@@ -13,7 +14,7 @@ SIZE = 48
 X = np.arange(1, SIZE + 1) / (SIZE + 1)
 START = np.sin(np.pi * X)
 CONDUCTION = (
-    0.05 * (SIZE + 1) ** 2 * scipy.sparse.diags([1, -2, 1], [-1, 0, 1], (SIZE, SIZE)).tocsr()
+    0.05 * (SIZE + 1) ** 2 * scipy.sparse.diags([1.0, -2.0, 1.0], [-1, 0, 1], (SIZE, SIZE)).tocsr()
 )
 
 
@@ -98,3 +99,13 @@ def spun(form="implicit", heavy=0.0, local=None, **options):
             yield bar
         finally:
             bar.ts.destroy()
+
+
+@contextlib.contextmanager
+def raised(kind, match=None):
+    """Newer releases of petsc4py make it the cause of an error of their own."""
+    with pytest.raises(kind, match=match):
+        try:
+            yield
+        except PETSc.Error as error:
+            raise (error.__cause__ or error) from None

@@ -24,7 +24,7 @@ def laplacian(grid, coupling):
     shape = [stop - start for start, stop in grid.getGhostRanges()][::-1]
     numbers = fields * np.arange(np.prod(shape), dtype=PETSc.IntType).reshape(shape)
     inner = (slice(1, -1),) * dim
-    rows, matrix = numbers[inner].reshape(-1, 1), grid.createMatrix()
+    rows, matrix = numbers[inner].reshape(-1, 1), grid.createMat()
     for axis, size in enumerate(grid.getSizes()[::-1]):
         columns = np.stack([np.roll(numbers, by, axis)[inner].ravel() for by in (-1, 0, 1)], axis=1)
         values = np.tile([1.0, -2.0, 1.0], (len(rows), 1)) * size**2

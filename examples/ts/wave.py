@@ -17,7 +17,7 @@ def build():
     ts = new_ts(2.0, pc_type="redundant")
     ts.setDM(grid)
     ts.setRHSFunction(lambda ts, t, u, out: linear.mult(u, out), grid.createGlobalVec())
-    ts.setRHSJacobian(jacobian, grid.createMatrix())
+    ts.setRHSJacobian(jacobian, grid.createMat())
     u = grid.createGlobalVec()
     u.array[::2] = np.exp(-((positions(grid)[0] - 0.5) ** 2) / 0.005)
     return ts, u

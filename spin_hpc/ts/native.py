@@ -5,15 +5,19 @@ from typing import Any
 
 import numpy as np
 
-from spin_hpc.runtime.petsc import PETSc, Vec, library
+from spin_hpc.runtime.petsc import MPI, PETSc, Vec, library
 
 INTEGER = np.ctypeslib.as_ctypes_type(PETSc.IntType)
 DECIDE = -1.0
 
 
-def _call(name: str, ts: Any, *arguments: Any) -> None:
-    if code := getattr(library(), name)(ctypes.c_void_p(ts.handle), *arguments):
+def _check(code: int) -> None:
+    if code:
         raise PETSc.Error(code)
+
+
+def _call(name: str, ts: Any, *arguments: Any) -> None:
+    _check(getattr(library(), name)(ctypes.c_void_p(ts.handle), *arguments))
 
 
 def pre_stage(ts: Any, time: float) -> None:
@@ -33,13 +37,13 @@ def is_in_domain(ts: Any, time: float, state: Vec) -> bool:
 
 def has_events(ts: Any) -> bool:
     """Setting no tolerance is an error without events. Asking for their number may crash."""
-    PETSc.Sys.pushErrorHandler("ignore")
+    library().PetscPushErrorHandler(library().PetscReturnErrorHandler, None)
     try:
         _call("TSSetEventTolerances", ts, ctypes.c_double(DECIDE), None)
     except PETSc.Error:
         return False
     finally:
-        PETSc.Sys.popErrorHandler()
+        library().PetscPopErrorHandler()
     return True
 
 
@@ -70,6 +74,18 @@ def share_context(ts: Any, other: Any) -> None:
     _call("TSGetApplicationContext", ts, ctypes.byref(context))
     _call("TSSetApplicationContext", other, context)
     other.getDict().update(ts.getDict())
+
+
+def note_step(ts: Any) -> None:
+    """Newer releases recognise the times of a span only after an adaptor has seen the step."""
+    adapt, length, accept = ctypes.c_void_p(), ctypes.c_double(ts.getTimeStep()), ctypes.c_int(1)
+    comm, native = PETSc.COMM_SELF.tompi4py(), library()
+    handle = ctypes.c_int if MPI._sizeof(comm) == 4 else ctypes.c_void_p
+    _check(native.TSAdaptCreate(handle(MPI._handleof(comm)), ctypes.byref(adapt)))
+    _check(native.TSAdaptSetType(adapt, b"none"))
+    results = None, ctypes.byref(ctypes.c_double()), ctypes.byref(accept)
+    _check(native.TSAdaptChoose(adapt, ctypes.c_void_p(ts.handle), length, *results))
+    _check(native.TSAdaptDestroy(ctypes.byref(adapt)))
 
 
 def leave_python(handle: int) -> None:

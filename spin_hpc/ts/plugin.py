@@ -176,8 +176,8 @@ class Spin:
                     comm.Abort(1)
                 time.sleep(0.005)
             self._end_run()
-            if isinstance(error, UsersError) and error.__cause__:
-                raise error.__cause__ from None
+            if isinstance(error, UsersError) and (cause := error.__cause__):
+                raise (cause.__cause__ or cause) from None  # newer releases wrap Python's errors
             raise
 
 

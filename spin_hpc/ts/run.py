@@ -84,6 +84,8 @@ class Run:
         self._length = min(stepper.length, end)
         ts.setTime(self._time)
         ts.setTimeStep(self._length)
+        if len(native.output_times(ts)):
+            native.note_step(ts)
         native.post_stage(ts, self._time, ts.getSolution())
         if not self._bare and schedule.wait > RELEARNT:
             self._bare = Bare(model.scheme, self.equation)

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from bar import START, spun
+from bar import START, raised, spun
 
 from spin_hpc import InputError
 from spin_hpc.errors import SpinWarning
@@ -59,7 +59,8 @@ def test_a_time_span_gets_its_states():
     with spun() as bar:
         bar.ts.setTimeSpan(times := [0, 0.2, 0.21, 0.75])
         bar.ts.solve(bar.u)
-        states = bar.ts.getTimeSpanSolutions()
+        is_old = hasattr(bar.ts, "getTimeSpanSolutions")
+        states = bar.ts.getTimeSpanSolutions() if is_old else bar.ts.getEvaluationSolutions()[1]
         assert max(bar.error(bar.truth(t), u) for t, u in zip(times[1:], states[1:])) < 1e-4
         assert len(states) == 4
 
@@ -165,7 +166,7 @@ def test_a_solution_that_ends_is_a_diverged_reason(comm, capfd):
 
 @pytest.mark.parallel(1, 2)
 def test_the_users_exception_comes_back_as_it_is():
-    with spun() as bar, pytest.raises(ZeroDivisionError):
+    with spun() as bar, raised(ZeroDivisionError):
         usual = bar.reaction
         bar.reaction = lambda t, *rest: usual(t, *rest) + 0 / (t < 0.2)
         bar.ts.solve(bar.u)
@@ -199,7 +200,7 @@ REFUSED = {
 @pytest.mark.parallel(1, slow=[2])
 @pytest.mark.parametrize("name", REFUSED)
 def test_what_it_cannot_do_is_refused_by_name(name):
-    with spun() as bar, pytest.raises(InputError, match=name):
+    with spun() as bar, raised(InputError, match=name):
         REFUSED[name](bar.ts)
         bar.ts.solve(bar.u)
 
@@ -208,5 +209,5 @@ def test_what_it_cannot_do_is_refused_by_name(name):
     "name, value", [("ts_spin_max_rank", 2), ("ts_spin_max_rank", "x"), ("ts_adapt_type", "none")]
 )
 def test_a_bad_option_is_named(name, value):
-    with pytest.raises(InputError, match=name), spun(**{name: value}) as bar:
+    with raised(InputError, match=name), spun(**{name: value}) as bar:
         bar.ts.solve(bar.u)

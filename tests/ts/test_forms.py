@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import scipy.integrate
-from bar import SIZE, SPIN, START, spun
+from bar import SIZE, SPIN, START, raised, spun
 from support import distance
 
 from spin_hpc.runtime.petsc import PETSc, default_options
@@ -115,5 +115,5 @@ def test_a_constraint_that_the_start_does_not_meet():
 
 
 def test_a_higher_index_is_refused_though_it_is_not_declared():
-    with pytest.raises(ValueError, match="higher index"):
+    with raised(ValueError, match="higher index"):
         small(lambda t, u, rate: [rate[0] - u[1], u[0] - np.sin(t)], [0, 1], 1)

@@ -90,7 +90,7 @@ def test_an_error_on_one_rank_ends_all():
     assert done.returncode and done.stderr.count("KeyError: 'missing'") == 1
 
 
-@pytest.mark.parametrize("count", [pytest.param(1, marks=SLOW), pytest.param(2, marks=SLOW)])
+@pytest.mark.parametrize("count", [1, pytest.param(2, marks=SLOW)])
 def test_a_c_program(count, tmp_path):
     found = petsc4py.get_config()
     home = Path(os.environ.get("PETSC_DIR", found["PETSC_DIR"]))
@@ -105,7 +105,7 @@ def test_a_c_program(count, tmp_path):
     subprocess.run(["mpicc", PROGRAMS / "bar.c", "-o", program, *flags, *paths, "-lm"], check=True)
 
     def rms(*options):
-        done = launch(count, [program, *options])
+        done = launch(count, [program, *options], PETSC_DIR=str(home))
         assert done.returncode == 0, done.stdout + done.stderr
         return float(re.search(r"rms (\S+)", done.stdout)[1]), done.stdout
 
