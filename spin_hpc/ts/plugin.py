@@ -19,7 +19,7 @@ from spin_hpc.ts.run import Run
 from spin_hpc.ts.settings import Options, refuse_unsupported
 
 PATIENCE = 5.0  # seconds for all ranks to meet the same exception
-LAST = 3.0  # times rtol, for the estimate of the last state
+LAST, PASSING = 3.0, 10.0  # times rtol, for the estimate of the last state, and of any other
 _living: list[int] = []  # the handles of the TSs, which a reference would keep alive
 
 
@@ -39,6 +39,7 @@ class Spin:
         self._run: Run | None = None
         self._comms: list[Any] = []  # for the run, and for its failure
         self._is_over = True  # whether the last step has ended a solve
+        self._has_warned = False  # in this solve
         self._solves = self._steps = self._largest_rank = 0  # of the runs before this one
 
     def create(self, ts: Any) -> None:
@@ -137,12 +138,13 @@ class Spin:
             solves = self._solves + run.equation.solves
             text = f"rank {run.model.rank}, {solves} solves, estimated error {last:.2e}"
             PETSc.Sys.Print(f"  SPIN at t = {ts.getTime():.6g}: {text}", comm=ts.getComm())
-        self._is_over = (
-            ts.getTime() >= ts.getMaxTime() or ts.getStepNumber() + 1 >= ts.getMaxSteps()
-        )
-        if self._is_over and max(mean, last / LAST) > run.rtol and self._comms[0].rank == 0:
-            text = f"SPIN's estimated error, {max(mean, last):.1e}, is above -ts_rtol {run.rtol:g}"
-            warnings.warn(f"{text}: try a higher -ts_spin_max_rank", SpinWarning, 2)
+        is_last = ts.getStepNumber() + 1 >= ts.getMaxSteps()
+        self._is_over = is_last or ts.getTime() >= ts.getMaxTime()
+        excess = max(mean, last / LAST) if self._is_over else last / PASSING
+        if excess > run.rtol and not self._has_warned and self._comms[0].rank == 0:
+            text = f"SPIN's estimated error is {max(mean, last):.1e} at t = {ts.getTime():.6g}"
+            warnings.warn(f"{text}, above -ts_rtol {run.rtol:g}", SpinWarning, 2)
+        self._has_warned = not self._is_over and (self._has_warned or excess > run.rtol)
 
     def _say(self, text: str) -> None:
         if self._comms[0].rank == 0:

@@ -16,11 +16,13 @@ from spin_hpc.ts import native
 from spin_hpc.ts.bare import Bare
 from spin_hpc.ts.equation import Equation
 from spin_hpc.ts.settings import Options, horizon, tolerances
-from spin_hpc.ts.survey import INSTANT
 from spin_hpc.ts.system import OUTPUTS, TsSystem, clock_until
 
 FAR = 0.5  # of the state; after a larger change by the user, the run starts anew
 SAME = 1e-12  # of the horizon, between two times
+# A final time may only stand for "never". So the horizon starts at no more than so many first
+# steps, and grows by this factor when this share of it has passed.
+SIGHT, FURTHER, PASSED = 1e7, 100.0, 0.1
 
 
 class Run:
@@ -31,9 +33,11 @@ class Run:
         self.equation, self._comm, self._asked = equation, comm, (options, tolerances(ts))
         self.rtol, self._atol = tolerances(ts)
         self._time, self._length = ts.getTime(), 0.0
+        self._sight = SIGHT * ts.getTimeStep()
         self._bare: Bare | None = None
         with ExitStack() as owned:
-            self.system = system = TsSystem(equation, horizon(ts), options.coupled, comm)
+            end = min(horizon(ts), self._sight)
+            self.system = system = TsSystem(equation, end, options.coupled, comm)
             owned.callback(system.close)
             system.initial.array[:] = self._consistent(system.initial.array_r, 0.0)
             self.model = ReducedModel(system, options.method(self.rtol))
@@ -108,7 +112,8 @@ class Run:
         """Limit the next step as the TS asks. Returns the next time that it must not pass."""
         scheme, now, last = self.model.scheme, self._time, ts.getMaxTime()
         has_end, t0 = now < last < 1e300, self.equation.t0
-        end = last - t0 if has_end else scheme.clock.end
+        self._sight *= FURTHER if now - t0 > PASSED * self._sight else 1
+        end = min(last - t0, self._sight) if has_end else scheme.clock.end
         if not has_end and now - t0 > (1 - 1 / OUTPUTS) * end:
             end *= 2
         if end / OUTPUTS != scheme.clock.dt:
@@ -140,7 +145,7 @@ class Run:
         system = self.system
         if not system.survey.has_constraints:
             return values
-        h = INSTANT * system.clock.end
+        h = system.survey.instant
         with ExitStack() as owned, closing(Solver(system, h)) as solver:
             vectors = before, state, update = [system.initial.duplicate() for _ in range(3)]
             for vector in vectors:

@@ -65,8 +65,8 @@ def tolerances(ts: Any) -> tuple[float, float]:
 
 def horizon(ts: Any) -> float:
     """The time that is left. Without a final time, what the steps would cover at their length."""
-    if ts.getTimeStep() < 0:
-        raise InputError("SPIN cannot integrate backwards in time: the time step is negative")
+    if not ts.getTimeStep() > 0:
+        raise InputError("SPIN needs a positive time step, and cannot integrate backwards")
     if (left := ts.getMaxTime() - ts.getTime()) < 1e300 and left > 0:
         return left
     steps = ts.getMaxSteps() - ts.getStepNumber()
@@ -80,6 +80,7 @@ def refuse_unsupported(ts: Any) -> None:
         (native.has_events(ts), "events"),
         (native.has_sensitivities(ts), "adjoints, forward sensitivities or cost integrals"),
         (ts.getEquationType() in higher, "a system of higher index"),
+        (ts.getSNES().getType() in ("vinewtonrsls", "vinewtonssls"), "bounds on the variables"),
         (native.is_second_order(ts), "an I2Function: write the system in first order"),
         (
             adapt.getString("ts_adapt_type", "") == "none",

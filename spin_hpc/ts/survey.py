@@ -13,7 +13,7 @@ from spin_hpc.ts.equation import Equation
 PROBES = 6
 NUDGE = 1e-6  # of the state, for a difference quotient
 RELAXED = 50.0  # e-folds in the horizon: the slowest decay that a constraint counts as
-INSTANT = 1e-9  # of the horizon: a step in which only the constraints act
+INSTANT = 1e-9, 1e-6, 1e-7  # at most, of the horizon; of the first step or of the fastest decay
 DAMPED = 0.3  # the least cosine of a rough disturbance with its decay, where no wave runs
 Map = Callable[[np.ndarray], np.ndarray]
 
@@ -25,6 +25,7 @@ class Survey:
     has_constraints: bool
     has_waves: bool
     stiffness: float
+    instant: float  # a step in which only the constraints act
 
 
 def survey(equation: Equation, layout: Layout, state: np.ndarray, horizon: float) -> Survey:
@@ -60,6 +61,8 @@ def survey(equation: Equation, layout: Layout, state: np.ndarray, horizon: float
     sizes, is_algebraic = _sizes(responses, probes), shares == 0
     stiffness = comm.allreduce(2 * abs(sizes / shares)[~is_algebraic].max(initial=0), op=max)
     has_constraints = anywhere(is_algebraic)
+    brief = max(INSTANT[1] * equation.ts.getTimeStep(), INSTANT[2] / stiffness if stiffness else 0)
+    instant = min(INSTANT[0] * horizon, brief)
     if has_constraints:
         own = _sizes([slopes(probe * is_algebraic) for probe in probes], probes)
         if anywhere(is_algebraic & (own == 0)):
@@ -69,7 +72,7 @@ def survey(equation: Equation, layout: Layout, state: np.ndarray, horizon: float
             )
         # A constraint's defect must bound its error, and weigh as much as the stiffest row's.
         sizes = np.copysign(sizes, own)
-        equation.mark(0.0, state, state, INSTANT * horizon)
+        equation.mark(0.0, state, state, instant)
         equation.linearise()
         if failure := equation.solve(sizes * is_algebraic, response := np.empty(size)):
             raise SolveError(f"no state meets the constraints: {failure}")
@@ -79,7 +82,7 @@ def survey(equation: Equation, layout: Layout, state: np.ndarray, horizon: float
     change, decay = probes[0], responses[0] / shares
     along, square, norm = comm.allreduce(np.array([change @ decay, decay @ decay, change @ change]))
     has_waves = bool(along < DAMPED * np.sqrt(square * norm))
-    return Survey(shares, is_lumped, has_constraints, has_waves, float(stiffness))
+    return Survey(shares, is_lumped, has_constraints, has_waves, float(stiffness), instant)
 
 
 def _sizes(responses: list[np.ndarray], probes: list[np.ndarray]) -> np.ndarray:

@@ -35,6 +35,23 @@ def test_it_ends_after_the_most_steps(end):
         assert bar.error(bar.truth(bar.ts.getTime())) < 1e-4
 
 
+def test_a_hook_may_end_a_solve_whose_final_time_means_never():
+    with spun(ts_max_time=1e12) as bar:
+        bar.ts.setPostStep(
+            lambda ts: ts.getTime() > 1 and ts.setConvergedReason(REASONS.CONVERGED_USER)
+        )
+        bar.ts.solve(bar.u)
+        assert bar.ts.reason == REASONS.CONVERGED_USER
+        assert bar.error(bar.truth(bar.ts.getTime())) < 1e-4
+
+
+def test_a_tiny_first_step_costs_no_accuracy():
+    with spun() as bar:
+        bar.ts.setTimeStep(1e-13)
+        bar.ts.solve(bar.u)
+        assert bar.ts.getTime() == 1 and bar.error(bar.truth()) < 1e-4
+
+
 @pytest.mark.parallel(1, 2)
 def test_hooks_see_the_full_state_and_interpolate_in_the_last_step():
     with spun() as bar:
@@ -192,6 +209,7 @@ REFUSED = {
     "adjoints": lambda ts: ts.setCostGradients([ts.getIFunction()[0].duplicate()], None),
     "higher index": lambda ts: ts.setEquationType(ts.EquationType.DAE_IMPLICIT_INDEX2),
     "I2Function": lambda ts: ts.setI2Function(lambda *arguments: None, ts.getIFunction()[0]),
+    "bounds": lambda ts: ts.getSNES().setType("vinewtonrsls"),
     "backwards": lambda ts: ts.setTimeStep(-0.1),
     "ts_rtol": lambda ts: ts.setTolerances(rtol=2.0),
 }

@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 import scipy.integrate
-from bar import SIZE, SPIN, START, raised, spun
+import scipy.linalg
+from bar import CONDUCTION, SIZE, SPIN, START, raised, spun
 from support import distance
 
 from spin_hpc.runtime.petsc import PETSc, default_options
@@ -78,7 +79,7 @@ def test_a_start_from_zero():
         assert bar.error(bar.truth(start=0 * START)) < 1e-4
 
 
-def small(residual, start, end, **options):
+def small(residual, start, end, first=0.1):
     """A dense system on one rank, whose Jacobian PETSc finds by differences."""
     ts, u = PETSc.TS().create(), PETSc.Vec().createWithArray(np.array(start, dtype=float))
 
@@ -86,7 +87,8 @@ def small(residual, start, end, **options):
         out.array[:] = residual(t, u.array_r, rate.array_r)
 
     ts.setIFunction(function, u.duplicate())
-    with default_options("", SPIN | {"snes_fd": 1, "ts_max_time": end, "ts_rtol": 1e-5} | options):
+    ts.setTimeStep(first)
+    with default_options("", SPIN | {"snes_fd": 1, "ts_max_time": end, "ts_rtol": 1e-5}):
         try:
             ts.setFromOptions()
             ts.solve(u)
@@ -99,6 +101,7 @@ def test_one_unknown():
     assert small(lambda t, u, rate: rate + u**2, [1], 3) == pytest.approx(0.25, rel=1e-5)
 
 
+@pytest.mark.filterwarnings("ignore:SPIN's estimated error")  # it is high during the jump
 def test_a_stiff_oscillator():
     def rates(t, u):
         return np.array([u[1], 20 * (1 - u[0] ** 2) * u[1] - u[0]])
@@ -112,6 +115,28 @@ def test_a_constraint_that_the_start_does_not_meet():
         return [rate[0] + u[1], u[1] + u[1] ** 3 - u[0] - u[0] ** 3]
 
     assert small(residual, [1, 0.5], 1) == pytest.approx([np.exp(-1)] * 2, rel=1e-5)
+
+
+def test_a_constrained_reaction_over_nine_decades():
+    def rates(t, u):
+        slow, fast = 0.04 * u[0] - 1e4 * u[1] * u[2], 3e7 * u[1] ** 2
+        return np.array([-slow, slow - fast, fast])
+
+    def residual(t, u, rate):
+        return [*(rate - rates(t, u))[:2], u.sum() - 1]
+
+    truth = scipy.integrate.solve_ivp(rates, (0, 1e3), [1, 0, 0], "Radau", rtol=1e-9, atol=1e-14)
+    assert distance(small(residual, [1, 0, 0], 1e3, 1e-6), truth.y[:, -1]) < 1e-5
+
+
+def test_a_constant_matrix_that_petsc_shifts_in_place():
+    with spun("explicit", ts_spin_max_rank=6) as bar:
+        bar.ts.setProblemType(PETSc.TS.ProblemType.LINEAR)
+        bar.ts.setRHSFunction(PETSc.TS.computeRHSFunctionLinear, bar.u.duplicate())
+        bar.ts.setRHSJacobian(PETSc.TS.computeRHSJacobianConstant, bar.conduction)
+        bar.u.array[:] = START > 0.5
+        bar.ts.solve(bar.u)
+        assert bar.error(scipy.linalg.expm(CONDUCTION.toarray()) @ (START > 0.5)) < 1e-4
 
 
 def test_a_higher_index_is_refused_though_it_is_not_declared():
