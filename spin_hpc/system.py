@@ -161,6 +161,7 @@ class Patch(Protocol):
     reads: np.ndarray
     own: np.ndarray
     is_linear: bool = False  # as for the system
+    is_dear: bool = False  # an evaluation costs as much as the check of all rows that follows
     stiffness: float = 0.0  # the largest slope of a rate against its own field, once known
 
     @abstractmethod

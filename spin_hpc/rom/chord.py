@@ -14,6 +14,7 @@ from spin_hpc.rom.step import is_in_doubt, reduced_step
 AGE = 25  # steps that a Jacobian serves at most
 WORN, HOPELESS = 0.02, 0.3  # factors by which an iteration shrinks the update
 ITERATIONS = 4
+TRUSTED = 3  # steps of a dear patch that go by ten times the factor that was last seen
 OF_LEFT = 1e-3  # of the residual that the basis leaves anyway; the iteration may add so much
 
 
@@ -36,6 +37,7 @@ class Chord:
         self._residual, self._patch = residual, residual.patch
         self._key: tuple = ()
         self._h, self._is_used = 0.0, False
+        self._foreseen: list[float] = []
 
     def step(
         self,
@@ -83,7 +85,7 @@ class Chord:
         residual, rates = self._residual, None
         key = tangent.time, tangent.state.tobytes(), residual.aimed
         if is_new or key != self._key:
-            self._key, self._h = (), 0.0
+            self._key, self._h, self._foreseen = (), 0.0, []
             rates, self._slopes = self._patch.linearise(tangent.state, tangent.time)
             test = residual.test
             if test is None:
@@ -120,6 +122,9 @@ class Chord:
             if last:  # an old Jacobian has shown its worth only by the second update
                 shrink = min(size / last, 1)
                 worst = max(worst, shrink * (size > residual.noise * scale))
+                self._foreseen = [10 * shrink] * TRUSTED * self._patch.is_dear
+            elif self._foreseen:
+                shrink = self._foreseen.pop()
             else:
                 shrink = 0 if self._patch.is_linear else 10 * size / scale if is_newton else 100
             is_done = size * shrink <= least * scale

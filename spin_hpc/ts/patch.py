@@ -19,6 +19,8 @@ class TsPatch(Patch):
     are kept for as long as one more difference confirms them. All is collective.
     """
 
+    is_dear = True
+
     def __init__(
         self, equation: Equation, survey: Survey, layout: Layout, points: np.ndarray
     ) -> None:
