@@ -31,7 +31,7 @@ ENVIRONMENT = {
 
 def start(ranks, command, cwd=None, **variables):
     prefix = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
-    if ranks > (os.cpu_count() or 1):  # MPICH's waiting ranks would spin on the cores
+    if 2 * ranks > (os.cpu_count() or 1):  # MPICH's waiting ranks would spin on the cores
         variables["MPIR_CVAR_CH4_PROGRESS_THROTTLE"] = "1"
         variables["MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT"] = "50"
     return subprocess.Popen(

@@ -7,9 +7,10 @@ import math
 from dataclasses import dataclass, field
 
 OUT_OF_SPAN, MOST_SHARE = 0.5, 0.5  # of the tolerance, for the intervals; of that, for one
-# The same for the steps, which use about a third of it. Full steps' errors are not carried along
-# but added up, which overstates them.
-IN_TIME, IN_TIME_COUPLED, IN_FULL = 0.3, 0.15, 4.0
+# The same for the steps, which use about a third of it: with one field, and with several. Full
+# steps' errors are not carried along but added up, which overstates them. In a wave they are
+# mostly noise at the edge of stability, so a larger share would only inflate the estimate.
+IN_TIME, IN_FULL = (0.3, 0.15), (4.0, 0.5)
 USUAL = 0.04  # of the horizon; a shorter interval's error has as long to fade
 WAVE = 0.05  # times the share, where coupled fields may turn a rough error into a far larger one
 SMOOTH = 0.3  # the weight of the newest query in the means
@@ -95,7 +96,7 @@ class Budget:
         """Errors that have faded or cancelled so far are expected to go on doing so."""
         retention = min(max(self.current / self.made, LEAST_RETENTION), 1) if self.made else 1
         share = max(length / horizon / retention, 0.3 / (min(self.steps, 2000) + 100))
-        part = IN_FULL if is_full else IN_TIME_COUPLED if self.is_coupled else IN_TIME
+        part = (IN_FULL if is_full else IN_TIME)[bool(self.is_coupled)]
         return min(part * share, 0.3 * min(part, 1)) * self._available()
 
     def most_carried(self) -> float:
