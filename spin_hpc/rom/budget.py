@@ -22,6 +22,8 @@ LEAST_COUPLING, LEAST_RETENTION = 0.3, 0.02
 PER_DIGIT, MOST_FOLDS = 0.08, 9.0
 LEADING = 0.22  # the same for the leading modes, per digit beyond the third
 PATTERN = 0.35  # the least for coupled fields, whose seed may be far smaller than their level
+DORMANT = 6.0  # the growth of the full steps' errors, which only shift an invading front
+FINEST = 2e-11  # the least error that round-off in the basis lets such a step aim at
 AMPLIFIED = 1.5  # times all the errors made, that a capped basis may carry
 TARGET = 0.65  # of the tolerance, for the mean of the estimates
 PEAK, LATE = 2.5, 2.0  # the most for one state's error, in tolerances; for a late one's discount
@@ -37,6 +39,7 @@ class Budget:
     is_coupled: bool  # there are several fields
     is_damped: bool  # by backward Euler
     was_capped: bool = False
+    is_dormant: bool = False  # then no reduced error is small enough, and the full model steps
     fade: float = 0.0
     coupling: float = 1.0
     growth: float = 1.0
@@ -84,6 +87,11 @@ class Budget:
         growth = math.exp(min(weight, 1) * min(folds, MOST_FOLDS))
         self.growth, self.foreseen = max(self.growth, growth), max(self.foreseen, growth)
 
+    def note_dormant(self, departure: float, noise: float) -> None:
+        """The full steps must follow that departure from the level, however small it is."""
+        self.growth, self.fade = DORMANT / max(departure, FINEST), 0.0
+        self.outside = max(self.outside, noise, FINEST / departure if departure else 0.0)
+
     def for_interval(self, length: float, horizon: float) -> float:
         """The error that may stand after so long in one basis."""
         faded = -math.expm1(-self.fade * max(length, USUAL * horizon))
@@ -97,7 +105,8 @@ class Budget:
         retention = min(max(self.current / self.made, LEAST_RETENTION), 1) if self.made else 1
         share = max(length / horizon / retention, 0.3 / (min(self.steps, 2000) + 100))
         part = (IN_FULL if is_full else IN_TIME)[bool(self.is_coupled)]
-        return min(part * share, 0.3 * min(part, 1)) * self._available()
+        allowed = min(part * share, 0.3 * min(part, 1)) * self._available()
+        return max(allowed, FINEST) if self.is_dormant else allowed
 
     def most_carried(self) -> float:
         """Cut to the cap's modes, coupled fields can show a growth that they do not have."""

@@ -9,6 +9,7 @@ import numpy as np
 from spin_hpc.errors import ProblemError, SolveError
 from spin_hpc.fom.solver import failing_as
 from spin_hpc.rom.bdf import Bdf
+from spin_hpc.rom.dormant import FOLDS
 from spin_hpc.rom.growing import GrowingSpace, Point
 from spin_hpc.rom.isvd import Memory, Update
 from spin_hpc.rom.lspg import norm
@@ -59,14 +60,19 @@ class Defect:
         if self.step and norm(state) < FAINT * (size := norm(space.direction)):
             now.floor = max(now.floor, size * min(1, clock.dt / self.step))
             now.floor_ends = scheme.time + max(clock.dt, self.step)
+        time, rate = scheme.time or min(clock.dt, clock.end), 0.0
         with suppress(ProblemError):
-            residual.begin_step(state, scheme.time or min(clock.dt, clock.end), 1.0)
+            residual.begin_step(state, time, 1.0)
             leading = residual.growth(state)
             rate = residual.patch.instability() if state.size else 0.0
             if not now.budget.is_coupled:  # else the leading modes say little
                 rate = max(rate, leading)
             now.budget.note_growth(rate * left)
-        now.is_over = False
+        is_suspect = now.budget.queries <= 1 or now.budget.is_dormant or rate * left > FOLDS
+        found = space.system.comm.bcast(is_suspect) and space.dormant(state, time, left)
+        if found:
+            now.budget.note_dormant(found.departure, found.noise)
+        now.is_over = now.budget.is_dormant = bool(found)
 
     def _solve(self, space: GrowingSpace, scheme: Bdf, point: Point) -> bool:
         clock, now = scheme.clock, scheme.now

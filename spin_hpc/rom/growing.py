@@ -9,6 +9,7 @@ import numpy as np
 from spin_hpc.fom.rough import RoughSolver
 from spin_hpc.rom.ansatz import OUTGROWN
 from spin_hpc.rom.appended import AppendedBasis
+from spin_hpc.rom.dormant import Dormant, find_dormant
 from spin_hpc.rom.isvd import Update
 from spin_hpc.rom.lspg import norm, padded
 from spin_hpc.rom.method import Method
@@ -134,6 +135,18 @@ class GrowingSpace(Space):
         """Whether the fields' scales no longer fit the last state built."""
         self.ansatz.observe(self._snapshot.array_r)
         return self.ansatz.misfit() > 2 * OUTGROWN
+
+    def dormant(self, state: np.ndarray, time: float, left: float) -> Dormant | None:
+        fields, h = self.system.layout.fields, self.system.clock.dt
+
+        def rates() -> np.ndarray:
+            self.rough.residual(self._snapshot, self._snapshot, time, h, self._update, False)
+            return self._update.array_r.reshape(-1, fields) / -h
+
+        self.build(state, state)
+        with self.phases["query"]:
+            table = self._snapshot.array.reshape(-1, fields)
+            return find_dormant(self.system.comm, table, rates, left)
 
     def renew(self) -> np.ndarray | None:
         """Fit the scales. The matrix that takes coordinates along, if they changed."""

@@ -97,6 +97,8 @@ class Watched:
             return False
         for state in states:
             scheme.spectrum.learn(state)
+        if isinstance(plan.query, Defect) and scheme.now.budget.is_dormant:
+            credit = 0.0
         self.credit = credit
         if credit == CREDIT:
             self.patience = 4

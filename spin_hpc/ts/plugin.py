@@ -140,8 +140,9 @@ class Spin:
             PETSc.Sys.Print(f"  SPIN at t = {ts.getTime():.6g}: {text}", comm=ts.getComm())
         is_last = ts.getStepNumber() + 1 >= ts.getMaxSteps()
         self._is_over = is_last or ts.getTime() >= ts.getMaxTime()
-        excess = max(mean, last / LAST) if self._is_over else last / PASSING
-        if excess > run.rtol and not self._has_warned and self._comms[0].rank == 0:
+        is_news = run.is_under_way and not self._has_warned
+        excess = max(mean, last / LAST) if self._is_over else is_news * last / PASSING
+        if excess > run.rtol and self._comms[0].rank == 0:
             text = f"SPIN's estimated error is {max(mean, last):.1e} at t = {ts.getTime():.6g}"
             warnings.warn(f"{text}, above -ts_rtol {run.rtol:g}", SpinWarning, 2)
         self._has_warned = not self._is_over and (self._has_warned or excess > run.rtol)

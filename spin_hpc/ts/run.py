@@ -23,6 +23,8 @@ SAME = 1e-12  # of the horizon, between two times
 # A final time may only stand for "never". So the horizon starts at no more than so many first
 # steps, and grows by this factor when this share of it has passed.
 SIGHT, FURTHER, PASSED = 1e7, 100.0, 0.1
+MOST_ITERATIONS, SETTLED = 8, 1e-3  # for the constraints; of rtol, the update that ends them
+ONSET = 100.0  # first steps
 
 
 class Run:
@@ -33,7 +35,7 @@ class Run:
         self.equation, self._comm, self._asked = equation, comm, (options, tolerances(ts))
         self.rtol, self._atol = tolerances(ts)
         self._time, self._length = ts.getTime(), 0.0
-        self._sight = SIGHT * ts.getTimeStep()
+        self._sight, self._onset = SIGHT * ts.getTimeStep(), ONSET * ts.getTimeStep()
         self._bare: Bare | None = None
         with ExitStack() as owned:
             end = min(horizon(ts), self._sight)
@@ -108,6 +110,11 @@ class Run:
         budget = self.model.scheme.now.budget
         return budget.area / (self._stepper.times[0] or 1), budget.current
 
+    @property
+    def is_under_way(self) -> bool:
+        """Before that, a state that starts from nothing has a large error relative to itself."""
+        return self._stepper.times[0] > min(self._onset, self.system.clock.dt)
+
     def _plan(self, ts: Any) -> float:
         """Limit the next step as the TS asks. Returns the next time that it must not pass."""
         scheme, now, last = self.model.scheme, self._time, ts.getMaxTime()
@@ -152,5 +159,8 @@ class Run:
                 vector.array[:] = values
                 owned.callback(vector.destroy)
             with failing_as("no state meets the constraints", has_dt=False):
-                solver.iterate_once(before, state, time, h, update, strict=True)
+                for _ in range(MOST_ITERATIONS):
+                    solver.iterate_once(before, state, time, h, update, strict=True)
+                    if update.norm() <= SETTLED * self.rtol * state.norm():
+                        break
             return state.array_r.copy()

@@ -1,0 +1,75 @@
+"""Ahead of an invading front any error is a seed. Over many e-folds the full model must step."""
+
+import numpy as np
+import pytest
+import scipy.integrate
+from support import compare, distance
+
+from spin_hpc import Neumann, Problem, solve
+from spin_hpc.errors import SpinWarning
+
+SIZE = 200
+X = (np.arange(SIZE) + 0.5) / SIZE
+FRONT = 1 / (1 + np.exp(np.minimum(200 * (X - 0.1), 500)))
+
+
+def invasion(level=0.0, **time):
+    def rhs(s):
+        excess = s["u"] - level
+        return 5e-5 * s.laplacian("u") + excess * (1 - excess)
+
+    return Problem(rhs=rhs, initial=FRONT + level, nx=SIZE, boundaries=Neumann(0), **time)
+
+
+def truth(end):
+    def rate(t, u):
+        return 5e-5 * SIZE**2 * np.diff(np.pad(u, 1, "edge"), 2) + u * (1 - u)
+
+    found = scipy.integrate.solve_ivp(rate, (0, end), FRONT, "DOP853", rtol=1e-10, atol=1e-40)
+    return found.y[:, -1]
+
+
+@pytest.mark.parallel(1, slow=[2, 3])
+@pytest.mark.parametrize("level, end, tol", [(0, 45, 5e-5), (-2, 14, 1e-5)])
+def test_a_long_invasion_ends_near_the_tolerance(level, end, tol):
+    with solve(invasion(level, t_end=end), tol=tol, progress=False) as solution:
+        assert distance(solution.state()["u"], truth(end) + level) < 3 * tol
+
+
+def test_round_off_on_a_level_that_grows_beyond_the_tolerance_is_warned_of():
+    with pytest.warns(SpinWarning, match="estimated error"):
+        solve(invasion(-2, t_end=20), tol=1e-5, progress=False).close()
+
+
+def test_a_faint_seed_on_a_level_grows_at_its_own_rate():
+    problem = Problem(
+        rhs=lambda s: 14 * (s["u"] - 1) * (2 - s["u"]),
+        initial=lambda x: 1 + 1e-6 * x[0],
+        nx=16,
+        t_end=1,
+    )
+
+    def logistic(t):
+        seed = 1e-6 * np.arange(16) / 16
+        return 1 + seed * np.exp(14 * t) / (1 + seed * np.expm1(14 * t))
+
+    with solve(problem, tol=1e-3, progress=False) as solution:
+        errors = [distance(solution.state(t)["u"], logistic(t)) for t in solution.times]
+    assert np.mean(errors) < 1e-3
+
+
+def test_a_long_invasion_under_backward_euler():
+    spin = compare(invasion(dt=0.2, steps=150), "fom,spin", tol=1e-4)["spin"]
+    assert spin["max_error"] < 1e-4
+
+
+def test_a_standing_interface_is_left_to_the_basis():
+    problem = Problem(
+        rhs=lambda s: 2e-3 * s.laplacian("u") + s["u"] - s["u"] ** 3,
+        initial=lambda x: np.tanh(10 * (x[0] - 0.5)),
+        nx=SIZE + 1,
+        boundaries=Neumann(0),
+        t_end=200,
+    )
+    spin = compare(problem, "reference,spin", tol=1e-4)["spin"]
+    assert spin["mean_error"] < 1e-4 and spin["linear_solves"] < 15
