@@ -22,7 +22,7 @@ LEAST_COUPLING, LEAST_RETENTION = 0.3, 0.02
 PER_DIGIT, MOST_FOLDS = 0.08, 9.0
 LEADING = 0.22  # the same for the leading modes, per digit beyond the third
 PATTERN = 0.35  # the least for coupled fields, whose seed may be far smaller than their level
-DORMANT = 6.0  # the growth of the full steps' errors, which only shift an invading front
+DORMANT = 6.0, 1.0  # for full steps' errors, which shift an invading front; as `IN_FULL`
 FINEST = 2e-11  # the least error that round-off in the basis lets such a step aim at
 AMPLIFIED = 1.5  # times all the errors made, that a capped basis may carry
 TARGET = 0.65  # of the tolerance, for the mean of the estimates
@@ -89,7 +89,7 @@ class Budget:
 
     def note_dormant(self, departure: float, noise: float) -> None:
         """The full steps must follow that departure from the level, however small it is."""
-        self.growth, self.fade = DORMANT / max(departure, FINEST), 0.0
+        self.growth, self.fade = DORMANT[bool(self.is_coupled)] / max(departure, FINEST), 0.0
         self.outside = max(self.outside, noise, FINEST / departure if departure else 0.0)
 
     def for_interval(self, length: float, horizon: float) -> float:

@@ -40,7 +40,8 @@ def find_dormant(
         is_unstable = growth * time_left > FOLDS
         rests = is_unstable & (abs(usual[:, field]) < growth * nudge)
         level = _common_level(comm, values[rests], is_unstable.sum(), nudge)
-        if level is not None:
+        # Of several fields, only one that is absent grows by its own slope, whatever the others do.
+        if level is not None and (level == 0 or len(low) == 1):
             folds = comm.allreduce(growth[rests].max(initial=0), op=max) * time_left
             away, whole = (field_norms(comm, part, 1)[0] for part in (values - level, values))
             noise = ROUND_OFF * abs(level) / size * math.exp(min(folds, 50)) / min(folds, 50)
