@@ -60,7 +60,7 @@ BAD = {
 }
 
 
-@pytest.mark.parallel(1, 2)
+@pytest.mark.parallel(1, slow=[2])
 def test_bad_input_gets_one_line_and_status_two(folder, comm, capsys, monkeypatch):
     monkeypatch.setattr("spin_hpc.runtime.memory.free_memory", lambda: 2**33)
     if comm.rank == 0:

@@ -160,7 +160,7 @@ def test_kill_nine(seed, folder):
     assert_same("out.h5", "whole.h5", 1e-9)
 
 
-@pytest.mark.parallel(2, slow=[1])
+@pytest.mark.parallel(slow=[1, 2])
 def test_a_disk_that_fills_at_any_write(folder, comm, monkeypatch, capsys):
     assert cli(f"{BUSY} --output whole.h5") == 0
     write, budget = os.pwrite, [0]
@@ -207,7 +207,7 @@ def test_files_of_format_one_open_and_continue(folder, comm):
         assert np.array_equal(result.state("spin", 17)["energy"], stored)
 
 
-@pytest.mark.parallel(1, 2)
+@pytest.mark.parallel(1, slow=[2])
 @pytest.mark.parametrize(
     "sample, expected",
     [

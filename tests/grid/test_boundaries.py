@@ -52,7 +52,7 @@ def order(make, coarse):
     return np.log2(errors[0] / errors[1])
 
 
-@pytest.mark.parallel(1, 2, slow=[3])
+@pytest.mark.parallel(1, slow=[2, 3])
 @pytest.mark.parametrize("kind", LINES)
 def test_order_in_one_dimension(kind):
     assert order(lambda nx: heated(LINES[kind], nx), 41) == pytest.approx(2, abs=0.1)
@@ -60,7 +60,7 @@ def test_order_in_one_dimension(kind):
     assert wide == pytest.approx(4 if kind == "periodic" else 2, abs=0.15)
 
 
-@pytest.mark.parallel(1, 4)
+@pytest.mark.parallel(1, slow=[4])
 def test_order_on_uneven_boxes():
     sides = LINES["mixed"] | {"y-": Neumann(outward(1, -1)), "y+": WALL}
     plane = order(lambda nx: heated(sides, (nx, 2 * nx), length=(0.8, 1.3)), 31)
@@ -68,7 +68,7 @@ def test_order_on_uneven_boxes():
     assert [plane, cube] == pytest.approx([2, 2], abs=0.15)
 
 
-@pytest.mark.parallel(1, 2)
+@pytest.mark.parallel(1, slow=[2])
 def test_each_field_has_its_own_boundaries():
     one = {kind: heated(LINES[kind], 37) for kind in ("dirichlet", "neumann")}
 
@@ -87,7 +87,7 @@ def test_each_field_has_its_own_boundaries():
     assert distance(solve(both)[0], alone) < 1e-10
 
 
-@pytest.mark.parallel(2, slow=[1, 3])
+@pytest.mark.parallel(1, slow=[2, 3])
 @pytest.mark.parametrize("nx", [(300,), (41, 30)])
 def test_spin_follows_time_dependent_sources_and_walls(nx):
     def rhs(s):

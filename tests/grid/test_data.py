@@ -21,7 +21,7 @@ def reading(source, **changes):
     return Problem(rhs=rhs, data={"one": 1, "k": source}, **arguments)
 
 
-@pytest.mark.parallel(1, 3)
+@pytest.mark.parallel(1, slow=[3])
 @pytest.mark.parametrize("kind", ["array", "function", "map.npy", "map.csv"])
 def test_data_is_read_with_offsets(kind, folder, comm):
     if comm.rank == 0:
@@ -38,7 +38,7 @@ def test_data_is_read_with_offsets(kind, folder, comm):
     assert solve(case, tol=1e-8, samples=40).state()["u"] == pytest.approx(exact)
 
 
-@pytest.mark.parallel(1, 3)
+@pytest.mark.parallel(1, slow=[3])
 def test_beyond_a_wall_data_follows_a_slope_but_not_a_jump():
     def ramp_and_jump(x):
         return np.where(x[1] < 1 / 9, 5, 0) + 3 * x[0]
@@ -48,7 +48,7 @@ def test_beyond_a_wall_data_follows_a_slope_but_not_a_jump():
     assert state[..., 0] == pytest.approx((ramp_and_jump((x + 1 / 14, y)) - 2 * below) / 2)
 
 
-@pytest.mark.parallel(1, 3)
+@pytest.mark.parallel(1, slow=[3])
 def test_a_checkpoint_keeps_the_data_and_the_probes(folder, comm, monkeypatch):
     if comm.rank == 0:
         np.save("map.npy", MAP)
@@ -85,7 +85,7 @@ def test_a_captured_array_is_pointed_to_data():
             solve(Problem(rhs=rhs, initial=lambda x: 1, nx=(14, 9), t_end=1))
 
 
-@pytest.mark.parallel(1, 3)
+@pytest.mark.parallel(1, slow=[3])
 def test_probes_against_a_closed_form():
     case = Problem(
         rhs=lambda s: [-s["a"], s["a"]],

@@ -96,7 +96,7 @@ def test_petsc_options_choose_other_solvers(options):
     assert found["spin"]["mean_error"] < 2e-4
 
 
-@pytest.mark.parallel(1, 3)
+@pytest.mark.parallel(1, slow=[3])
 @pytest.mark.parametrize("nx", [(97, 53), (17, 19, 23)])
 def test_multigrid_on_odd_stiff_grids(nx):
     case = burgers(nx=nx, nu=30.0, steps=2)

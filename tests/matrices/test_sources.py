@@ -102,7 +102,7 @@ def test_stored_matrices_run_without_python(name, folder, comm):
     assert report["final_outputs"] == pytest.approx(expected(), rel=1e-8)
 
 
-@pytest.mark.parallel(1, 3)
+@pytest.mark.parallel(1, slow=[3])
 def test_distributed_mats_keep_their_owners(comm):
     from spin_hpc.runtime.petsc import PETSc
 
@@ -162,7 +162,7 @@ REFUSED = [
 ]
 
 
-@pytest.mark.parallel(1, 3)
+@pytest.mark.parallel(1, slow=[3])
 def test_what_does_not_fit_is_refused_by_name(comm):
     for changes, words in REFUSED:
         with pytest.raises((InputError, ProblemError), match=words):

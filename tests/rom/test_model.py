@@ -12,7 +12,7 @@ ALL = "fom,static,baseline,spin"
 VARIANTS = [{}, {"preset": "paper"}, {"tol": 1e-4}]
 
 
-@pytest.mark.parallel(1, 2)
+@pytest.mark.parallel(1, slow=[2])
 @pytest.mark.parametrize("options", VARIANTS, ids=str)
 def test_states_that_span_one_direction_or_none(options):
     steady = fisher_kpp(initial=lambda x: 1.0)
@@ -28,7 +28,7 @@ def test_states_that_span_one_direction_or_none(options):
             assert models[name]["estimated_error"] < 1e-9
 
 
-@pytest.mark.parallel(1, 3)
+@pytest.mark.parallel(1, slow=[3])
 @pytest.mark.parametrize("sampling", ["leverage", "qdeim"])
 def test_more_modes_snapshots_and_samples_than_unknowns(sampling):
     options = {
@@ -101,7 +101,7 @@ def test_a_field_s_unit_does_not_change_the_errors(name, nx, field):
         assert ratios.min() > 0.5 and ratios.max() < 2
 
 
-@pytest.mark.parallel(1, 2)
+@pytest.mark.parallel(1, slow=[2])
 def test_several_fields_with_qdeim_and_with_the_user_s_ansatz():
     case = problem("gray_scott", nx=32, steps=100)
     assert compare(case, sampling="qdeim", samples=24)["spin"]["mean_error"] < 1e-3

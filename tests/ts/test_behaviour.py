@@ -52,7 +52,7 @@ def test_a_tiny_first_step_costs_no_accuracy():
         assert bar.ts.getTime() == 1 and bar.error(bar.truth()) < 1e-4
 
 
-@pytest.mark.parallel(1, 2)
+@pytest.mark.parallel(1, slow=[2])
 def test_hooks_see_the_full_state_and_interpolate_in_the_last_step():
     with spun() as bar:
         seen, work = [], bar.u.duplicate()
@@ -168,7 +168,7 @@ def test_an_absolute_tolerance_counts_once_it_is_given():
     assert found["both"][1] < 1e-3 and found["absolute"][1] < 1e-4 and found["relative"][1] < 1e-6
 
 
-@pytest.mark.parallel(1, 2)
+@pytest.mark.parallel(1, slow=[2])
 def test_a_solution_that_ends_is_a_diverged_reason(comm, capfd):
     with spun(ts_error_if_step_fails=0) as bar:
         usual = bar.reaction
@@ -181,7 +181,7 @@ def test_a_solution_that_ends_is_a_diverged_reason(comm, capfd):
     assert capfd.readouterr().err.count("SPIN failed at t = 0.2") == (comm.rank == 0)
 
 
-@pytest.mark.parallel(1, 2)
+@pytest.mark.parallel(1, slow=[2])
 def test_the_users_exception_comes_back_as_it_is():
     with spun() as bar, raised(ZeroDivisionError):
         usual = bar.reaction
