@@ -32,6 +32,7 @@ LOOSE = 30.0  # times the tolerance, for the steps of a forecast
 ASTRAY = 0.03  # of the state; a forecast with more defect than this says nothing
 STALLED = 200  # steps that together are no longer than two earlier ones end the interval
 NOISY = 0.5  # of the rates' round-off shows as a step's error, however short the step
+AGEING = 4  # coupled fields renew the Jacobian sooner: a stale one loses an error of phase
 KINK = 0.3  # of an interval's allowance, that the steps after a change of basis may be off by
 
 
@@ -233,9 +234,12 @@ class Bdf:
     def resample(self) -> SampledResidual:
         """Collective."""
         self.residual = self.space.sample()
-        self._chord, self.now.tangent = Chord(self.residual), Tangent()
+        self._chord, self.now.tangent = self._new_chord(self.residual), Tangent()
         self.now.defect, self.now.aim_step = np.zeros(len(self.residual.gauge)), 0.0
         return self.residual
+
+    def _new_chord(self, residual: SampledResidual) -> Chord:
+        return Chord(residual, AGEING if self.now.budget.is_coupled and not self.is_fixed else 1)
 
     def _try(self, longest: float) -> tuple[Trial, np.ndarray, np.ndarray, np.ndarray] | None:
         """The next step that is accurate in time: its state, scaled residual and carried error."""
@@ -315,5 +319,5 @@ class Bdf:
         if kept["samples"]:
             scheme.residual = space.sample(Samples(**kept["samples"]))
             scheme.residual.patch.stiffness = kept["stiffness"]
-            scheme._chord = Chord(scheme.residual)
+            scheme._chord = scheme._new_chord(scheme.residual)
         return scheme

@@ -33,8 +33,9 @@ class Chord:
     A step that it cannot settle is left to `reduced_step`. Nothing here communicates.
     """
 
-    def __init__(self, residual: SampledResidual) -> None:
+    def __init__(self, residual: SampledResidual, ageing: int = 1) -> None:
         self._residual, self._patch = residual, residual.patch
+        self._ageing = 0 if self._patch.is_linear else 1 if self._patch.is_dear else ageing
         self._key: tuple = ()
         self._h, self._is_used = 0.0, False
         self._foreseen: list[float] = []
@@ -63,7 +64,7 @@ class Chord:
                 root, left, shrink = found
                 if is_in_doubt(residual, (root, origin, origin), guess, time, h):
                     break
-                age = AGE if shrink > WORN else tangent.age + (not self._patch.is_linear)
+                age = AGE if shrink > WORN else tangent.age + self._ageing
                 self._is_used = True
                 return root, left, Tangent(tangent.state, tangent.time, age)
         self._is_used = False
