@@ -30,15 +30,25 @@ def find_dormant(
     """`rates` gives f at the [point, field] `table`, which is changed and restored. Collective."""
     low, high = field_ranges(comm, table)
     usual = rates().copy()
+
+    def slopes(field: int, nudge: float, where: np.ndarray | bool) -> np.ndarray:
+        kept = table[:, field].copy()
+        table[:, field] += nudge * where
+        change = rates()[:, field] - usual[:, field]
+        table[:, field] = kept
+        return change / nudge
+
     for field, size in enumerate(np.maximum(-low, high)):
         if not size > 0:
             continue
-        values, nudge = table[:, field].copy(), FAINT * size
-        table[:, field] += nudge
-        growth = (rates()[:, field] - usual[:, field]) / nudge
-        table[:, field] = values
+        values, nudge = table[:, field], FAINT * size
+        growth = slopes(field, nudge, True)
         is_unstable = growth * time_left > FOLDS
         rests = is_unstable & (abs(usual[:, field]) < growth * nudge)
+        if not comm.allreduce(rests.sum()):
+            continue
+        # Near a wall, a scheme of high order seems to grow too, but only by its neighbours' nudge.
+        rests &= abs(slopes(field, nudge, is_unstable) - growth) < growth / 2
         level = _common_level(comm, values[rests], is_unstable.sum(), nudge)
         # Of several fields, only one that is absent grows by its own slope, whatever the others do.
         if level is not None and (level == 0 or len(low) == 1):

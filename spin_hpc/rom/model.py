@@ -65,10 +65,9 @@ class ReducedModel:
     def advance(self) -> None:
         """One step of an opaque system's own length. The clock's states are passed over."""
         time = self.scheme.time
-        with np.errstate(all="ignore"):
-            while self.scheme.time == time:
-                self._take_interval()
-                self.largest_rank = max(self.largest_rank, self.rank)
+        while self.scheme.time == time:
+            self._take_interval()
+            self.largest_rank = max(self.largest_rank, self.rank)
         self._updates = []
 
     def step(self) -> None:

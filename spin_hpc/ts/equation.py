@@ -98,9 +98,8 @@ class Equation:
         rtol = snes.getTolerances()[0]
         snes.setTolerances(rtol=ENOUGH if rtol == DEFAULT_RTOL and not self._has_rtol else rtol)
         try:
-            snes.solve(None, self._at)
-        except PETSc.Error as error:
-            raise UsersError from error
+            with _in_users_code():
+                snes.solve(None, self._at)
         finally:
             snes.setTolerances(rtol=rtol)
         state[:size], solves = self._at.array_r, snes.getIterationNumber()

@@ -32,8 +32,9 @@ class Run:
 
     def __init__(self, equation: Equation, options: Options, comm: Any) -> None:
         ts = equation.ts
-        self.equation, self._comm, self._asked = equation, comm, (options, tolerances(ts))
+        self.equation, self._comm = equation, comm
         self.rtol, self._atol = tolerances(ts)
+        self._asked = options, (self.rtol, self._atol)
         self._time, self._length = ts.getTime(), 0.0
         self._sight, self._onset = SIGHT * ts.getTimeStep(), ONSET * ts.getTimeStep()
         self._bare: Bare | None = None
@@ -74,7 +75,8 @@ class Run:
         model, schedule = self.model, self.model.schedule
         if not schedule.wait:
             self._bare = None
-        stop, end = self._plan(ts), model.scheme.clock.end
+        outputs = native.output_times(ts)
+        stop, end = self._plan(ts, outputs), model.scheme.clock.end
         if self._bare:
             self._bare.step()
             schedule.wait -= 1
@@ -90,7 +92,7 @@ class Run:
         self._length = min(stepper.length, end)
         ts.setTime(self._time)
         ts.setTimeStep(self._length)
-        if len(native.output_times(ts)):
+        if len(outputs):
             native.note_step(ts)
         native.post_stage(ts, self._time, ts.getSolution())
         if not self._bare and schedule.wait > RELEARNT:
@@ -115,7 +117,7 @@ class Run:
         """Before that, a state that starts from nothing has a large error relative to itself."""
         return self._stepper.times[0] > min(self._onset, self.system.clock.dt)
 
-    def _plan(self, ts: Any) -> float:
+    def _plan(self, ts: Any, outputs: np.ndarray) -> float:
         """Limit the next step as the TS asks. Returns the next time that it must not pass."""
         scheme, now, last = self.model.scheme, self._time, ts.getMaxTime()
         has_end, t0 = now < last < 1e300, self.equation.t0
@@ -127,7 +129,7 @@ class Run:
             self.system.clock = scheme.clock = clock_until(end)
         scheme.now.index = int((now - t0) / scheme.clock.dt)
         self.equation.last = last if has_end else np.inf
-        longest, outputs = ts.getStepLimits()[1], native.output_times(ts)
+        longest = ts.getStepLimits()[1]
         if ts.getTimeStep() != self._length:
             longest = min(longest, ts.getTimeStep())
         stop = min([self.equation.last, *outputs[np.searchsorted(outputs, now + SAME * end) :][:1]])

@@ -5,7 +5,7 @@ import pytest
 import scipy.integrate
 from support import compare, distance
 
-from spin_hpc import Neumann, Problem, solve
+from spin_hpc import Dirichlet, Neumann, Problem, solve
 from spin_hpc.errors import SpinWarning
 
 SIZE = 200
@@ -92,3 +92,32 @@ def test_a_standing_interface_is_left_to_the_basis():
     )
     spin = compare(problem, "reference,spin", tol=1e-4)["spin"]
     assert spin["mean_error"] < 1e-4 and spin["linear_solves"] < 15
+
+
+def fourth_order(s, axis):
+    near, far = (s.shift("u", axis, n) + s.shift("u", axis, -n) for n in (1, 2))
+    return (16 * near - far - 30 * s["u"]) / (12 * s.h[axis] ** 2)
+
+
+@pytest.mark.parallel(1, slow=[3])
+@pytest.mark.parametrize(
+    "transport",
+    [
+        lambda s: 0.05 * (fourth_order(s, 0) + fourth_order(s, 1)),
+        lambda s: 2e-3 * s.laplacian("u") - (s["u", 1, 0] - s["u", -1, 0]) / (2 * s.h[0]),
+    ],
+    ids=["wide", "central"],
+)
+def test_a_negative_weight_on_a_wall_is_no_instability(transport):
+    problem = Problem(
+        rhs=lambda s: transport(s)
+        + np.sin(np.pi * s.t) ** 4 * np.exp(-30 * ((s.x[0] - 0.4) ** 2 + (s.x[1] - 0.5) ** 2)),
+        initial=lambda x: np.ones_like(x[0] + x[1]),
+        dim=2,
+        nx=24,
+        stencil_width=2,
+        boundaries=Dirichlet(1),
+        t_end=6,
+    )
+    spin = compare(problem, "reference,spin", tol=1e-4)["spin"]
+    assert spin["mean_error"] < 1e-4 and spin["linear_solves"] < 100
