@@ -11,6 +11,7 @@ FULL_MODELS = ("reference", "fom")
 MODELS = (*FULL_MODELS, *REDUCED_MODELS)
 SAMPLINGS = ("leverage", "qdeim")
 QUERIES = ("lookahead", "step", "defect")
+FINEST_MODE = 1e-11  # of the state
 
 
 @dataclass(frozen=True)
@@ -80,7 +81,7 @@ class Method:
     @property
     def threshold(self) -> float:
         """Below this, relative to the state, a mode of an adaptive rank is dropped."""
-        return max(1e-4 * self.tol, 1e-11) if self.tol and self.max_rank else 1e-11
+        return max(1e-4 * self.tol, FINEST_MODE) if self.tol and self.max_rank else FINEST_MODE
 
     def reach(self, length: int) -> float:
         """A query's size in steps. Half an interval ahead, it holds the slope at the middle."""

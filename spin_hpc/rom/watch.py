@@ -11,6 +11,7 @@ from spin_hpc.rom.defects import Defect, FullStep
 from spin_hpc.rom.given import Given
 from spin_hpc.rom.growing import Point
 from spin_hpc.rom.isvd import ByTolerance
+from spin_hpc.rom.method import FINEST_MODE
 from spin_hpc.rom.schedules import Plan
 from spin_hpc.rom.track import agree
 
@@ -55,8 +56,9 @@ class Watched:
         self.passes += 1
         prepared = self._next or Defect(Point(**self.ahead) if self.ahead else None)
         self._next = self.ahead = None
-        method = scheme.method
-        truncation = ByTolerance(scheme.space.cap, method.gamma_out, method.threshold)
+        # What is cut off the history is noise in a step's error, and a dormant field allows little.
+        threshold = FINEST_MODE if scheme.now.budget.is_dormant else scheme.method.threshold
+        truncation = ByTolerance(scheme.space.cap, scheme.method.gamma_out, threshold)
         if self._given:
             query, self._given = self._given, None
         elif scheme.now.is_over:

@@ -77,6 +77,18 @@ def test_a_faint_seed_on_a_level_grows_at_its_own_rate():
     assert np.mean(errors) < 1e-3
 
 
+@pytest.mark.parametrize("tol", [1e-2, 1e-3])
+def test_a_faint_seed_takes_few_steps_at_a_loose_tolerance(tol):
+    problem = Problem(
+        rhs=lambda s: 1e-3 * s.laplacian("u") + 14 * (s["u"] - 1) * (2 - s["u"]),
+        initial=lambda x: 1 + 1e-6 * np.exp(-50 * (x[0] - 0.5) ** 2),
+        nx=128,
+        t_end=1.2,
+    )
+    spin = compare(problem, "reference,spin", tol=tol)["spin"]
+    assert spin["mean_error"] < tol and spin["linear_solves"] < 200
+
+
 def test_a_long_invasion_under_backward_euler():
     spin = compare(invasion(dt=0.2, steps=150), "fom,spin", tol=1e-4)["spin"]
     assert spin["mean_error"] < 1e-4
