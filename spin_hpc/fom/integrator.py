@@ -8,7 +8,7 @@ import numpy as np
 from spin_hpc.errors import SolveError, SpinError
 from spin_hpc.fom.linear import QUERY_TOLERANCE, LinearSolver
 from spin_hpc.fom.settings import Integration
-from spin_hpc.fom.solver import NEED_A_MATRIX, PREFIX, blaming_options
+from spin_hpc.fom.solver import PREFIX, blaming_options, needs_matrix
 from spin_hpc.fom.step import StepEquations
 from spin_hpc.runtime.parallel import raise_first
 from spin_hpc.runtime.petsc import PETSc, Vec, default_options, reason_name
@@ -31,7 +31,7 @@ class IntegratedModel:
         self.solves = self.linear_solves = self._forced = 0
         self._prefix = "reference_" if settings.is_reference else PREFIX
         user, clock = PETSc.Options(PREFIX), system.clock
-        self._operator = operator = system.operator(any(map(user.hasName, NEED_A_MATRIX)))
+        self._operator = operator = system.operator(needs_matrix(user))
         self._equations = StepEquations(system, operator)
         self._vectors = [system.initial.copy() for _ in range(6)]
         self._state, self._output, self._rows, self._atol, self._work, self._old = self._vectors
@@ -48,11 +48,12 @@ class IntegratedModel:
         ts.setMaxStepRejections(100)
         ts.setErrorIfStepFails(False)
         ts.setTolerances(rtol=settings.rtol)
+        # Not among the defaults below: the name of its option depends on PETSc's release.
+        ts.setTimeStep(clock.end * min(1e-3, math.sqrt(settings.rtol) / 10))
         self.linear = LinearSolver(snes, operator)
         defaults = {
             "ts_type": "bdf",
             "ts_bdf_order": 5 if settings.rtol < 2e-5 else 4,
-            "ts_dt": clock.end * min(1e-3, math.sqrt(settings.rtol) / 10),
             "ts_adapt_dt_min": SHORTEST * clock.end,
             "ts_adapt_dt_max": clock.end * (1 if system.is_autonomous() else LONGEST),
         }

@@ -36,6 +36,8 @@ class LinearSolver:
         is_users = self._user.hasName("snes_lag_preconditioner") or self._user.hasName(REUSE)
         self._may_keep = self._ksp.getType() != "preonly" and not (self._is_direct or is_users)
         self._may_cycle = not any(name.startswith("ksp_") for name in self._user.getAll())
+        if self._may_keep and hasattr(self._ksp, "setPreSolve"):
+            self._ksp.setPreSolve(_renew_finest_smoother)
 
     def prepare(self, tolerance: float, keep: bool) -> None:
         """Begin a nonlinear solve."""
@@ -113,6 +115,13 @@ class LinearSolver:
             self._ksp.setFromOptions()
         self._may_cycle = False
         return True
+
+
+def _renew_finest_smoother(ksp: Any, rhs: Vec, solution: Vec) -> None:
+    """Newer PETSc keeps it with the multigrid. An old diagonal on the new matrix diverges."""
+    pc = ksp.getPC()
+    if pc.getType() in ("mg", "gamg") and pc.getMGLevels() > 1:
+        pc.getMGSmoother(pc.getMGLevels() - 1).getPC().setReusePreconditioner(False)
 
 
 @contextmanager

@@ -37,7 +37,7 @@ class Solver:
         self.solves = self.linear_solves = self.rescues = 0
         self._system, self._keep = system, keep_preconditioner
         self._user = options = PETSc.Options(PREFIX)
-        self.operator = operator = system.operator(any(map(options.hasName, NEED_A_MATRIX)))
+        self.operator = operator = system.operator(needs_matrix(options))
         self.equations, self.rows = StepEquations(system, operator), system.initial.duplicate()
         self._linearised = self._settled = self._is_balanced = False
         self.has_moved = False  # set by each solve, for whoever else uses the operator's matrix
@@ -204,6 +204,12 @@ class Solver:
             self._is_balanced = is_users or self.equations.is_balanced(norms[2], self._sizes)
             return reasons.CONVERGED_SNORM_RELATIVE
         return reasons.DIVERGED_MAX_IT if iteration >= most else reasons.ITERATING
+
+
+def needs_matrix(options: Any) -> bool:
+    """Whether the user's solver needs entries, or the transpose, as a trust region does."""
+    has_region = options.getString("snes_type", "").startswith("newtontr")
+    return has_region or any(map(options.hasName, NEED_A_MATRIX))
 
 
 @contextmanager

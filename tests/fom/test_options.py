@@ -1,5 +1,6 @@
 """PETSc's solver options do what its manual says, or are refused with its cause."""
 
+import re
 from contextlib import closing
 
 import pytest
@@ -98,6 +99,7 @@ def test_the_ts_s_limits_and_reports_take_effect(capfd):
     line = "burgers --nx 64 --scheme adaptive --models fom"
     assert cli(f"{line} -fom_ts_monitor -fom_ts_view") == 0
     out = capfd.readouterr().out
-    assert "3 TS dt" in out and "type: bdf" in out
+    assert re.search(r"^3 TS (\(fom_\) )?dt", out, re.MULTILINE) and "type: bdf" in out
+    assert "DEPRECATION" not in out
     assert cli(f"{line} -fom_ts_max_steps 3") == 1 and "ts_max_steps" in capfd.readouterr().err
     assert cli(f"{line} -fom_ts_type rk") == 2 and "-fom_ts_type rk" in capfd.readouterr().err
