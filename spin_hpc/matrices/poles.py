@@ -62,6 +62,8 @@ class Poles:
                 table = self._function.table([*values.reshape(len(first), -1)], time, data, True)
             except ProblemError:
                 return None
+            if np.isinf(table[0]).any():  # a node has hit it
+                return True
             table = table.reshape(len(table), len(points), -1)
             rises, tangents = np.diff(table[0]), (table[1:] * widths).sum(axis=0)
             # Over a smooth piece or a kink, the rise lies between those of the two tangents.
