@@ -2,7 +2,7 @@
 
     ∂u/∂t = ∇·(k ∇u) - 2 u + leakage × exp(u / 4) cores(x) + load × duty(x, t)
 
-u is the temperature above the coolant, which also cools the edges. It takes about 20 seconds:
+u is the temperature above the coolant, which also cools the edges. It takes about 30 seconds:
 
     mpiexec -n 2 python examples/chip.py --models fom,spin --tol 1e-3
 """
