@@ -191,9 +191,9 @@ class Patch(Protocol):
         """Where f is not finite."""
         return None
 
-    def instability(self) -> float:
-        """The rate at which patterns grow, by the last linearisation, as far as that is known."""
-        return 0.0
+    def instability(self) -> np.ndarray:
+        """The rates at which patterns grow at some points, by the last linearisation, if known."""
+        return np.zeros(1)
 
     def is_in_doubt(self, path: tuple[np.ndarray, ...], time: float, h: float, usual: bool) -> bool:
         """As `Operator.doubts`, for (root, start, origin). A `usual` root was near its guess."""

@@ -101,15 +101,14 @@ class GridPatch(Patch):
     def blame(self, coordinates: np.ndarray, time: float) -> str | None:
         return self._equation.blame(self._fill(coordinates, time), time)
 
-    def instability(self) -> float:
-        """Von Neumann's analysis along x: the fastest wave, at the less stable of a few points."""
+    def instability(self) -> np.ndarray:
+        """Von Neumann's analysis along x: the fastest wave, at a few points."""
         some = np.arange(13) * (self._values.shape[1] - 1) // 12
         blocks = self._slopes[..., some].reshape(self._fields, -1, self._fields, len(some))
         symbols = np.einsum("fsgp,sk->pkfg", blocks, _waves(self._shape[0], self._steps))
         symbols[~np.isfinite(symbols)] = 0
         rates = np.linalg.eigvals(symbols) if self._fields > 1 else symbols[..., 0]
-        ordered = np.sort(rates.real.max(axis=(1, 2)))
-        return max(float(0.4 * ordered[9] + 0.6 * ordered[10]), 0.0)  # the 80th percentile
+        return rates.real.max(axis=(1, 2))
 
     def is_in_doubt(self, path: tuple[np.ndarray, ...], time: float, h: float, usual: bool) -> bool:
         """A usual root needs no look while the fields stay in a range that was found calm."""

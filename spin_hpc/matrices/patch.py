@@ -43,11 +43,11 @@ class MatrixPatch(Patch):
     def blame(self, coordinates: np.ndarray, time: float) -> str | None:
         return self._equation.blame(self._values(coordinates), time)
 
-    def instability(self) -> float:
-        """The growth of a level disturbance, at the less stable of the rows."""
+    def instability(self) -> np.ndarray:
+        """The growth of a level disturbance, at each row."""
         lumped = np.minimum(self._lumped, 0) if self._waves else self._lumped
         rates = lumped + self._jacobian @ np.ones(len(self.reads)) * self._scale
-        return max(float(np.quantile(np.nan_to_num(rates), 0.8)), 0.0)
+        return np.nan_to_num(rates)
 
     def is_in_doubt(self, path: tuple[np.ndarray, ...], time: float, h: float, usual: bool) -> bool:
         equation = self._equation

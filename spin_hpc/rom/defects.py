@@ -17,6 +17,7 @@ from spin_hpc.rom.lspg import norm
 FAINT = 0.01  # of a query's direction; so small a state has yet to begin
 WILD = 0.1  # of a forecast's defect; if the state at rest has less, the forecast has caused it
 UNSTABLE = 2.0  # a direction that grows more than this within the query's step says nothing
+USUAL = 0.8  # the quantile of the points' rates of growth that stands for them all
 LONGEST = 1 / 55, 1 / 10  # full steps, of the horizon: if f reads the time, and if not
 
 
@@ -64,12 +65,17 @@ class Defect:
         with suppress(ProblemError):
             residual.begin_step(state, time, 1.0)
             leading = residual.growth(state)
-            rate = residual.patch.instability() if state.size else 0.0
+            rates = residual.patch.instability() if state.size else np.zeros(1)
+            rate = max(float(np.quantile(rates, USUAL)), 0.0)
             if not now.budget.is_coupled:  # else the leading modes say little
                 rate = max(rate, leading)
             now.budget.note_growth(rate * left)
-        is_suspect = now.budget.queries <= 1 or now.budget.is_dormant or rate * left > FOLDS
-        found = space.system.comm.bcast(is_suspect) and space.dormant(state, time, left)
+            if not space.is_steady:  # a level may turn unstable, or be reached, in a small part
+                rate = max(rate, float(rates.max()))
+        is_first = now.budget.queries <= 1 or now.budget.is_dormant
+        seed = 0.0 if is_first or space.is_steady else now.budget.current
+        is_suspect, seed = space.system.comm.bcast((is_first or rate * left > FOLDS, seed))
+        found = is_suspect and space.dormant(state, time, left, seed)
         if found:
             now.budget.note_dormant(found.departure, found.noise)
         now.is_over = now.budget.is_dormant = bool(found)

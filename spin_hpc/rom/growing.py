@@ -136,17 +136,25 @@ class GrowingSpace(Space):
         self.ansatz.observe(self._snapshot.array_r)
         return self.ansatz.misfit() > 2 * OUTGROWN
 
-    def dormant(self, state: np.ndarray, time: float, left: float) -> Dormant | None:
+    def dormant(self, state: np.ndarray, time: float, left: float, seed: float) -> Dormant | None:
+        self.build(state, state)
+        return self._dormant(time, left, seed)
+
+    def are_dormant(self, values: np.ndarray, time: float, left: float) -> bool:
+        """The same look at a state that the basis does not hold."""
+        self._snapshot.array[:] = values
+        return self._dormant(time, left, 0.0) is not None
+
+    def _dormant(self, time: float, left: float, seed: float) -> Dormant | None:
         fields, h = self.system.layout.fields, self.system.clock.dt
 
         def rates() -> np.ndarray:
             self.rough.residual(self._snapshot, self._snapshot, time, h, self._update, False)
             return self._update.array_r.reshape(-1, fields) / -h
 
-        self.build(state, state)
         with self.phases["query"]:
             table = self._snapshot.array.reshape(-1, fields)
-            return find_dormant(self.system.comm, table, rates, left)
+            return find_dormant(self.system.comm, table, rates, left, seed)
 
     def renew(self) -> np.ndarray | None:
         """Fit the scales. The matrix that takes coordinates along, if they changed."""

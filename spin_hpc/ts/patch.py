@@ -59,8 +59,8 @@ class TsPatch(Patch):
             self._slopes = self._on_modes(columns)
         return self.mass @ rate - rows, self._slopes
 
-    def instability(self) -> float:
-        """The growth of a level disturbance, at the less stable of the points."""
+    def instability(self) -> np.ndarray:
+        """The growth of a level disturbance, at each point."""
         fields, count = self._layout.fields, self._layout.points
         slopes = []
         for level in np.eye(fields) / count**0.5:
@@ -68,7 +68,7 @@ class TsPatch(Patch):
             size = self._layout.comm.allreduce(change.max(), op=max)
             slopes.append(self._slope(change).reshape(fields, -1) / size)
         rates = np.linalg.eigvals(np.nan_to_num(np.transpose(slopes), posinf=0, neginf=0)).real
-        return max(float(np.quantile(rates.max(axis=1), 0.8)), 0.0)
+        return rates.max(axis=1)
 
     def _build(self, coordinates: np.ndarray) -> np.ndarray:
         """The whole state and its rate. Returns the rate's coordinates."""

@@ -19,6 +19,7 @@ from spin_hpc.ts.settings import Options, horizon, tolerances
 from spin_hpc.ts.system import OUTPUTS, TsSystem, clock_until
 
 FAR = 0.5  # of the state; after a larger change by the user, the run starts anew
+USUAL = 10.0  # times the last step's change; a hook that acts at every step restarts nothing
 SAME = 1e-12  # of the horizon, between two times
 # A final time may only stand for "never". So the horizon starts at no more than so many first
 # steps, and grows by this factor when this share of it has passed.
@@ -38,6 +39,7 @@ class Run:
         self._time, self._length = ts.getTime(), 0.0
         self._sight, self._onset = SIGHT * ts.getTimeStep(), ONSET * ts.getTimeStep()
         self._bare: Bare | None = None
+        self._change = np.inf  # that the user made before the last step
         with ExitStack() as owned:
             end = min(horizon(ts), self._sight)
             self.system = system = TsSystem(equation, end, options.coupled, comm)
@@ -56,20 +58,28 @@ class Run:
         is_kept = is_same and np.array_equal(solution.array_r, self._given[:size])
         self._comm.Allreduce(MPI.IN_PLACE, found := np.array([is_same, is_kept]), op=MPI.LAND)
         if found[1] or not found[0]:
+            self._change = 0.0
             return bool(found[1])
         values = self.system.values_of(solution)
         change, whole = (
             field_norms(self._comm, v, 1)[0] for v in (values - self._given, self._given)
         )
-        if not change < FAR * whole:
+        if not change < FAR * whole or self._upsets_dormant(values, change):
             return False
-        values = self._consistent(values, self._stepper.times[0])
+        values, self._change = self._consistent(values, self._stepper.times[0]), change
         if self._bare:
             self._bare.stepper.states = self._bare.stepper.states + (values - self._given)
             self.model.schedule.wait = max(self.model.schedule.wait, RELEARNT)
         else:
             self.model.schedule.give(Given(values))
         return True
+
+    def _upsets_dormant(self, values: np.ndarray, change: float) -> bool:
+        """Moved with the state, the history would leave seeds where a field is now dormant."""
+        scheme, time = self.model.scheme, self._stepper.times[0]
+        if scheme.now.budget.is_dormant and change <= USUAL * self._change:
+            return False
+        return scheme.space.are_dormant(values, time, max(scheme.clock.end - time, 0))
 
     def step(self, ts: Any) -> None:
         model, schedule = self.model, self.model.schedule

@@ -89,6 +89,20 @@ def test_a_faint_seed_takes_few_steps_at_a_loose_tolerance(tol):
     assert spin["mean_error"] < tol and spin["linear_solves"] < 200
 
 
+@pytest.mark.parametrize("edge, tol", [(420, 1e-5), (582, 1e-4)])
+def test_a_level_that_is_reached_after_reduced_steps_is_warned_of(edge, tol):
+    def rhs(s):
+        harvest = 40 * np.exp(-((s.t - 5) ** 2)) * (s.x[0] > edge)
+        return s.laplacian("u") + s["u"] * (1 - harvest - s["u"] ** 2)
+
+    def initial(x):
+        return 1 + 0.2 * np.cos(np.pi * x[0] / 200)
+
+    problem = Problem(rhs=rhs, initial=initial, nx=600, length=600, boundaries=Neumann(0), t_end=50)
+    with pytest.warns(SpinWarning, match="estimated error"):
+        solve(problem, tol=tol, progress=False).close()
+
+
 def test_a_long_invasion_under_backward_euler():
     spin = compare(invasion(dt=0.2, steps=150), "fom,spin", tol=1e-4)["spin"]
     assert spin["mean_error"] < 1e-4
