@@ -70,10 +70,9 @@ class Defect:
             if not now.budget.is_coupled:  # else the leading modes say little
                 rate = max(rate, leading)
             now.budget.note_growth(rate * left)
-            if not space.is_steady:  # a level may turn unstable, or be reached, in a small part
-                rate = max(rate, float(rates.max()))
+            rate = max(rate, float(rates.max()))  # a small part may come to rest on a level
         is_first = now.budget.queries <= 1 or now.budget.is_dormant
-        seed = 0.0 if is_first or space.is_steady else now.budget.current
+        seed = 0.0 if is_first else now.budget.current
         is_suspect, seed = space.system.comm.bcast((is_first or rate * left > FOLDS, seed))
         found = is_suspect and space.dormant(state, time, left, seed)
         if found:

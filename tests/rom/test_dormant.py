@@ -103,6 +103,19 @@ def test_a_level_that_is_reached_after_reduced_steps_is_warned_of(edge, tol):
         solve(problem, tol=tol, progress=False).close()
 
 
+def test_a_crash_that_a_second_field_causes_is_warned_of():
+    def rhs(s):
+        return {"u": s.laplacian("u") + s["u"] * (1 - 40 * s["v"] - s["u"] ** 2), "v": -s["v"]}
+
+    def initial(x):
+        return {"u": 1 + 0.2 * np.cos(np.pi * x[0] / 200), "v": 1.0 * (x[0] > 420)}
+
+    box = {"nx": 600, "length": 600, "boundaries": Neumann(0)}
+    problem = Problem(fields=["u", "v"], rhs=rhs, initial=initial, t_end=50, **box)
+    with pytest.warns(SpinWarning, match="estimated error"):
+        solve(problem, tol=1e-4, progress=False).close()
+
+
 def test_a_long_invasion_under_backward_euler():
     spin = compare(invasion(dt=0.2, steps=150), "fom,spin", tol=1e-4)["spin"]
     assert spin["mean_error"] < 1e-4
