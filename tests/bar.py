@@ -18,16 +18,26 @@ CONDUCTION = (
 )
 
 
+def tridiagonal(matrix, local=None):
+    """It as a Mat, and this rank's rows."""
+    mat = PETSc.Mat().createAIJ([(local, matrix.shape[0])] * 2, nnz=(3, 2))
+    mine = slice(*mat.getOwnershipRange())
+    rows = matrix[mine]
+    mat.setValuesCSR(rows.indptr, rows.indices, rows.data)
+    mat.assemble()
+    return mat, mine
+
+
+def gathered(vector):
+    return np.concatenate(vector.comm.tompi4py().allgather(vector.array_r.copy()))
+
+
 class Bar:
     """(1 + `heavy` u²) du/dt = 0.05 u'' - u³ + `load` sin²(4t) × a spot."""
 
     def __init__(self, form="implicit", heavy=0.0, local=None):
         self.load, self.heavy, self.form = 5.0, heavy, form
-        self.conduction = PETSc.Mat().createAIJ([(local, SIZE)] * 2, nnz=(3, 2))
-        self.mine = slice(*self.conduction.getOwnershipRange())
-        rows = CONDUCTION[self.mine]
-        self.conduction.setValuesCSR(rows.indptr, rows.indices, rows.data)
-        self.conduction.assemble()
+        self.conduction, self.mine = tridiagonal(CONDUCTION, local)
         self.u, self.work = self.conduction.createVecs()
         self.u.array[:] = START[self.mine]
         self.ts = ts = PETSc.TS().create()
@@ -55,8 +65,7 @@ class Bar:
         return solved.y[:, -1]
 
     def whole(self, vector=None):
-        values = (self.u if vector is None else vector).array_r.copy()
-        return np.concatenate(self.u.comm.tompi4py().allgather(values))
+        return gathered(self.u if vector is None else vector)
 
     def error(self, truth, vector=None):
         return np.linalg.norm(self.whole(vector) - truth) / np.linalg.norm(truth)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.integrate
 import scipy.sparse
-from bar import SPIN
+from bar import SPIN, gathered, tridiagonal
 
 from spin_hpc.runtime.petsc import PETSc, default_options
 
@@ -14,11 +14,7 @@ SPREAD = scipy.sparse.diags([1.0, -2.0, 1.0], [-1, 0, 1], (SIZE, SIZE)).tocsr()
 
 
 def population():
-    spread = PETSc.Mat().createAIJ([SIZE, SIZE], nnz=(3, 2))
-    mine = slice(*spread.getOwnershipRange())
-    rows = SPREAD[mine]
-    spread.setValuesCSR(rows.indptr, rows.indices, rows.data)
-    spread.assemble()
+    spread, mine = tridiagonal(SPREAD)
     state, work = spread.createVecs()
     state.array[:] = 1 + 0.2 * np.cos(POINTS[mine] / 30)
 
@@ -39,11 +35,7 @@ def population():
     return ts, state, mine
 
 
-def whole(vector):
-    return np.concatenate(vector.comm.tompi4py().allgather(vector.array_r.copy()))
-
-
-@pytest.mark.parallel(1, slow=[2])
+@pytest.mark.parallel(1, slow=[2, 3])
 @pytest.mark.parametrize("nudge", [0, 1e-12])
 def test_a_cleared_part_holds_no_seeds(nudge):
     ts, state, mine = population()
@@ -53,7 +45,7 @@ def test_a_cleared_part_holds_no_seeds(nudge):
         ts.getSolution().scale(1 + nudge)
         if ts.getTime() > 3 and not cleared:
             ts.getSolution().array[:] *= POINTS[mine] < 0.8 * SIZE
-            cleared.extend([ts.getTime(), whole(ts.getSolution())])
+            cleared.extend([ts.getTime(), gathered(ts.getSolution())])
 
     ts.setPostStep(clear)
     with default_options("", SPIN | {"ts_rtol": TOL}):
@@ -69,5 +61,5 @@ def test_a_cleared_part_holds_no_seeds(nudge):
         rtol=1e-10,
         atol=1e-40,
     ).y[:, -1]
-    assert np.linalg.norm(whole(state) - truth) < 3 * TOL * np.linalg.norm(truth)
+    assert np.linalg.norm(gathered(state) - truth) < 3 * TOL * np.linalg.norm(truth)
     assert steps < 600
