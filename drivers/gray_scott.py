@@ -8,6 +8,7 @@ The example of several fields in two dimensions.
 """
 
 import sys
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -30,7 +31,7 @@ def rhs(
     }
 
 
-def seeds(x: tuple[np.ndarray, ...], *centres: float) -> dict[str, Any]:
+def seeds(x: tuple[np.ndarray, ...], centres: tuple[float, ...] = (0.5,)) -> dict[str, Any]:
     spots = sum(np.exp(-sum((axis - c) ** 2 for axis in x) / (2 * 0.05**2)) for c in centres)
     return {"a": 1 - 0.5 * spots, "b": 0.25 * spots}
 
@@ -45,7 +46,7 @@ problem = spin_hpc.Problem(
         "feed": Parameter(0.04, "the feed rate F", minimum=0),
         "kill": Parameter(0.06, "the removal rate k", minimum=0),
     },
-    profiles={"spot": lambda x: seeds(x, 0.5), "two_spots": lambda x: seeds(x, 0.35, 0.6)},
+    profiles={"spot": seeds, "two_spots": partial(seeds, centres=(0.35, 0.6))},
     initial="spot",
     dim=2,
     nx={1: 256, 2: 128, 3: 48},

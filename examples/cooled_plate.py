@@ -6,6 +6,7 @@ from spin_hpc import Dirichlet, Problem, Robin, solve
 
 air = Robin(a=lambda x, t: 200 / np.where(x[0] < 0, 50, 400), b=1)  # -k du/dn = 200 u
 plate = Problem(
+    name="plate",
     rhs=lambda s: s.diffusion("u", "k") / 3.5e6,  # u is in kelvin above the air
     data={"k": lambda x: np.where(x[0] < 0, 50, 400)},
     boundaries={"x-": Dirichlet(80), "x+": air, "y": air},

@@ -202,7 +202,7 @@ class Patch(Protocol):
 
 @dataclass(frozen=True)
 class Outputs:
-    """y = C u. This rank's share is `matrix` times its unknowns with the local numbers `reads`.
+    """y = C u + `direct`(t). This rank's share is `matrix` times its local unknowns `reads`.
 
     The last `names` are those of the `extremes`: (sign, field) for a field's least or largest.
     """
@@ -212,9 +212,14 @@ class Outputs:
     matrix: Any
     extremes: tuple[tuple[int, int], ...] = ()
     limits: Any = (-np.inf, np.inf)  # that the others are cut off at
+    direct: Callable[[float], Any] = lambda time: 0.0
 
     def share(self, values: np.ndarray) -> np.ndarray:
         return np.asarray(self.matrix @ values[self.reads])
+
+    def finished(self, shares: np.ndarray, time: float) -> np.ndarray:
+        """From the sum of all ranks' shares."""
+        return (shares + self.direct(time)).clip(*self.limits)
 
     def peaks(self, values: np.ndarray, layout: Layout) -> np.ndarray:
         """The `extremes` of a state. Collective."""
@@ -265,6 +270,10 @@ class System(Protocol):
     def patch(self, points: np.ndarray) -> Patch:
         """For the points with these natural numbers."""
 
+    def simplify(self, tol: float) -> None:
+        """Before models start that need only this relative error in time; 0 if they need all."""
+        return None
+
     def is_autonomous(self) -> bool:
         """Whether f is known not to read the time."""
         return False
@@ -280,8 +289,8 @@ class System(Protocol):
     def snapshots(self, source: Any) -> AbstractContextManager[States]:
         raise InputError(f"{self.name} cannot read snapshots")
 
-    def save(self) -> dict[str, Any]:
-        """What a restart needs in place of the initial state."""
+    def save(self, reached: float) -> dict[str, Any]:
+        """What a restart needs in place of the initial state. No model is beyond this time."""
         return {}
 
     def vectors(self) -> list[np.ndarray]:

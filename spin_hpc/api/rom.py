@@ -8,7 +8,7 @@ import numpy as np
 
 from spin_hpc.description import Description, with_horizon
 from spin_hpc.errors import InputError, SolveError, closing_on_failure, whole_number
-from spin_hpc.runs.presets import choose_method
+from spin_hpc.runs.presets import choose_method, error_in_time
 
 
 class Rom:
@@ -42,6 +42,7 @@ class Rom:
         self._system: Any = lay_out(problem, comm)
         with closing_on_failure(self._system):
             check_laid_out(self._system, {model: method})
+            self._system.simplify(error_in_time({model: method}))
             self._model = ReducedModel(self._system, method)
         self._diagnostics = self._model.new_diagnostics() if diagnostics else None
         self._is_open, self._failure = True, ""

@@ -4,22 +4,24 @@ from __future__ import annotations
 
 import os
 import shutil
+import sys
 import tempfile
-import warnings
 import weakref
-from collections.abc import Sequence
-from contextlib import ExitStack, closing
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack, closing, nullcontext
 from typing import Any
 
 import numpy as np
 
 from spin_hpc.description import Description, with_horizon
-from spin_hpc.errors import InputError, SolveError, SpinWarning, finite_number
+from spin_hpc.errors import InputError, OutputError, SolveError, finite_number
 from spin_hpc.runs.presets import TOL, choose_method
-from spin_hpc.runtime.layout import AXES, coordinates
-from spin_hpc.runtime.parallel import on_root, together
+from spin_hpc.runs.summaries import sources_line
+from spin_hpc.runtime.layout import AXES
+from spin_hpc.runtime.parallel import on_root, together, warn
 from spin_hpc.runtime.progress import Progress
 from spin_hpc.storage import paths
+from spin_hpc.storage.journal import remove_journal
 from spin_hpc.storage.result import Result
 from spin_hpc.storage.trajectory import time_reader
 
@@ -50,17 +52,20 @@ def solve(
     comm = MPI.COMM_WORLD if comm is None else comm
     if (t_end := options.pop("t_end", None)) is not None:
         problem = with_horizon(problem, t_end=t_end)
-    methods = {MODEL: choose_method(problem, MODEL, tol=tol, basis=basis, **options)}
+    # Only its name is passed on, so that nothing of this run keeps the earlier one's file alive.
+    earlier = os.fspath(basis) if isinstance(basis, Solution) else basis
+    methods = {MODEL: choose_method(problem, MODEL, tol=tol, basis=earlier, **options)}
     check_size(problem, methods, comm)
     with ExitStack() as files, closing(lay_out(problem, comm)) as system:
         check_laid_out(system, methods)
-        folder = on_root(comm, lambda: files.enter_context(tempfile.TemporaryDirectory()))
-        path = os.path.join(folder, "solution.h5")
+        path = on_root(comm, lambda: _temporary_path(files))
         with (
             closing(Comparison(system, methods)) as run,
             closing(ResultWriter(path, run, 0, is_dense=True)) as writer,
             closing(Progress("step", 0, problem.steps, progress and comm.rank == 0)) as bar,
         ):
+            if progress and (sources := system.settings().get("sources")):
+                on_root(comm, lambda: print(sources_line(sources), file=sys.stderr, flush=True))
             while run.index < problem.steps and run.models:
                 run.step()
                 writer.record()
@@ -69,17 +74,34 @@ def solve(
             if failure := run.tallies[MODEL].failure:
                 raise SolveError(failure)
             writer.commit()
-        solution = Solution(path, files, system.layout, summary, comm.bcast(outputs))
-    if tol and solution.estimated_error > tol and comm.rank == 0:
+        layout = system.layout if comm.size > 1 else None
+        solution = Solution(path, files, layout, summary, comm.bcast(outputs))
+    if tol and solution.estimated_error > tol:
         text = f"the estimated error, {solution.estimated_error:.1e}, is above tol = {tol:g}"
-        warnings.warn(f"{text}: try a higher max_rank, or a smaller tol", SpinWarning, 2)
+        warn(comm, f"{text}: try a higher max_rank, or a smaller tol")
     return solution
+
+
+def _temporary_path(files: ExitStack) -> str:
+    try:
+        return os.path.join(files.enter_context(tempfile.TemporaryDirectory()), "solution.h5")
+    except OSError as error:
+        raise OutputError(f"cannot make a temporary folder ({error}): set TMPDIR") from None
+
+
+def _restored(content: bytes, summary: dict[str, Any], outputs: Any) -> Solution:
+    """What a pickle calls. It needs neither MPI nor PETSc."""
+    with ExitStack() as files:
+        with paths.whole_file(path := _temporary_path(files)) as name, open(name, "wb") as file:
+            file.write(content)
+        return Solution(path, files, None, summary, outputs)
 
 
 class Solution:
     """What `solve` returns. All ranks call its methods together.
 
-    Its states wait in a temporary result file, until it is closed or no longer used.
+    Its states wait in a temporary result file, until it is closed or no longer used. That of a
+    run on one rank has no `layout`, and can be pickled.
 
     Attributes:
         times: the output times.
@@ -93,11 +115,16 @@ class Solution:
         self, path: str, files: ExitStack, layout: Any, summary: dict[str, Any], outputs: Any
     ) -> None:
         self._path, self._layout, self.summary = path, layout, summary
-        self._result: Any = files.enter_context(Result(path)) if layout.comm.rank == 0 else None
+        self._result: Any = None
+
+        def open_result() -> tuple[np.ndarray, ...]:
+            self._result = files.enter_context(Result(path))
+            return self._result.axes
+
+        self.axes, report = self._on_root(open_result), summary["models"][MODEL]
         self._cleaner = weakref.finalize(self, files.pop_all().close)
         self._settings = settings = summary["settings"]
         self.times = settings.get("t0", 0.0) + settings["dt"] * np.arange(summary["steps"] + 1)
-        self.axes, report = coordinates(layout.axes), summary["models"][MODEL]
         self.outputs = dict(zip(settings["outputs"], outputs.T)) if "outputs" in settings else {}
         self.estimated_error: float = report["estimated_error"]
         self.linear_solves: int = report["linear_solves"]
@@ -117,6 +144,12 @@ class Solution:
         self._require_open()
         return self._path
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        if self._layout:
+            raise InputError("a Solution on several ranks cannot be pickled: save it as a file")
+        with open(self, "rb") as file:
+            return _restored, (file.read(), self.summary, np.transpose([*self.outputs.values()]))
+
     def __repr__(self) -> str:
         return (
             f"<Solution of {self.summary['problem']} to t = {self.times[-1]:g}: estimated error "
@@ -129,7 +162,11 @@ class Solution:
     @property
     def local_x(self) -> tuple[np.ndarray, ...]:
         """The coordinates of this rank's points, each shaped like a field of a `local` state."""
-        return self._layout.positions()
+        if self._layout:
+            return self._layout.positions()
+        if self._settings.get("kind") == "matrices":
+            return (np.arange(len(self.axes[0])),)
+        return tuple(np.meshgrid(*self.axes[::-1], indexing="ij", copy=False)[::-1])
 
     def state(self, t: float | None = None, *, local: bool = False) -> dict[str, np.ndarray]:
         """The fields by name, indexed [z, y, x], at any time of the run or else at its end.
@@ -141,13 +178,13 @@ class Solution:
         time = last if t is None else finite_number("t", t)
         if not -1e-9 <= (time - first) / (last - first) <= 1 + 1e-9:
             raise InputError(f"t = {time:g} is outside the run, from {first:g} to {last:g}")
-        with together(layout.comm):
+        with together(layout.comm) if layout else nullcontext():
             read = self._result and time_reader(self._result, MODEL, time - first)
-        if local:
+        if local and layout:
             layout.scatter(read, values := np.empty(layout.local_points * layout.fields))
             block = layout.users_block(values)
         else:
-            block = on_root(layout.comm, lambda: read(tuple(slice(None) for _ in self.axes)))
+            block = self._on_root(lambda: read(tuple(slice(None) for _ in self.axes)))
         return {name: block[..., at] for at, name in enumerate(self._settings["fields"])}
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
@@ -159,8 +196,9 @@ class Solution:
                 raise InputError(f"{target} exists: give another name, or overwrite=True")
             with paths.whole_file(target) as name:
                 shutil.copyfile(source, name)
+            remove_journal(target)  # of a job that was killed while it wrote the old file
 
-        on_root(self._layout.comm, copy)
+        self._on_root(copy)
 
     def plot(self, folder: str | os.PathLike[str] | None = None) -> dict[str, Any]:
         """Matplotlib figures by name, on rank 0, which a notebook shows. PNGs go into `folder`."""
@@ -177,7 +215,7 @@ class Solution:
                 paths.check_folder("the folder", os.fspath(folder))
                 figures.save(os.fspath(folder))
 
-        on_root(self._layout.comm, draw)
+        self._on_root(draw)
         return figures
 
     def to_xarray(self, times: Sequence[float] | None = None) -> Any:
@@ -189,16 +227,31 @@ class Solution:
         except ImportError:
             raise InputError("to_xarray needs the package xarray: pip install xarray") from None
         at = self.times if times is None else np.atleast_1d(times)
-        states, axes = [self.state(t) for t in at.tolist()], dict(zip(AXES, self.axes))
+        states, fields = [self.state(t) for t in at.tolist()], self._settings["fields"]
+        # Nothing may replace another thing of its name. The fields choose first.
+        taken = set(fields)
+        clock, *names = (_unique(name, taken) for name in ("t", *AXES[: len(self.axes)]))
         tables: dict[str, tuple] = {
-            name: (("t", *reversed(axes)), np.array([state[name] for state in states]))
-            for name in self._settings["fields"]
+            name: ((clock, *names[::-1]), np.array([state[name] for state in states]))
+            for name in fields
         }
-        if times is None:
-            tables |= {name: ("t", values) for name, values in self.outputs.items()}
+        for name, values in self.outputs.items() if times is None else ():
+            tables[_unique(f"{name}_probe" if name in taken else name, taken)] = clock, values
         facts = {"problem": self.summary["problem"], "estimated_error": self.estimated_error}
-        return xarray.Dataset(tables, {"t": at} | axes, facts | self._settings["parameters"])
+        taken = set(facts)
+        facts |= {_unique(name, taken): one for name, one in self._settings["parameters"].items()}
+        return xarray.Dataset(tables, {clock: at} | dict(zip(names, self.axes)), facts)
+
+    def _on_root(self, action: Callable[[], Any]) -> Any:
+        return on_root(self._layout.comm, action) if self._layout else action()
 
     def _require_open(self) -> None:
         if not self._cleaner.alive:
             raise InputError("this Solution is closed")
+
+
+def _unique(name: str, taken: set[str]) -> str:
+    while name in taken:
+        name += "_"
+    taken.add(name)
+    return name

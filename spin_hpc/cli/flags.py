@@ -7,22 +7,23 @@ from collections.abc import Callable, Mapping
 from typing import Any, NoReturn
 
 from spin_hpc.cli.launch import IN_BOTH, Finished, split_options
-from spin_hpc.cli.stored import StoredProblem
+from spin_hpc.cli.stored import ROLES, StoredProblem
 from spin_hpc.description import SCHEMES, Description, Parameter, with_horizon, with_parameters
 from spin_hpc.errors import InputError
 from spin_hpc.grid.probes import WHOLE, read_probes
 from spin_hpc.grid.problem import Problem
 from spin_hpc.matrices.problem import MatrixProblem
+from spin_hpc.readers.stamps import SECONDS
 from spin_hpc.rom.method import MODELS, OPTIONS, QUERIES, SAMPLINGS
 from spin_hpc.runs.presets import MAX_RANK, PRESETS, TOL, Choice, choose_methods
 from spin_hpc.runs.summaries import SWEPT
 from spin_hpc.storage import paths
 from spin_hpc.version import __version__
 
-GRID, MATRICES = ("nx", "dim"), ("inputs", "symmetric", "mesh")
+GRID, MATRICES = ("nx", "dim"), ("inputs", "symmetric", "mesh", "time_unit")
 HORIZON = ("steps", "dt", "t_end")
 # These flags yield to a parameter of the same name, as release 1.0.0 allowed one.
-YIELDING = ("t_end", "scheme", "max_rank", "basis")
+YIELDING = ("t_end", "scheme", "max_rank", "basis", "time_unit")
 
 
 class Parser(argparse.ArgumentParser):
@@ -115,7 +116,11 @@ def add_run_flags(parser: Parser, problem: Description, lists: bool = False) -> 
     parser.set_defaults(**dict.fromkeys((*GRID, *MATRICES, "probe")))
     if isinstance(problem, MatrixProblem):
         profiles += "a number, or "
-        add(grid, "inputs", str, "w: a number, one for each load, or a table over time", "X|FILE")
+        text = "w: a number, one for each load, or a table over time; FILE:t,a,b picks its columns"
+        add(grid, "inputs", str, text, "X|FILE")
+        add(grid, "time_unit", tuple(SECONDS), "the model's, to which a table's time is converted")
+        for role, meaning in ROLES.items() if isinstance(problem, StoredProblem) else ():
+            add(grid, role, str, f"the variable or file that is {meaning}", "NAME")
         add(grid, "symmetric", ("yes", "no"), "whether a triangular matrix is half of a whole")
         add(grid, "mesh", str, "for figures: a file with a point for each unknown", "FILE")
     else:
@@ -212,8 +217,10 @@ def given_parameters(flags: Mapping[str, Any]) -> dict[str, float]:
 
 def matrix_changes(flags: Mapping[str, Any]) -> dict[str, Any]:
     """The arguments of a `MatrixProblem` that these flags set."""
-    names = {"inputs": "signal", "symmetric": "symmetric", "mesh": "mesh"}
-    changes = {names[flag]: flags[flag] for flag in MATRICES if flags.get(flag) is not None}
+    names = {"inputs": "signal"}
+    changes = {
+        names.get(flag, flag): flags[flag] for flag in MATRICES if flags.get(flag) is not None
+    }
     return changes | ({"symmetric": flags["symmetric"] == "yes"} if "symmetric" in changes else {})
 
 

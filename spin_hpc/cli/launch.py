@@ -11,6 +11,7 @@ from typing import Any
 
 from spin_hpc.errors import InputError, SpinError, SpinWarning
 from spin_hpc.runtime.launcher import ALONE, Launch, find_launch
+from spin_hpc.runtime.parallel import is_copy
 from spin_hpc.runtime.startup import HEAD_START, start_mpi, start_petsc
 
 OK, FAILED, BAD_INPUT, STOPPED = 0, 1, 2, 3
@@ -64,9 +65,10 @@ def launch(program: Callable[[list[str], Any], int], words: list[str]) -> int:
 
     try:
         return _guarded(run, comm.rank == 0)
-    except BaseException:
+    except BaseException as error:
         if comm.size == 1:
             raise
+        time.sleep(HEAD_START * is_copy(error))
         # The other ranks may be waiting for this one, in a call that it will never make.
         say(f"rank {comm.rank} failed:\n{traceback.format_exc()}")
         comm.Abort(FAILED)

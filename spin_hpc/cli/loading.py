@@ -8,7 +8,7 @@ from pathlib import Path
 
 from spin_hpc.cli import commands
 from spin_hpc.cli.flags import Parser
-from spin_hpc.cli.stored import StoredProblem, is_stored, stored_problem
+from spin_hpc.cli.stored import is_stored, stored_problem
 from spin_hpc.description import Description
 from spin_hpc.errors import InputError
 from spin_hpc.runtime.parallel import Comm, on_root, together
@@ -30,12 +30,12 @@ def problem_path(source: str) -> str:
 def take_problem(command: str, words: list[str], comm: Comm) -> Description:
     """The problem that the first word names. Its parameters decide which flags may follow."""
     if command == "matrices" and words and not words[0].startswith("-"):
-        return on_root(comm, lambda: stored_problem(words[0]))
+        return stored_problem(words[0])
     if command == "matrices":
         if {"-h", "--help", "--version"}.isdisjoint(words):
             raise InputError("give a FILE with the matrices E, A, B and C, or their folder or stem")
         words.insert(0, "FILE")
-        return StoredProblem(name="matrices FILE", linear="A", initial=0.0, t_end=1.0)
+        return stored_problem("matrices FILE")
     if not words or words[0].startswith("-"):
         parser = Parser(command, f"`{command} PROBLEM --help` lists the flags that follow PROBLEM.")
         parser.add_argument(
@@ -48,7 +48,7 @@ def take_problem(command: str, words: list[str], comm: Comm) -> Description:
 def load_problem(source: str, comm: Comm) -> Description:
     """`source` is a built-in problem's name, a Python file or stored matrices. Collective."""
     if source not in commands.PROBLEMS and on_root(comm, lambda: is_stored(source)):
-        return on_root(comm, lambda: stored_problem(source))
+        return stored_problem(source)
     path, folders = problem_path(source), list(sys.path)
     with together(comm):
         if not os.path.isfile(path):

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from spin_hpc.runs.summaries import sources_line
 from spin_hpc.storage.paths import write_json
 
 WARN_ABOVE = 1e-2
@@ -16,6 +17,13 @@ def deliver(text: str, content: Mapping[str, Any], json_path: str | None) -> Non
     print(text, file=sys.stderr if json_path == "-" else sys.stdout, flush=True)
     if json_path:
         write_json(json_path, content)
+
+
+def tell_sources(problem: Any, sources: Mapping[str, str] | None, json_path: str | None) -> None:
+    """One line on what was read from files, where the table will go."""
+    if sources:
+        text = sources_line(sources, getattr(problem, "unused", ()))
+        print(text, file=sys.stderr if json_path == "-" else sys.stdout, flush=True)
 
 
 def columns(rows: Sequence[Sequence[Any]], left: int = 1) -> str:

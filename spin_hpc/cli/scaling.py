@@ -21,7 +21,7 @@ from spin_hpc.cli import report
 from spin_hpc.cli.launch import OK, say
 from spin_hpc.cli.loading import load_problem
 from spin_hpc.cli.report import figure
-from spin_hpc.cli.stored import StoredProblem
+from spin_hpc.cli.stored import StoredProblem, filled
 from spin_hpc.errors import InputError, one_of, whole_number
 from spin_hpc.runtime.parallel import Comm, on_root, together
 from spin_hpc.runtime.petsc import MPI, versions
@@ -212,7 +212,8 @@ def _family(flags: dict[str, Any], comm: Comm) -> tuple[Callable[[int], Any], in
         return lru_cache(1)(lambda nx: heated_box(nx, dim).replace(**times)), dim, nx
     problem: Any = suite.TUNED_ON.get(name) or load_problem(name, comm)
     if isinstance(problem, StoredProblem):
-        problem = driven(problem, flags["t_end"], comm)
+        stored: Any = filled(problem, {}, comm)
+        problem = driven(stored, flags["t_end"], comm)
     if not problem.shape:
         if nx or flags["sizes"] or not set(flags["studies"]) <= set(OF_ONE_SIZE):
             raise InputError(f"{name} has one size: give --studies among {','.join(OF_ONE_SIZE)}")

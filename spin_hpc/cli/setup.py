@@ -49,6 +49,8 @@ class Setup:
             "initial": problem.initial if isinstance(problem.initial, str) else "default",
             "parameters": problem.values,
             "matrices": _flagged(problem),
+            "roles": dict(getattr(problem, "chosen", {})),
+            "time_unit": getattr(problem, "time_unit", None),
             "probes": [[*pair] for pair in getattr(problem, "probes", {}).items()],
             "methods": {
                 name: method and method.settings() for name, method in self.methods.items()
@@ -94,9 +96,11 @@ def restored_setup(
         raise InputError(f"--steps {steps} is before step {index}, at which {path} stands")
     if (parameters := sorted(saved["parameters"])) != sorted(problem.parameters):
         raise InputError(f"{path} has the parameters {parameters}, unlike {problem.name}")
+    is_flag = saved.get("time_unit") and "time_unit" not in problem.parameters
+    unit = {"time_unit": saved["time_unit"]} if is_flag else {}
     problem = with_parameters(problem, saved["parameters"]).replace(
         **{"nx": tuple(saved["nx"]), "dim": len(saved["nx"])} if problem.shape else {},
-        **saved.get("matrices", {}) | matrix_changes(flags),
+        **saved.get("matrices", {}) | unit | matrix_changes(flags),
         dt=saved["dt"],
         steps=steps,
         initial=problem.initial if saved["initial"] == "default" else saved["initial"],
@@ -187,7 +191,10 @@ def _comparisons(flags: Mapping[str, Any], saved: Mapping[str, Any]) -> dict[str
         "diagnostics": (flags["diagnostics"] or None, saved["diagnostics"]),
     }
     pairs |= {name: (flags[name], saved[name]) for name in ("dt", "initial")}
-    pairs["inputs"] = flags["inputs"], saved.get("matrices", {}).get("signal")
+    # A table's columns may be named later: the run compares its past with the saved one.
+    signal = saved.get("matrices", {}).get("signal")
+    if not (flags["inputs"] and signal and flags["inputs"].startswith(f"{signal}:")):
+        pairs["inputs"] = flags["inputs"], signal
     for name, value in given_parameters(flags).items():
         pairs[name] = value, saved["parameters"].get(name)
     known: dict[str, dict] = {name: entry for name, entry in saved["methods"].items() if entry}

@@ -11,6 +11,7 @@ from spin_hpc.cli.launch import FAILED, OK, STOPPED, say
 from spin_hpc.cli.loading import take_problem
 from spin_hpc.cli.setup import Setup, check_outputs, find_output, fresh_setup, restored_setup
 from spin_hpc.cli.stopping import Stopper, duration
+from spin_hpc.cli.stored import filled
 from spin_hpc.description import Description
 from spin_hpc.errors import InputError, ProblemError
 from spin_hpc.files.checkpoint import Checkpoint, write_checkpoint
@@ -78,11 +79,12 @@ class Job:
         saved: dict[str, Any] = {"result": None, "recorder": None}
         with ExitStack() as loading:
             if flags["restart"] is None:
-                self.setup = setup = fresh_setup(problem, flags)
+                self.setup = setup = fresh_setup(filled(problem, flags, comm), flags)
                 checkpoint = None
             else:
                 checkpoint = loading.enter_context(closing(Checkpoint(flags["restart"], comm)))
                 saved = checkpoint.small
+                problem = filled(problem, flags, comm, saved["setup"])
                 self.setup = setup = restored_setup(problem, flags, saved)
                 found = on_root(comm, lambda: find_output(flags, saved["setup"]))
                 setup.output, setup.continues_output = found
@@ -100,6 +102,8 @@ class Job:
             self.recorder = Recorder(self.run, saved["recorder"])
         if checkpoint is None:
             self.save(setup.checkpoint)
+        sources = self.run.system.settings().get("sources")
+        on_root(comm, lambda: report.tell_sources(setup.problem, sources, flags["json"]))
 
     def advance(self, stopper: Stopper) -> str:
         """Step to the end, or return the reason for a stop before it."""
@@ -116,6 +120,9 @@ class Job:
                         committed = monotonic()
                 if run.index % QUIET_STEPS == 0:
                     run.check()
+                if not run.approach(stopper.is_urgent):
+                    self._saved_at = None
+                    return stopper.reason(self._comm)
                 run.step()
                 for observer in filter(None, (self.writer, self.recorder)):
                     observer.record()  # type: ignore[attr-defined]

@@ -13,6 +13,7 @@ from spin_hpc.runtime.parallel import Comm
 
 SIGNALS = (signal.SIGTERM, signal.SIGUSR1, signal.SIGINT)
 IMPATIENT = 2.0  # seconds; mpiexec repeats a signal sooner, a person later
+GRACE = 0.2  # seconds for which an output is waited for; Open MPI kills one second after SIGTERM
 
 
 def duration(word: str) -> float:
@@ -32,7 +33,8 @@ class Stopper:
 
     def __init__(self, walltime: float | None) -> None:
         self._walltime, self._asked, self._asked_at = walltime, "", 0.0
-        self._start = monotonic()
+        self._start = self._offered = monotonic()
+        self._is_late = False
         self._last: float | None = None
         self._longest_gap = 0.0
         self._handlers: dict[Any, Any] = {}
@@ -50,12 +52,20 @@ class Stopper:
 
     def reason(self, comm: Comm) -> str:
         """Why to stop now, or nothing. Collective."""
+        self._offered = monotonic()
+        return comm.allreduce(self._own_reason(), op=max)
+
+    def is_urgent(self) -> bool:
+        """Whether this rank would rather stop between two outputs than wait for the next."""
+        return bool(self._own_reason()) and monotonic() > self._offered + GRACE
+
+    def _own_reason(self) -> str:
         now = monotonic()
         self._longest_gap, self._last = max(self._longest_gap, now - (self._last or now)), now
-        is_late = (
-            self._walltime and now - self._start + self._longest_gap + self.reserve > self._walltime
-        )
-        return comm.allreduce(self._asked or ("--walltime" if is_late else ""), op=max)
+        needed = now - self._start + self._longest_gap + self.reserve
+        if self._walltime and needed + min(GRACE, self._walltime / 10) > self._walltime:
+            self._is_late = True
+        return self._asked or "--walltime" * self._is_late
 
     def _note(self, number: int, frame: Any) -> None:
         if number == signal.SIGINT and self._asked and monotonic() > self._asked_at + IMPATIENT:

@@ -1,51 +1,78 @@
-"""A problem that is all in files: the matrices E, A, B and C, and perhaps a state x0."""
+"""A problem that is all in files: the matrices E, A, B, C and D, and perhaps a state x0."""
 
 import os
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
 
+from spin_hpc.description import Description
 from spin_hpc.errors import InputError
-from spin_hpc.matrices.problem import MatrixProblem
-from spin_hpc.storage.matrix_files import ROLES, contents, find, siblings
-from spin_hpc.storage.paths import naming
+from spin_hpc.matrices.problem import MatrixProblem, Negated
+from spin_hpc.readers.assignment import assign
+from spin_hpc.readers.catalogue import siblings
+from spin_hpc.readers.roles import role_of, without_suffixes, words_of
+from spin_hpc.runtime.parallel import Comm, on_root
+from spin_hpc.storage.paths import split_source
 
-SUFFIXES = (".mat", ".npz", ".mtx", ".h5", ".hdf5", ".petsc", ".bin", ".dat")
+ROLES = {  # the flags that say which file or variable is which matrix
+    "mass": "E; 1 for none",
+    "linear": "A",
+    "stiffness": "K, which gives A = -K",
+    "loads": "B, or none",
+    "outputs": "C, or none",
+    "feedthrough": "D, or none",
+}
+OTHER_FILES = ("inputs", "mesh", "snapshots", "basis", "csv", "json", "output", "checkpoint")
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class StoredProblem(MatrixProblem):
-    """Its final time and its inputs are only placeholders until the flags give them."""
+    """Its matrices, final time and inputs are only placeholders until the flags give them."""
+
+    source: str
+    chosen: Mapping[str, str] = field(default_factory=dict)
+    unused: tuple[str, ...] = ()
+
+    def settings(self) -> dict[str, Any]:
+        return super().settings() | ({"roles": dict(self.chosen)} if self.chosen else {})
 
 
 def is_stored(source: str) -> bool:
     """Whether this names matrices, and not a Python file."""
-    return source.lower().endswith(SUFFIXES) if os.path.isfile(source) else bool(_files(source))
+    if os.path.isfile(source):
+        return without_suffixes(source) != source
+    roles = {role_of(words_of(without_suffixes(name))[-1]) for name in siblings(source)}
+    return os.path.isdir(source) or bool(roles & {"linear", "stiffness"})
 
 
 def stored_problem(source: str) -> StoredProblem:
-    """From one file, a folder, or files with a common stem."""
-    with naming(source):
-        if os.path.isfile(source):
-            named = contents(source)
-            if named is None or list(named) == [""]:
-                named, found = {}, {"linear": source}
-            else:
-                found = {role: f"{source}:{name}" for role, name in _roles(named).items()}
-        elif named := _files(source):
-            found = {role: named[name] for role, name in _roles(named).items()}
-        else:
-            raise InputError("there is no such file, nor a folder or a stem of matrices")
-        if "linear" not in found:
-            raise InputError(f"it has {', '.join(list(named)[:12]) or 'nothing'}, but no matrix A")
-        if stray := [name for name in named if name.rpartition(".")[2] == "K"]:
-            raise InputError(f"its {stray[0]} has no place in E du/dt = A u + B w")
+    """Of one file, a folder, or files with a common stem. `filled` then finds its matrices."""
     name = os.path.splitext(os.path.basename(os.path.abspath(source)))[0]
-    return StoredProblem(name=name, t_end=1.0, **{"initial": 0.0} | found)  # type: ignore[arg-type]
+    return StoredProblem(name=name, source=source, linear=source, initial=0.0, t_end=1.0)
 
 
-def _roles(named: dict) -> dict[str, str]:
-    return {role: name for role in ROLES if (name := find(named, role)) is not None}
+def filled(
+    problem: Description, flags: Mapping[str, Any], comm: Comm, saved: Mapping | None = None
+) -> Description:
+    """With its matrices found. A restart gives the checkpoint's setup. Collective."""
+    if not isinstance(problem, StoredProblem):
+        return problem
+    chosen = {role: flags[role] for role in ROLES if flags.get(role) is not None}
+    others, initial = [flags.get(name) for name in OTHER_FILES], flags.get("initial")
+    if saved:
+        for role in chosen.keys() & saved.get("roles", {}).keys():
+            if chosen[role] != (was := saved["roles"][role]):
+                raise InputError(f"--{role} {chosen[role]} contradicts the checkpoint's {was}")
+        chosen, initial = saved.get("roles", {}) | chosen, saved["initial"]
+        others.append(saved.get("matrices", {}).get("signal"))
+    states = {"initial": initial if isinstance(initial, str) else initial[0]} if initial else {}
 
+    def find() -> Any:
+        taken = [split_source(path)[0] for path in others if path]
+        return assign(problem.source, chosen | states, taken)
 
-def _files(source: str) -> dict[str, str]:
-    named = siblings(source)
-    return named if os.path.isdir(source) or find(named, "linear") else {}
+    found = on_root(comm, find)
+    sources: dict[str, Any] = dict(found.sources)
+    if "stiffness" in sources:
+        sources["linear"] = Negated(sources.pop("stiffness"))
+    return problem.replace(chosen=chosen, unused=tuple(found.unused), **sources)

@@ -17,14 +17,14 @@ from spin_hpc.cli import report
 from spin_hpc.cli.launch import OK, say
 from spin_hpc.cli.loading import problem_path, take_problem
 from spin_hpc.cli.relay import Relay
-from spin_hpc.cli.stored import is_stored
+from spin_hpc.cli.stored import filled, is_stored
 from spin_hpc.description import Description
 from spin_hpc.errors import InputError, whole_number
 from spin_hpc.runs.lockstep import describe
 from spin_hpc.runs.presets import Choice
 from spin_hpc.runs.recorded import Study
 from spin_hpc.runs.summaries import SWEPT, Run, reduced_models, score, setting, varied
-from spin_hpc.runs.systems import check_size, lay_out
+from spin_hpc.runs.systems import check_laid_out, check_size, lay_out
 from spin_hpc.runtime.parallel import Comm, on_root, together
 from spin_hpc.runtime.progress import Progress
 from spin_hpc.storage import paths
@@ -52,6 +52,7 @@ def sweep(words: list[str], comm: Comm) -> int:
     size = whole_number("--ranks-per-case", flags["ranks_per_case"])
     if comm.size % size:
         raise InputError(f"--ranks-per-case {size} does not divide the {comm.size} ranks")
+    problem = filled(problem, flags, comm)
     entries = _entries(problem, flags)
     stem = flags["json"] if flags["json"] not in (None, "-") else f"sweep-{problem.name}"
     folder = flags["cases"] or f"{stem}.cases"
@@ -60,8 +61,11 @@ def sweep(words: list[str], comm: Comm) -> int:
         with together(comm):
             for _, (first, *_) in itertools.groupby(entries, lambda entry: entry.full_model):
                 check_size(first.problem, first.methods, group)
-                lay_out(first.problem, group).close()
+                with closing(lay_out(first.problem, group)) as system:
+                    check_laid_out(system, first.methods)
+                    sources = system.settings().get("sources")
         files = on_root(comm, lambda: _prepare(entries, words[0], flags, folder))
+        on_root(comm, lambda: report.tell_sources(problem, sources, flags["json"]))
         for entry, path in zip(entries, files):
             entry.path = path
         mine = _share(entries, *flags["task"])

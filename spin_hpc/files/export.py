@@ -10,8 +10,9 @@ from urllib.parse import quote
 import numpy as np
 
 from spin_hpc.errors import InputError
+from spin_hpc.readers.cells import as_text
+from spin_hpc.readers.mesh import quietly, read_mesh
 from spin_hpc.runtime.layout import AXES, Box, boxes
-from spin_hpc.storage.mesh import quietly, read_mesh
 from spin_hpc.storage.paths import whole_file
 from spin_hpc.storage.result import Result, state_reader
 
@@ -76,7 +77,7 @@ def _write_csv(file: IO[bytes], result: Result, pieces: Pieces) -> None:
     text = io.TextIOWrapper(file, encoding="utf-8", newline="")  # type: ignore[type-var]
     writer = csv.writer(text, lineterminator="\n")
     axes = ["unknown"] if result.settings.get("kind") == "matrices" else AXES[: len(result.axes)]
-    writer.writerow([*axes, *result.fields])
+    writer.writerow([*axes, *map(as_text, result.fields)])
     for box, values in pieces():
         parts = [axis[part] for axis, part in zip(result.axes[::-1], box)]
         x = [axis.ravel() for axis in np.meshgrid(*parts, indexing="ij")[::-1]]

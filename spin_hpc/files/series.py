@@ -9,8 +9,8 @@ import numpy as np
 
 from spin_hpc.errors import InputError
 from spin_hpc.files.export import write_on_mesh
+from spin_hpc.readers.mesh import read_mesh
 from spin_hpc.runtime.layout import boxes
-from spin_hpc.storage.mesh import read_mesh
 from spin_hpc.storage.paths import check_folder, whole_file
 from spin_hpc.storage.result import Result, state_reader
 

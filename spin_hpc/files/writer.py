@@ -18,15 +18,18 @@ from spin_hpc.rom.model import ReducedModel
 from spin_hpc.rom.training import capacity
 from spin_hpc.runs.lockstep import Comparison
 from spin_hpc.runtime.layout import Layout, boxes
+from spin_hpc.runtime.machine import free_memory
 from spin_hpc.runtime.parallel import on_root, together
 from spin_hpc.runtime.petsc import versions
-from spin_hpc.storage.journal import journal_path
+from spin_hpc.storage.journal import remove_journal
 from spin_hpc.storage.paths import partial_path, publish
 from spin_hpc.storage.store import Store
 from spin_hpc.version import __version__
 
 CHUNK = 2**17  # values
 HELD_ROWS = 256
+HELD_ROTATIONS = 64  # that may well wait in memory; HDF5 takes 8 at a time
+LARGEST_CHUNK = 2**32 - 1  # bytes
 
 
 def stream_into(
@@ -79,7 +82,8 @@ class ResultWriter:
         with closing_on_failure(self):
             on_root(self._comm, self._create)
             self._write_references()
-            self.record()
+            if not run.is_between:
+                self.record()
             self.commit()
         for name, model in run.models.items():
             if is_dense and isinstance(model, ReducedModel):
@@ -109,6 +113,9 @@ class ResultWriter:
     def commit(self) -> dict[str, Any]:
         """Make all that was recorded durable."""
         summary = self._summary()
+        for name, model in self._run.models.items():
+            if self._run.is_between and isinstance(model, ReducedModel):
+                self._record_basis(name, model)  # a restart goes on from it
         return on_root(self._comm, lambda: self._commit(summary))
 
     def _summary(self) -> dict[str, Any]:
@@ -202,6 +209,11 @@ class ResultWriter:
             tables: dict[str, tuple] = {"steps": ((), np.int64)}
             if isinstance(method, Method):
                 columns = capacity(self._run.system, method)
+                if HELD_ROTATIONS * 8 * columns**2 > min(free_memory(), LARGEST_CHUNK * 8):
+                    raise InputError(
+                        f"a result has {columns}² values for each basis, which is beyond this "
+                        f"node's memory: give a lower --{'max-' * bool(method.max_rank)}rank"
+                    )
                 tables |= dict.fromkeys(("basis", "interval", "rank", "solves"), ((), np.int64))
                 tables |= dict.fromkeys(("error", "estimate"), ((), float))
                 tables |= {"coordinates": ((columns,), float), "counts": ((2,), np.int64)}
@@ -227,20 +239,20 @@ class ResultWriter:
                 _grow(store.file["models"][name], "outputs", values)
             store.commit()
             if not self._is_published:
-                with contextlib.suppress(FileNotFoundError):
-                    os.remove(journal_path(self._path))
                 publish(store.path, self._path)
+                remove_journal(self._path)
                 store.path = store.raw.path = self._path
                 self._is_published = True
         return {"run": store.file.attrs["run"], "rows": _row_counts(store.file["models"])}
 
     def _reopen(self, saved: dict[str, Any], summary: dict[str, Any]) -> dict[str, int]:
         path = self._path
+        with contextlib.closing(Store(path, "result")) as store, store.reading():
+            if store.file.attrs["run"] != saved["run"]:  # before anything is written
+                raise InputError(f"{path} is the result of another run than the checkpoint")
         with contextlib.closing(Store(path, "result", "r+")) as store:
             with store.reading():
                 models = store.file["models"]
-                if store.file.attrs["run"] != saved["run"]:
-                    raise InputError(f"{path} is the result of another run than the checkpoint")
                 if any(len(models[table]) < rows for table, rows in saved["rows"]):
                     raise InputError(f"{path} ends before the checkpoint's step")
                 store.file.attrs["summary"] = json.dumps(summary)

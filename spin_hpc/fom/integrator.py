@@ -1,6 +1,7 @@
 """The full model of the adaptive scheme: PETSc's TS, with the system's own linear solver."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -29,6 +30,7 @@ class IntegratedModel:
     def __init__(self, system: System, settings: Integration) -> None:
         self.system, self.index, self.phases = system, 0, phases()
         self.solves = self.linear_solves = self._forced = 0
+        self.reached = 0.0  # the time of `state`
         self._prefix = "reference_" if settings.is_reference else PREFIX
         user, clock = PETSc.Options(PREFIX), system.clock
         self._operator = operator = system.operator(needs_matrix(user))
@@ -82,25 +84,40 @@ class IntegratedModel:
             owned.destroy()
         self._operator.close()
 
-    def step(self) -> None:
-        ts, wanted = self.ts, self.system.clock.time(self.index + 1)
+    def approach(self, is_urgent: Callable[[], bool] | None = None) -> bool:
+        """Step up to the next output. False if any rank `is_urgent` before."""
+        wanted = self.system.clock.time(self.index + 1)
         with self.phases["fom_steps"], blaming_options():
             for _ in range(MOST_STEPS):
-                if ts.getTime() >= wanted - SHORTEST * wanted:
-                    break
+                if self.ts.getTime() >= wanted - SHORTEST * wanted:
+                    return True
+                if is_urgent and self.system.comm.allreduce(is_urgent()):
+                    return False
                 self._advance()
-            else:
-                raise self._failure("the step size has vanished")
-            if ts.getTime() <= wanted + SHORTEST * wanted:
+        raise self._failure("the step size has vanished")
+
+    def halt(self) -> list:
+        """Between two outputs. The latest state stands in for the last, so that no step is lost."""
+        self._put_out(min(self.ts.getTime(), self.system.clock.time(self.index + 1)))
+        return []
+
+    def step(self) -> None:
+        self.approach()
+        self._put_out(self.system.clock.time(self.index + 1))
+        self.index += 1
+        if self.index == self.system.clock.steps:
+            self.ts.viewFromOptions("-ts_view")
+
+    def _put_out(self, time: float) -> None:
+        with self.phases["fom_steps"], blaming_options():
+            if self.ts.getTime() <= time + SHORTEST * time:
                 self._state.copy(self._output)
             else:
-                ts.interpolate(wanted, self._output)
+                self.ts.interpolate(time, self._output)
             if self._unit != 1:
                 self._output.scale(self._unit)
             self.system.bounds.clip(self._output.array)
-        self.index += 1
-        if self.index == self.system.clock.steps:
-            ts.viewFromOptions("-ts_view")
+        self.reached = time
 
     def check(self) -> None:
         """Nothing to report later: a step that fails raises at once."""
@@ -111,14 +128,15 @@ class IntegratedModel:
     def save(self) -> tuple[dict[str, Any], list[np.ndarray]]:
         """PETSc keeps its history to itself, so a restart begins anew from this output."""
         small = {"index": self.index, "solves": self.solves, "linear_solves": self.linear_solves}
-        return small | {"length": self.ts.getTimeStep()}, [self._output.array]
+        return small | {"length": self.ts.getTimeStep(), "time": self.reached}, [self._output.array]
 
     def load(self, small: dict[str, Any], read: Any) -> None:
         self.index, self.solves = small["index"], small["solves"]
         self.linear_solves = small["linear_solves"]
         read(0, self._output.array)
         self._output.copy(self._state)
-        self.ts.setTime(self.system.clock.time(self.index))
+        self.reached = small.get("time", self.system.clock.time(self.index))
+        self.ts.setTime(self.reached)
         self.ts.setTimeStep(small["length"] / 100)
 
     def _advance(self) -> None:

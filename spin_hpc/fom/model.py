@@ -28,6 +28,17 @@ class FullModel:
     def linear_solves(self) -> int:
         return self.solver.linear_solves
 
+    @property
+    def reached(self) -> float:
+        return self.system.clock.time(self.index * self._stride)
+
+    def approach(self, is_urgent: Any) -> bool:
+        """Nothing lies between its outputs."""
+        return True
+
+    def halt(self) -> list:
+        return []
+
     def close(self) -> None:
         self.solver.close()
         self._current.destroy()

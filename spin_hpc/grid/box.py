@@ -1,7 +1,6 @@
 """A `Problem` as a `System`: laid out on the ranks, and checked before any model starts."""
 
 import os
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager, suppress
 from typing import Any
@@ -12,7 +11,6 @@ from spin_hpc.errors import (
     InputError,
     ProblemError,
     SpinError,
-    SpinWarning,
     closing_on_failure,
     finite_number,
 )
@@ -30,7 +28,7 @@ from spin_hpc.grid.states import StateFile, shared_states
 from spin_hpc.grid.switches import Switches
 from spin_hpc.pointwise.callbacks import as_fields, as_values, call, describe, examining
 from spin_hpc.pointwise.probes import NotPointwise
-from spin_hpc.runtime.parallel import Comm, field_ranges, on_root, together
+from spin_hpc.runtime.parallel import Comm, field_ranges, on_root, together, warn
 from spin_hpc.runtime.petsc import MPI
 from spin_hpc.storage.paths import split_source
 from spin_hpc.system import System
@@ -105,7 +103,7 @@ class BoxSystem(System):
         is_compared = is_compared and switches.at(before) != switches.at(after)
         return is_compared or super().has_switched(before, after)
 
-    def save(self) -> dict[str, Any]:
+    def save(self, reached: float) -> dict[str, Any]:
         return {"stiffness": self.stiffness}
 
     def vectors(self) -> list[np.ndarray]:
@@ -203,8 +201,8 @@ class BoxSystem(System):
         trap = None
         with self._initial_halo() as halo, suppress(ProblemError):
             trap = ghost_trap(halo, equation, time)
-        if trap := self.comm.reduce(trap, op=lambda one, other: one or other):
-            warnings.warn(trap, SpinWarning, stacklevel=1)
+        if trap := self.comm.allreduce(trap, op=lambda one, other: one or other):
+            warn(self.comm, trap)
         return stiffness
 
     def _restart(self) -> None:

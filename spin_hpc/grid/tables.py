@@ -7,9 +7,9 @@ import numpy as np
 
 from spin_hpc.errors import InputError
 from spin_hpc.grid.geometry import Geometry
+from spin_hpc.readers.dialects import only_fit
+from spin_hpc.readers.text import Table
 from spin_hpc.runtime.layout import AXES, Box
-from spin_hpc.storage.dialects import only_fit
-from spin_hpc.storage.text import Table
 
 Read = Callable[[Box], np.ndarray]  # a box of one state, as [z, y, x, field]
 

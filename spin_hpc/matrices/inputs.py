@@ -8,17 +8,14 @@ from typing import Any
 import numpy as np
 
 from spin_hpc.errors import InputError
+from spin_hpc.matrices.breakpoints import noisy_stretches, sharp_times
 from spin_hpc.matrices.functions import OfTime
 from spin_hpc.matrices.problem import MatrixProblem
+from spin_hpc.matrices.smoothing import Response, Smoothed, smoothed
+from spin_hpc.readers.signals import read_signal
 from spin_hpc.runtime.parallel import Comm, on_root, together
-from spin_hpc.storage.dialects import only_fit, text_of
-from spin_hpc.storage.paths import naming
-from spin_hpc.storage.text import Table
+from spin_hpc.storage.paths import split_source
 from spin_hpc.system import Clock
-
-Span = tuple[float, float]  # the first and the final time
-BRIEF = 0.04  # of the horizon; a table's turn that is nearer to the next one must be stopped at
-TIMES = ("t", "time", "times", "zeit", "temps", "tiempo")
 
 
 class Inputs:
@@ -31,7 +28,9 @@ class Inputs:
         self.loads, self.breakpoints = loads, list[float]()
         self.functions: list[OfTime] = []
         self.is_steady, self._parameters = True, problem.values
-        self._parts = [self._signal(problem.signal, (problem.t0, problem.final_time), comm)]
+        self._account, self._knots, self._span = "", np.zeros(0), (problem.t0, problem.final_time)
+        self._smoothed, self._noisy = dict[int, Smoothed](), list[int]()
+        self._parts = [self._signal(problem, comm)]
         self.clock = Clock.of(problem, self.breakpoints)
         self.when = self.clock.absolute
         numbers = [np.zeros(0, dtype=np.int64)]
@@ -51,10 +50,71 @@ class Inputs:
         self.at = lru_cache(maxsize=2)(self._at)
 
     def _at(self, time: float) -> np.ndarray:
-        return np.concatenate([part(self.when(time)) for part in self._parts])[self._chosen]
+        values = np.concatenate([part(self.when(time)) for part in self._parts])[self._chosen]
+        for at, curve in self._smoothed.items():
+            values[at] = curve.at(self.when(time), values[at])
+        return values
 
-    def _signal(self, signal: Any, span: Span, comm: Comm) -> Callable[[float], np.ndarray]:
-        if isinstance(signal, str) and not on_root(comm, lambda: os.path.exists(signal)):
+    def given(self, time: float) -> np.ndarray:
+        """w with all its noise."""
+        return self._parts[0](self.when(time))
+
+    @property
+    def account(self) -> str:
+        """Which column of a table became which input."""
+        notes = [self._account]
+        for at in self._noisy:
+            if curve := self._smoothed.get(at):
+                notes.append(f"w{at + 1} is smoothed over {curve.gap} rows, within the tolerance")
+            else:
+                notes.append(f"the noise of w{at + 1} counts at this tolerance, which is slow")
+        return "; ".join(notes)
+
+    def smooth(self, allowed: float, response: Callable[[int], Response], comm: Comm) -> None:
+        """Leave out noise that changes the state by less than `allowed`. Collective."""
+        self._smoothed, self._noisy = {}, []
+        self.at.cache_clear()
+        if allowed and self._knots.size:
+            stretches = noisy_stretches(self._table, self._span, self.breakpoints)
+            self._noisy = [at for at, some in enumerate(stretches) if some]
+            if self._noisy:
+                responses = list(map(response, range(self.loads)))
+                fit = partial(smoothed, self._table, stretches, responses, self._span, allowed)
+                self._smoothed = on_root(comm, fit)
+
+    def past(self, time: float) -> np.ndarray:
+        """A table's times up to this one of the clock, with w before and after each."""
+        if not self._knots.size:
+            return np.zeros((0, 1))
+        first, last = self.when(0.0), self.when(time)
+        times = np.unique([first, *self._knots[(first < self._knots) & (self._knots < last)], last])
+        return np.column_stack([times, self._around(times)])
+
+    def check_past(self, saved: np.ndarray) -> None:
+        """A restart may have other inputs from now on, but its state is that of the old ones."""
+        if len(saved) < 2:
+            return
+        first, last = saved[[0, -1], 0]
+        times = np.union1d(saved[:, 0], self._knots[(first < self._knots) & (self._knots < last)])
+        rows = np.column_stack([np.repeat(saved[:, 0], 2), saved[:, 1:].reshape(-1, self.loads)])
+        was = np.hstack([_interpolated(rows, times, side) for side in ("left", "right")])
+        gaps = abs(self._around(times) - was) > 1e-9 * abs(was).max(axis=0)
+        gaps[0, : self.loads] = gaps[-1, self.loads :] = False
+        for time in times[gaps.any(axis=1)][:1]:
+            raise InputError(
+                f"the inputs have changed at t = {time:g} since the checkpoint was written, and "
+                f"the run has used them up to t = {last:g}: only later ones may change"
+            )
+
+    def _around(self, times: np.ndarray) -> np.ndarray:
+        """w just before each of the user's times, and then w just after it."""
+        if not self._knots.size:
+            return np.tile([self._parts[0](time) for time in times.tolist()], 2)
+        return np.hstack([_interpolated(self._table, times, side) for side in ("left", "right")])
+
+    def _signal(self, problem: MatrixProblem, comm: Comm) -> Callable[[float], np.ndarray]:
+        signal, span = problem.signal, self._span
+        if isinstance(signal, str) and not on_root(comm, partial(_is_file, signal)):
             try:
                 signal = [float(word) for word in signal.split(",")]
             except ValueError:
@@ -62,9 +122,13 @@ class Inputs:
         if not isinstance(signal, str | os.PathLike):
             what = f"the {self.loads} column(s) of loads"
             return self._values(1.0 if signal is None else signal, self.loads, "the signal", what)
-        table = on_root(comm, lambda: read_inputs(os.fspath(signal), self.loads, span))
-        self.is_steady, self.breakpoints = False, sharp_times(table, span)
-        return partial(_interpolate, table[:, 0].copy(), table[:, 1:] + np.zeros(self.loads))
+        read = partial(read_signal, os.fspath(signal), self.loads, span, problem.time_unit)
+        table = on_root(comm, read)
+        self._knots, values = table.rows[:, 0].copy(), table.rows[:, 1:] + np.zeros(self.loads)
+        self._table = np.column_stack([self._knots, values])
+        self._account = f"{split_source(signal)[0]}: {table.account}"
+        self.is_steady, self.breakpoints = False, sharp_times(table.rows, span)
+        return partial(_interpolate, self._knots, values)
 
     def _values(self, given: Any, count: int, title: str, what: str) -> Callable[[float], Any]:
         if callable(given):
@@ -78,6 +142,10 @@ class Inputs:
             raise InputError(f"{title} has {values.size} values for {what}")
         steady = np.zeros(count) + values
         return lambda time: steady
+
+
+def _is_file(source: str) -> bool:
+    return os.path.exists(split_source(source)[0])
 
 
 def _unknowns(where: Any, count: int) -> np.ndarray:
@@ -99,44 +167,12 @@ def _interpolate(times: np.ndarray, values: np.ndarray, time: float) -> np.ndarr
     return values[after - 1] + share * (values[after] - values[after - 1])
 
 
-def read_inputs(path: str, count: int, span: Span) -> np.ndarray:
-    """Rows of the time and each input, or one for all. A repeated time is a jump."""
-    (start, end), slack = span, 1e-6 * (span[1] - span[0])
-
-    def fit(table: Table) -> np.ndarray:
-        values, names = table.values, [name.lower().split("(")[0].strip() for name in table.names]
-        rows, columns = values.shape
-        timed = [at for at, name in enumerate(names) if name.split("[")[0].strip() in TIMES]
-        is_counted = values[0, 0] in (0, 1) and (np.diff(values[:, 0]) == 1).all()
-        if is_counted and columns > 2 and (timed == [1] or (not timed and columns == count + 2)):
-            values, timed = values[:, 1:], [0]  # row numbers, as pandas and R write them
-        if timed:
-            values = np.column_stack([values[:, timed[0]], np.delete(values, timed[0], axis=1)])
-        if values.shape[1] not in (2, count + 1) or rows < 2:
-            raise InputError(
-                f"from line {table.lines[0]} on, it has {rows} row(s) of {columns} value(s), but "
-                f"the loads need two or more rows of the time and {count} input(s)"
-            )
-        for at in np.flatnonzero(np.diff(values[:, 0]) < 0)[:1]:
-            raise InputError(f"line {table.lines[at + 1]}: the time goes backwards")
-        if values[0, 0] > start + slack or values[-1, 0] < end - slack:
-            raise InputError(
-                f"its times run from {values[0, 0]:g} to {values[-1, 0]:g}, "
-                f"but the run from {start:g} to {end:g}"
-            )
-        return values
-
-    with naming(path):
-        return only_fit(text_of(path), fit)
-
-
-def sharp_times(table: np.ndarray, span: Span) -> list[float]:
-    """A table's jumps, and the turns of what is brief enough for steps to pass over it."""
-    times, (start, end) = table[:, 0], span
-    found = set(times[1:][np.diff(times) == 0])
-    for column in table[:, 1:].T:
-        signs = np.sign(np.diff(column))
-        turns = times[1:-1][signs[1:] != signs[:-1]]
-        gaps = np.diff(np.concatenate([[-np.inf], turns, [np.inf]]))
-        found.update(turns[np.minimum(gaps[1:], gaps[:-1]) < BRIEF * (end - start)])
-    return sorted(float(time) for time in found if start < time < end)
+def _interpolated(rows: np.ndarray, times: np.ndarray, side: Any) -> np.ndarray:
+    """The same at many times; of a jump, its left or its right side."""
+    after = np.searchsorted(rows[:, 0], times, side).clip(1, len(rows) - 1)
+    start, end = rows[after - 1], rows[after]
+    lengths = end[:, 0] - start[:, 0]
+    shares = np.where(
+        lengths, (times - start[:, 0]) / np.where(lengths, lengths, 1), side == "right"
+    )
+    return start[:, 1:] + shares.clip(0, 1)[:, None] * (end[:, 1:] - start[:, 1:])

@@ -1,5 +1,6 @@
 """A problem's matrices, loaded and fitted to each other, in the user's numbering. Collective."""
 
+import os
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -11,7 +12,7 @@ from spin_hpc.errors import InputError
 from spin_hpc.matrices.problem import MatrixProblem, Term
 from spin_hpc.matrices.sources import Sources
 from spin_hpc.matrices.spread import Spread, even_starts
-from spin_hpc.runtime.parallel import Comm
+from spin_hpc.runtime.parallel import Comm, warn
 
 
 @dataclass
@@ -43,6 +44,7 @@ class Model:
         else:
             self.outputs = self._tall(problem.outputs, "outputs", 1)
             self.names = tuple(f"y{at + 1}" for at in range(self.outputs.shape[1]))
+        self.feedthrough = self._feedthrough(problem.feedthrough)
 
     def _count(self, problem: MatrixProblem) -> int:
         given = [(gather, 1) for term in problem.terms for gather in term.gathers]
@@ -62,9 +64,15 @@ class Model:
 
     def _mass(self, source: Any) -> Spread:
         """A number or a vector is a diagonal."""
+        if source is None and "linear" in self.sources.origins:
+            self.sources.origins["mass"] = "1"
         mass = self.sources.matrix(1.0 if source is None else source, "mass", "mass")
         if mass.shape in ((1, 1), (1, self.size), (self.size, 1)):
             given = 1.0 if source is None else source
+            if mass.shape == (1, 1) and isinstance(source, str | os.PathLike):
+                number = mass.take(np.zeros(1, dtype=int))[0, 0]
+                self.sources.origins["mass"] += f" (the number {number:g})"
+                return self._diagonal(number)
             return self._diagonal(self.sources.vector(given, "mass", self.size, "mass").block())
         if mass.shape != (self.size, self.size):
             raise self._misfit("mass", mass, f"({self.size}, {self.size})")
@@ -76,17 +84,32 @@ class Model:
             return
         sides = [matrix.sides() for matrix in (self.mass, self.linear)]
         half_mass, half_linear = (below != above for below, above in sides)
-        whole = self.linear.mirrored() if half_linear else self.linear
+        whole, origins = (
+            self.linear.mirrored() if half_linear else self.linear,
+            self.sources.origins,
+        )
         if symmetric is None:
             conducts = half_linear and self._balance(whole) > max(0.5, self._balance(self.linear))
-            if not (half_mass or conducts):
+            if not (half_mass or conducts or (half_linear and self._may_decay(whole))):
                 return
+            doubt = (
+                f"{'mass' if half_mass else 'linear'} is triangular, and may be one half of a "
+                "symmetric matrix: say symmetric=True or False (--symmetric yes or no)"
+            )
+            if not (half_mass or conducts or "linear" in origins):
+                return warn(self.comm, doubt)  # a program's own array is likely as it was meant
             if not (half_mass and conducts):
-                raise InputError(
-                    f"{'mass' if half_mass else 'linear'} is triangular, and may be one half of a "
-                    "symmetric matrix: say symmetric=True or False (--symmetric yes or no)"
-                )
+                raise InputError(doubt)
         self.mass, self.linear = self.mass.mirrored() if half_mass else self.mass, whole
+        for title in origins.keys() & {*["mass"] * half_mass, *["linear"] * half_linear}:
+            origins[title] += " and its mirror image"
+
+    def _may_decay(self, whole: Spread) -> bool:
+        """Mirrored, an upwind scheme or a chain of decays would gain as much as it passes on."""
+        rows, first = whole.block(), even_starts(self.size, self.comm.size)[self.comm.rank]
+        beside = abs(rows).sum() - abs(rows.diagonal(first)).sum()
+        gain, passed = self.comm.allreduce(np.array([rows.sum(), beside / 2]))
+        return bool(gain < 0.25 * passed)
 
     def _balance(self, matrix: Spread) -> float:
         """The share of rows that sum to zero, as those of a diffusion do."""
@@ -102,6 +125,22 @@ class Model:
             raise self._misfit(title, matrix, f"{self.size} {'columns' if axis else 'rows'}")
         axis = axis if matrix.shape[axis] == self.size else 1 - axis
         return matrix.transposed() if axis else matrix
+
+    def _feedthrough(self, source: Any) -> np.ndarray | None:
+        """Whole, on every rank."""
+        if source is None:
+            return None
+        shape = self.outputs.shape[1], self.loads.shape[1]
+        spread = self.sources.matrix(source, "feedthrough", "feedthrough")
+        if spread.shape not in (shape, shape[::-1], (1, 1)):
+            raise InputError(
+                f"feedthrough has the shape {spread.shape}, but {shape[0]} output(s) and "
+                f"{shape[1]} input(s) need {shape}"
+            )
+        matrix = spread.take(np.arange(spread.shape[0])).toarray()
+        if matrix.any() and matrix.size != shape[0] * shape[1]:
+            raise InputError(f"feedthrough is one number, but must have the shape {shape}")
+        return (matrix if matrix.shape == shape else matrix.T) if matrix.any() else None
 
     def _named(self, outputs: Mapping[str, Any]) -> Spread:
         columns = [self._tall(None, "", 0).block()]

@@ -12,9 +12,8 @@ from spin_hpc.matrices.spread import Spread, even_starts
 from spin_hpc.runtime.layout import TRANSFER, Box, Layout, boxes
 from spin_hpc.runtime.memory import check_memory
 from spin_hpc.runtime.parallel import Comm, on_root
-from spin_hpc.runtime.petsc import PETSc
+from spin_hpc.runtime.petsc import PETSc, partitioner
 
-PARTITIONERS = ("parmetis", "ptscotch")
 FEWEST = 32  # unknowns a rank; fewer are dealt out in their own order
 
 
@@ -114,7 +113,7 @@ def partition(model: Model, graph: Spread) -> np.ndarray:
 def _owners(graph: Spread, is_distributed: bool) -> np.ndarray | None:
     """The rank for each row of this block. None keeps the blocks."""
     comm, rows = graph.comm, graph.local
-    kind = next(filter(PETSc.Sys.hasExternalPackage, PARTITIONERS), None)
+    kind = partitioner()
     if kind is None:
         if is_distributed:  # the ordering would need the whole graph on one rank
             return None
@@ -127,11 +126,11 @@ def _owners(graph: Spread, is_distributed: bool) -> np.ndarray | None:
     csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), np.ones(rows.nnz)
     sizes = (rows.shape[0], graph.shape[0])
     matrix = PETSc.Mat().createAIJ((sizes, sizes), csr=csr, comm=comm)
-    partitioner, found = PETSc.MatPartitioning().create(comm), PETSc.IS()
-    partitioner.setAdjacency(matrix)
-    partitioner.setType(kind)
-    partitioner.apply(found)
+    cutter, found = PETSc.MatPartitioning().create(comm), PETSc.IS()
+    cutter.setAdjacency(matrix)
+    cutter.setType(kind)
+    cutter.apply(found)
     owners = found.getIndices()
-    for owned in (found, partitioner, matrix):
+    for owned in (found, cutter, matrix):
         owned.destroy()
     return owners

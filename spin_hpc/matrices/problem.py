@@ -6,10 +6,15 @@ from dataclasses import dataclass
 from typing import Any
 
 from spin_hpc.description import Description
-from spin_hpc.errors import InputError
+from spin_hpc.errors import InputError, one_of
 from spin_hpc.pointwise.bounds import Bounds
+from spin_hpc.readers.stamps import SECONDS
 
 FIELDS = ("u",)
+
+
+class Negated(str):
+    """The name of a stored matrix whose negative is meant, as A = -K."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +52,7 @@ class Term:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class MatrixProblem(Description):
-    """M du/dt = A u + B w(t) + Σ S g(G u, t), with the outputs y = C u.
+    """M du/dt = A u + B w(t) + Σ S g(G u, t), with the outputs y = C u + D w.
 
     ``docs/meshes.md`` describes every argument.
     """
@@ -61,6 +66,8 @@ class MatrixProblem(Description):
     prescribed: Any = ()
     symmetric: bool | None = None
     mesh: Any = None
+    feedthrough: Any = None
+    time_unit: str | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -72,6 +79,10 @@ class MatrixProblem(Description):
             raise InputError("a MatrixProblem needs linear, or terms, or both")
         if self.signal is not None and self.loads is None:
             raise InputError("there is a signal, or --inputs, but no loads (B) for it to act on")
+        if self.feedthrough is not None and (self.loads is None or self.outputs is None):
+            raise InputError("a feedthrough (D) needs both loads (B) and outputs (C)")
+        if self.time_unit is not None:
+            one_of("time_unit", self.time_unit, SECONDS)
         pairs = [self.prescribed] if isinstance(self.prescribed, tuple) else self.prescribed or []
         pairs = [pair for pair in pairs if not (isinstance(pair, tuple) and not pair)]
         if not all(isinstance(pair, tuple) and len(pair) == 2 for pair in pairs):
@@ -87,15 +98,21 @@ class MatrixProblem(Description):
     def files(self) -> list[str]:
         sources = [self.initial, self.mass, self.linear, self.loads, self.signal, self.outputs]
         sources += [entry for term in self.terms for entry in (*term.gathers, term.scatter)]
-        sources.append(self.mesh)
+        sources += [self.feedthrough, self.mesh]
         return [os.fspath(entry) for entry in sources if isinstance(entry, str | os.PathLike)]
 
     def settings(self) -> dict[str, Any]:
         settings = super().settings() | {"kind": "matrices", "fields": list(FIELDS)}
         if isinstance(self.signal, str):
             settings["inputs"] = self.signal
+        if self.time_unit is not None:
+            settings["time_unit"] = self.time_unit
         if self.mesh is not None:
             settings["mesh"] = os.path.abspath(self.mesh)
         if self.bounds:
             settings["bounds"] = Bounds(self.bounds, FIELDS).settings()
         return settings
+
+    def _arguments(self) -> set[str]:
+        # Earlier releases had neither argument, so a parameter may have the name of one.
+        return super()._arguments() - ({"feedthrough", "time_unit"} & set(self.parameters))

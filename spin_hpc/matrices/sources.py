@@ -1,22 +1,22 @@
 """Whatever a user gives as a matrix or a vector, as a checked `Spread`. All is collective."""
 
 import os
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
 from spin_hpc.errors import InputError
+from spin_hpc.matrices.problem import Negated
 from spin_hpc.matrices.spread import Spread, even_starts
+from spin_hpc.readers.assignment import item_at
+from spin_hpc.readers.entries import check_room
+from spin_hpc.readers.petsc_binary import OnDisk
 from spin_hpc.runtime.parallel import Comm, on_root, together
 from spin_hpc.runtime.petsc import MPI, PETSc, error_text
-from spin_hpc.storage.dialects import only_fit, text_of
-from spin_hpc.storage.matrix_files import OnDisk, contents, find
 from spin_hpc.storage.paths import naming, split_source
 from spin_hpc.storage.result import Result
 from spin_hpc.storage.store import kind_of
-from spin_hpc.storage.text import Table
 
 MOST_STATES = 64  # of a result's trajectory
 
@@ -25,11 +25,13 @@ class Sources:
     """Rank 0 keeps the files that it has read, for as long as this lives.
 
     `owned` are the first rows of each rank in the first distributed `Mat`, if there was one.
+    `origins` has the file, or FILE:NAME, that each title was read from.
     """
 
     def __init__(self, comm: Comm) -> None:
         self.comm, self.unknowns = comm, 0
         self.is_distributed, self.owned = False, np.zeros(0, dtype=np.int64)
+        self.origins: dict[str, str] = {}
         self._files: dict[str, Any] = {}
 
     def matrix(self, source: Any, title: str, role: str = "") -> Spread:
@@ -65,7 +67,7 @@ class Sources:
         else:
             local, is_whole = source, True
         with together(self.comm):
-            local = _real(local, title)
+            local = -_real(local, title) if isinstance(source, Negated) else _real(local, title)
         spread = Spread(self.comm, local, is_whole)
         with together(self.comm):
             _check_finite(spread, title)
@@ -76,53 +78,33 @@ class Sources:
     def _read(self, source: Any, title: str, role: str) -> Any:
         found: list[Any] = []
 
-        def open_on_root() -> Any:
+        def open_on_root() -> tuple[str, Any]:
             path, part = split_source(source)
             with naming(f"{path} as {title}"):
-                entry = self._entry(path, part, role)
-            if isinstance(entry, OnDisk):
-                return entry
-            found.append(entry.tocsr() if scipy.sparse.issparse(entry) else np.atleast_1d(entry))
-            return found[0][:0]
+                origin, entry = self._entry(path, part, role)
+                if isinstance(entry, OnDisk):
+                    check_room(entry.shape, 64 * max(entry.shape) / self.comm.size)
+                    return origin, entry
+                is_sparse = scipy.sparse.issparse(entry)
+                found.append(entry.tocsr() if is_sparse else np.atleast_1d(entry))
+            return origin, found[0][:0]
 
-        entry = on_root(self.comm, open_on_root)
+        origin, entry = on_root(self.comm, open_on_root)
+        self.origins[title] = "-" * isinstance(source, Negated) + origin
         if not isinstance(entry, OnDisk):
             return found[0] if found else entry
         self.is_distributed = True
         first, last = even_starts(entry.shape[0], self.comm.size)[self.comm.rank :][:2].tolist()
-        with together(self.comm), naming(f"{entry.path} as {title}"):
+        with together(self.comm), naming(f"{entry.source!s} as {title}"):
             return entry.rows(first, last)
 
-    def _entry(self, path: str, part: str, role: str) -> Any:
+    def _entry(self, path: str, part: str, role: str) -> tuple[str, Any]:
+        """FILE or FILE:NAME, and what that holds."""
+        source = f"{path}:{part}" if part else path
         if kind := kind_of(path):
-            return _of_result(path, kind, part, role == "snapshots")
-        if path not in self._files:
-            self._files[path] = contents(path)
-        if (named := self._files[path]) is None:
-            return only_fit(text_of(path), self._fitting(role))
-        name = part or (next(iter(named)) if len(named) == 1 else find(named, role))
-        if name not in named:
-            listed = ", ".join(list(named)[:12]) or "no numbers"
-            advice = f"and no {part}" if part else "so name one, as in FILE:NAME"
-            raise InputError(f"it holds {listed}, {advice}")
-        if isinstance(named[name], InputError):
-            raise named[name]
-        return named[name]
-
-    def _fitting(self, role: str) -> Callable[[Table], np.ndarray]:
-        def fit(table: Table) -> np.ndarray:
-            values, size = table.values, self.unknowns
-            if role == "initial" and values.shape == (size, 2):
-                counts = values[:, 0] - values[0, 0]  # row numbers, as `export` and pandas write
-                values = values[:, 1:] if (counts == np.arange(size)).all() else values
-            rows, columns = values.shape
-            is_unfit = size not in values.shape if size else rows != columns
-            if is_unfit or (role == "initial" and values.size != size):
-                wanted = f"there are {size} unknowns" if size else "it must be square"
-                raise InputError(f"it has {rows} row(s) of {columns} value(s), but {wanted}")
-            return values
-
-        return fit
+            return source, _of_result(path, kind, part, role == "snapshots")
+        item = item_at(source, role, self.unknowns, self._files)
+        return item.source, item.read(role, self.unknowns)
 
     def _of_petsc(self, source: Any, title: str) -> tuple[Any, bool]:
         with together(self.comm):

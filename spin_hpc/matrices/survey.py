@@ -81,7 +81,9 @@ def salience(equation: Equation, comm: Comm) -> np.ndarray | None:
     return scores / total if total else None
 
 
-def fingerprint(equation: Equation, outputs: Outputs | None, comm: Comm) -> np.ndarray:
+def fingerprint(
+    equation: Equation, outputs: Outputs | None, feedthrough: np.ndarray | None, comm: Comm
+) -> np.ndarray:
     """A number for each of `PARTS` that no partition changes beyond round-off."""
     rows, draws = equation.rows, uniform_hash(equation.reads)
     own, is_free = draws[equation.own], np.diff(rows.mass.indptr) > 0
@@ -96,6 +98,8 @@ def fingerprint(equation: Equation, outputs: Outputs | None, comm: Comm) -> np.n
     )
     parts = abs(rows.mass) @ draws, abs(rows.linear) @ draws * is_free, loads * is_free, terms
     seen = (abs(outputs.matrix) @ own[outputs.reads]).sum() if outputs else 0.0
+    if feedthrough is not None:
+        seen += feedthrough.ravel() @ uniform_hash(np.arange(feedthrough.size)) / comm.size
     return comm.allreduce(np.array([len(own), *(own @ part for part in parts), seen]))
 
 

@@ -1,5 +1,6 @@
 """A `MatrixProblem` as a `System`: partitioned, and checked before any model starts."""
 
+import dataclasses
 import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -20,17 +21,19 @@ from spin_hpc.matrices.operator import Halo, MatrixOperator
 from spin_hpc.matrices.partition import Numbering, compressed, graph_of, partition
 from spin_hpc.matrices.patch import MatrixPatch
 from spin_hpc.matrices.problem import FIELDS, MatrixProblem
+from spin_hpc.matrices.smoothing import Response, arnoldi
 from spin_hpc.matrices.sources import Sources
 from spin_hpc.matrices.spread import Spread, even_starts
 from spin_hpc.pointwise.bounds import Bounds
 from spin_hpc.pointwise.moment import outcomes
+from spin_hpc.readers.mesh import check_mesh
 from spin_hpc.runtime.parallel import Comm, field_ranges, on_root, together
 from spin_hpc.runtime.petsc import MPI, PETSc
-from spin_hpc.storage.mesh import check_mesh
 from spin_hpc.system import Outputs, System
 
 PROBED_TIMES = 4
 MOST_SNAPSHOTS = 1000
+NOISE = 0.15  # of the tolerance, for what is left out of measured inputs; models aim at 0.65
 
 
 class MatrixSystem(System):
@@ -46,8 +49,9 @@ class MatrixSystem(System):
         if problem.mesh is not None:
             on_root(comm, partial(check_mesh, problem.mesh, model.size))
         inputs = Inputs(problem, model.loads.shape[1], model.size, comm)
-        self.clock = inputs.clock
+        self.clock, self._feedthrough = inputs.clock, model.feedthrough
         initial = self._initial(model, is_needed=saved is None)
+        self._origins = model.sources.origins
         numbers = self._distribute(model, inputs)
         mine = self.layout.naturals
         # On a communicator of its own, all ranks' PETSc objects start alike.
@@ -82,6 +86,27 @@ class MatrixSystem(System):
         equation = Equation(rows, reads, columns, whole.inputs, whole.functions)
         return MatrixPatch(equation, np.argsort(sent), self.bounds, self.is_coupled)
 
+    def simplify(self, tol: float) -> None:
+        self.equation.inputs.smooth(NOISE * tol, self._response, self.comm)
+
+    def _response(self, load: int) -> Response:
+        """Of the equation, linearised at its initial state and with a diagonal mass."""
+        equation, rows, work = self.equation, self.equation.rows, self.initial.duplicate()
+        slopes = np.zeros(rows.pattern.nnz)
+        state = self._halo.values(self.initial)
+        with together(self.comm), np.errstate(all="ignore"):
+            equation.rates(state, self.clock.dt, slopes)
+        jacobian = equation.matrix(slopes + equation.aligned(rows.linear))
+
+        def product(values: np.ndarray) -> np.ndarray:
+            work.array[:] = values
+            return jacobian @ self._halo.values(work) / rows.shares
+
+        push = rows.loads[:, load].toarray().ravel() / rows.shares
+        response = arnoldi(product, push, self.comm, self.clock.end)
+        work.destroy()
+        return response
+
     def is_autonomous(self) -> bool:
         return self.equation.inputs.is_steady and not self._timed_terms
 
@@ -90,12 +115,14 @@ class MatrixSystem(System):
             before, after
         )
 
-    def save(self) -> dict[str, Any]:
-        return {"fingerprint": self._fingerprint}
+    def save(self, reached: float) -> dict[str, Any]:
+        return {"fingerprint": self._fingerprint, "past": self.equation.inputs.past(reached)}
 
     def settings(self) -> dict[str, Any]:
         names = {"outputs": list(self.outputs.names)} if self.outputs else {}
-        return self.problem.settings() | names
+        account = self.equation.inputs.account
+        sources = self._origins | ({"signal": account} if account else {})
+        return self.problem.settings() | names | ({"sources": sources} if sources else {})
 
     @contextmanager
     def snapshots(self, source: Any) -> Iterator[Any]:
@@ -145,6 +172,10 @@ class MatrixSystem(System):
         if model.names:
             matrix, columns = compressed(model.outputs.take(mine).T.tocsr())
             self.outputs = Outputs(model.names, columns, matrix)
+        if self.outputs and (direct := model.feedthrough) is not None:
+            self.outputs = dataclasses.replace(
+                self.outputs, direct=lambda time: direct @ inputs.given(time)
+            )
         self.is_linear = not functions
         numbers = comm.scan(len(mine)) - len(mine) + np.arange(len(mine), dtype=PETSc.IntType)
         ghosts = Spread.of(comm, starts, mine, numbers).take(reads[len(mine) :])
@@ -159,9 +190,11 @@ class MatrixSystem(System):
         ranges = field_ranges(comm, self.initial.array_r[:, None])
         if not saved and (breach := self.bounds.breach(np.array(ranges))):
             raise InputError(f"the initial state: {breach}")
-        self._fingerprint = survey.fingerprint(equation, self.outputs, comm)
+        self._fingerprint = survey.fingerprint(equation, self.outputs, self._feedthrough, comm)
         if saved:
             survey.compare(self._fingerprint, saved["fingerprint"], self.name)
+            with together(comm):
+                equation.inputs.check_past(saved.get("past", ()))
         self._examine()
         constraints.check_mass(equation, halo)
         constraints.settle(equation, halo, self.initial, self.clock.end)

@@ -7,12 +7,13 @@ import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from PIL import Image
 
+from spin_hpc.description import Description
 from spin_hpc.errors import InputError
 from spin_hpc.plots.mesh import flattened
-from spin_hpc.plots.style import LABELS, panels
+from spin_hpc.plots.style import LABELS, literal, panels, plane_size
 from spin_hpc.plots.view import cuts, spread
+from spin_hpc.readers.mesh import read_mesh
 from spin_hpc.runtime.layout import AXES
-from spin_hpc.storage.mesh import read_mesh
 from spin_hpc.storage.paths import whole_file
 from spin_hpc.storage.result import Result, state_reader
 
@@ -37,13 +38,14 @@ def animate(result: Result, model: str, mesh: str | None, path: str) -> None:
     figure, grid = panels(-(-count // 3), min(count, 3), " ", (4.4, 3.6))
     updates = []
     for axes, name, values in zip(grid.flat, result.fields, np.moveaxis(frames, -1, 0)):
-        updates.append(_draw(axes, name, values, x, plane))
+        updates.append(_draw(axes, literal(name), values, x, plane))
     for axes in grid.flat[count:]:
         axes.set_axis_off()
+    name = f"{result.summary['problem']}, " * (result.summary["problem"] != Description.name)
     canvas, images = FigureCanvasAgg(figure), []
     for at, step in enumerate(steps):
         time = settings.get("t0", 0.0) + step * settings["dt"]
-        figure.suptitle(f"{result.summary['problem']}, {LABELS[model]}: t = {time:g}")
+        figure.suptitle(literal(f"{name}{LABELS[model]}: t = {time:g}"))
         for update in updates:
             update(at)
         canvas.draw()
@@ -65,10 +67,10 @@ def _draw(axes: Any, name: str, values: np.ndarray, x: list, plane: Any) -> Call
         return lambda at: curve.set_ydata(values[at, order])
     if plane is None:
         image = axes.pcolormesh(*x, values[0], shading="nearest", vmin=low, vmax=high)
-        axes.set(xlabel=AXES[0], ylabel=AXES[1])
+        axes.set(xlabel=AXES[0], ylabel=AXES[1], aspect=plane_size(*map(np.ptp, x))[1])
     else:
         image = axes.tripcolor(plane, values[0], shading="gouraud", vmin=low, vmax=high)
-        axes.set_aspect("equal")
+        axes.set_aspect(plane_size(np.ptp(plane.x), np.ptp(plane.y))[1])
         axes.set_axis_off()
     axes.figure.colorbar(image, ax=axes, label=name)
     return lambda at: image.set_array(values[at])

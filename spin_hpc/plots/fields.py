@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from spin_hpc.plots.mesh import on_mesh
-from spin_hpc.plots.style import LABELS, legend, line, panels
-from spin_hpc.plots.view import View, spread
+from spin_hpc.plots.snapshots import ERRORS, scale_of, snapshots
+from spin_hpc.plots.style import LABELS, colour_bar, legend, line, literal, panels, plane_size
+from spin_hpc.plots.view import View
 
 
 def state_figures(view: View) -> Iterator[tuple[str, Any]]:
@@ -19,9 +20,11 @@ def state_figures(view: View) -> Iterator[tuple[str, Any]]:
         return
     if len(view.axes) == 1:
         yield "profiles", profiles(view)
-    for field, name in enumerate(view.fields):
-        suffix = "_" + re.sub(r"\W", "_", name) if len(view.fields) > 1 else ""
-        steps = _four_times(view)
+    words = [re.sub(r"\W", "_", name)[:50] for name in view.fields]
+    for field, word in enumerate(words):
+        is_shared = [one.lower() for one in words].count(word.lower()) > 1
+        suffix = f"_{word}" * (len(words) > 1) + f"-{field + 1}" * is_shared
+        steps = view.telling_steps(field)
         if len(view.axes) > 1:
             yield f"fields{suffix}", planes(view, field, [(step, 0) for step in steps])
         if len(view.axes) == 3:
@@ -31,14 +34,14 @@ def state_figures(view: View) -> Iterator[tuple[str, Any]]:
 
 
 def profiles(view: View) -> Any:
-    steps = _four_times(view)
-    title = f"{view.name}: profiles"
+    steps = view.telling_steps()
+    title = view.title("profiles")
     figure, grid = panels(len(view.fields), len(steps), title, (3.2, 2.7), sharey="row")
     for field, row in enumerate(grid):
         for step, axes in zip(steps, row):
             draw_profile(axes, view, step, field)
             axes.set(title=f"t = {view.time(step):g}")
-        row[0].set(ylabel=view.fields[field])
+        row[0].set(ylabel=literal(view.fields[field]))
     legend(grid[0, -1])
     return figure
 
@@ -60,64 +63,46 @@ def space_time(view: View, field: int) -> Any:
     }
     exact, x, name = stacks.get(view.truth, {}), view.coordinates(0), view.fields[field]
     rows = 2 if exact and len(stacks) > 1 else 1
-    figure, grid = panels(rows, len(stacks), f"{view.name}: {name} over space and time")
-    colours = _colours(list((exact or list(stacks.values())[-1]).values()))
+    figure, grid = panels(rows, len(stacks), view.title(f"{name} over space and time"))
+    colours = scale_of(list((exact or list(stacks.values())[-1]).values()))
     for (model, stack), column in zip(stacks.items(), grid.T):
         plane = x | {"t": view.time(np.array(list(stack)))}
-        _image(column[0], plane, list(stack.values()), LABELS[model], name, colours)
+        image = _image(column[0], plane, list(stack.values()), colours)
+        column[0].set_title(LABELS[model], fontsize="medium")
         shared = [step for step in stack if step in exact]
         if rows == 2 and (model == view.truth or len(shared) < 2):
             column[1].set_axis_off()
-        elif rows == 2:
-            errors = [stack[step] - exact[step] for step in shared]
-            _error_image(column[1], x | {"t": view.time(np.array(shared))}, errors, model)
+        elif rows == 2:  # the models' errors differ by decades, so each has a scale of its own
+            errors = [abs(stack[step] - exact[step]) for step in shared]
+            plane = x | {"t": view.time(np.array(shared))}
+            colour_bar(_image(column[1], plane, errors, ERRORS), column[1], "absolute error")
+            column[1].set_title(f"{LABELS[model]}: error", fontsize="medium")
+    colour_bar(image, grid[0], name)
     return figure
 
 
 def planes(view: View, field: int, columns: list[tuple[int, int]]) -> Any:
-    """A column for each (step, cut): the models' fields, and the last model's error."""
-    models = [model for model, frames in view.frames.items() if frames]
-    has_error = len(models) > 1 and models[0] == view.truth
-    title = f"{view.name}: {view.fields[field]}"
-    figure, grid = panels(len(models) + has_error, len(columns), title, (3.3, 2.6))
-    for (step, cut), column in zip(columns, grid.T):
-        kept = view.coordinates(cut)
-        plane = {name: axis for name, axis in kept.items() if len(axis) > 1}
-        where = "".join(f", {name} = {kept[name][0]:.2g}" for name in kept if name not in plane)
-        frames = {model: view.frames[model].get(step) for model in models}
-        found = {m: parts[cut][..., field].squeeze() for m, parts in frames.items() if parts}
-        colours = _colours(found.get(view.truth, list(found.values())[-1]))
-        for axes, model in zip(column, models):
-            if model in found:
-                title = f"{LABELS[model]}, t = {view.time(step):g}{where}"
-                _image(axes, plane, found[model], title, view.fields[field], colours)
-        if has_error and {view.truth, models[-1]} <= found.keys():
-            _error_image(column[-1], plane, found[models[-1]] - found[view.truth], models[-1])
-        for axes in column:
-            if not axes.collections:
-                axes.set_axis_off()
-    return figure
+    """A column for each (step, cut)."""
+    kept = [view.coordinates(cut) for _, cut in columns]
+    places = [{name: axis for name, axis in axes.items() if len(axis) > 1} for axes in kept]
+    sides = [
+        [np.ptp(axis) * len(axis) / (len(axis) - 1) for axis in one.values()] for one in places
+    ]
+    size, aspect = max((plane_size(*pair) for pair in sides), key=lambda found: found[0][1])
+
+    def draw(axes: Any, column: int, values: np.ndarray, style: dict) -> Any:
+        axes.set_aspect(aspect)
+        return _image(axes, places[column], values.squeeze(), style)
+
+    remarks = [
+        "".join(f", {name} = {axes[name][0]:.2g}" for name in axes if name not in plane)
+        for axes, plane in zip(kept, places)
+    ]
+    return snapshots(view, field, columns, remarks, size, draw)
 
 
-def _four_times(view: View) -> list[int]:
-    steps = spread(max((list(frames) for frames in view.frames.values()), key=len), 4)
-    return steps[1:] if len(steps) > 4 else steps
-
-
-def _colours(values: Any) -> dict[str, Any]:
-    """One scale for the images of all models."""
-    return {"cmap": "viridis", "vmin": float(np.min(values)), "vmax": float(np.max(values))}
-
-
-def _image(axes: Any, plane: dict, values: Any, title: str, unit: str, style: dict) -> None:
+def _image(axes: Any, plane: dict, values: Any, style: dict) -> Any:
     """`plane` has the coordinates across and up, by name."""
     across, up = plane
-    mesh = axes.pcolormesh(*plane.values(), np.array(values), shading="nearest", **style)
     axes.set(xlabel=across, ylabel=up)
-    axes.set_title(title, fontsize="medium")
-    axes.figure.colorbar(mesh, ax=axes, label=unit).formatter.set_powerlimits((-2, 3))
-
-
-def _error_image(axes: Any, plane: dict, errors: Any, model: str) -> None:
-    style = {"cmap": "magma", "vmin": 0}
-    _image(axes, plane, np.abs(errors), f"{LABELS[model]}: error", "absolute error", style)
+    return axes.pcolormesh(*plane.values(), np.array(values), shading="nearest", **style)

@@ -29,7 +29,8 @@ class Recorder:
             name: array("d") for name, method in run.methods.items() if isinstance(method, Method)
         }
         if saved is None:
-            self.record()
+            if not run.is_between:
+                self.record()
             return
         for name, rows in saved["rows"].items():
             table = np.reshape(rows, (-1, saved.get("columns", 4)))  # format 1 had four

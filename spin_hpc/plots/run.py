@@ -6,7 +6,17 @@ import numpy as np
 from matplotlib import colormaps
 
 from spin_hpc.plots.fields import state_figures
-from spin_hpc.plots.style import LABELS, Figures, legend, line, log_axis, marked, panels, positive
+from spin_hpc.plots.style import (
+    LABELS,
+    Figures,
+    legend,
+    line,
+    literal,
+    log_axis,
+    marked,
+    panels,
+    positive,
+)
 from spin_hpc.plots.view import View
 
 MOST_MARKS, MOST_OUTPUTS = 150, 24
@@ -35,14 +45,14 @@ def run_figures(view: View) -> Figures:
 def outputs(view: View) -> Any:
     names = list(next(iter(view.outputs.values())))
     shown = names[:MOST_OUTPUTS]
-    title = f"{view.name}: outputs" + f", {len(shown)} of {len(names)}" * (shown != names)
+    title = view.title("outputs") + f", {len(shown)} of {len(names)}" * (shown != names)
     columns = min(len(shown), 3)
     figure, grid = panels(-(-len(shown) // columns), columns, title, (4, 2.8))
     for axes, name in zip(grid.flat, shown):
         for model, series in view.outputs.items():
             style = line(model, linewidth=2.6 if model == view.truth else 1.6)
             axes.plot(view.time(np.arange(len(series[name]))), series[name], **style)
-        axes.set(xlabel="t", ylabel=name.replace("$", r"\$"))
+        axes.set(xlabel="t", ylabel=literal(name))
     for axes in grid.flat[len(shown) :]:
         axes.set_axis_off()
     legend(grid[0, 0])
@@ -50,14 +60,19 @@ def outputs(view: View) -> Any:
 
 
 def error_history(view: View) -> Any:
-    figure, ((axes,),) = panels(
-        1, 1, f"{view.name}: error against the {LABELS[view.truth]}", (8, 3.8)
-    )
+    is_measured = any(np.isfinite(history["error"]).any() for history in view.histories.values())
+    title = f"error against the {LABELS[view.truth]}" if is_measured else "estimated error"
+    figure, ((axes,),) = panels(1, 1, view.title(title), (8, 3.8))
     for model, history in view.histories.items():
         times = view.time(history["steps"][1:])
         if np.isfinite(history["error"]).any():
             axes.plot(times, positive(history["error"][1:]), **line(model, linewidth=2))
-        thin = line(model, linestyle="-", linewidth=0.7, label=f"{LABELS[model]}, estimate")
+        thin = line(
+            model,
+            linestyle="-",
+            linewidth=0.7 if is_measured else 1.6,
+            label=f"{LABELS[model]}, estimate",
+        )
         axes.plot(times, positive(history["estimate"][1:]), **thin)
     log_axis(axes)
     if axes.get_yscale() == "log":  # the first steps are exact, and would flatten the rest
@@ -76,7 +91,7 @@ def error_history(view: View) -> Any:
 
 
 def intervals(view: View) -> Any:
-    figure, ((axes,),) = panels(1, 1, f"{view.name}: steps between corrections", (7, 3.2))
+    figure, ((axes,),) = panels(1, 1, view.title("steps between corrections"), (7, 3.2))
     for model, history in view.histories.items():
         if (at := history["interval"] > 0).any():
             times, lengths = view.time(history["steps"][at] - 1), history["interval"][at]
@@ -88,7 +103,7 @@ def intervals(view: View) -> Any:
 
 
 def work(view: View) -> Any:
-    figure, (row,) = panels(1, 2, f"{view.name}: rank and solves", (4.2, 3.2))
+    figure, (row,) = panels(1, 2, view.title("rank and solves"), (4.2, 3.2))
     for axes, key, title in zip(row, ("rank", "solves"), ("rank", "linear solves so far")):
         for model, history in view.histories.items():
             axes.step(view.time(history["steps"]), history[key], where="post", **line(model))
@@ -99,7 +114,7 @@ def work(view: View) -> Any:
 
 def diagnostics(view: View, models: list[str]) -> Any:
     """The paper's six panels: four singular values, reorientation and subspace motion."""
-    figure, grid = panels(2, 3, f"{view.name}: spectrum and basis")
+    figure, grid = panels(2, 3, view.title("spectrum and basis"))
     for model in models:
         tables = view.diagnostics[model]
         times = view.time(np.arange(len(tables["reorientation"])))
@@ -121,7 +136,7 @@ def diagnostics(view: View, models: list[str]) -> Any:
 
 def corrections(view: View, models: list[str]) -> Any:
     """How each correction was absorbed, and which modes the in-span updates reinforce."""
-    figure, grid = panels(2, 3, f"{view.name}: corrections and in-span updates")
+    figure, grid = panels(2, 3, view.title("corrections and in-span updates"))
     titles = {
         "capture": "residual capture",
         "plane_angle": "plane angle (degrees)",

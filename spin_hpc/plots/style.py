@@ -27,6 +27,7 @@ COLOURS = {
 DASHES = {"reference": "-", "fom": "-", "static": ":", "baseline": "-.", "spin": "--"}
 MARKERS = {"reference": "x", "fom": "s", "static": "v", "baseline": "^", "spin": "o"}
 OTHERS = ("#D55E00", "#CC79A7", "#56B4E9", "#777777")  # for what is not a model
+SLIVER = 8  # the ratio of a domain's sides beyond which it is stretched
 ERROR = "mean relative error"
 
 
@@ -38,6 +39,11 @@ def marked(model: str, **changes: Any) -> dict[str, Any]:
     return line(model, marker=MARKERS[model], markersize=4) | changes
 
 
+def literal(text: str) -> str:
+    """A user's name as Matplotlib must be given it, or it would take $…$ for a formula."""
+    return text.replace("$", r"\$")
+
+
 def panels(
     rows: int, columns: int, title: str, size: tuple[float, float] = (3.6, 2.9), **options: Any
 ) -> tuple[Any, np.ndarray]:
@@ -45,8 +51,25 @@ def panels(
     figure = Figure(
         figsize=(max(size[0] * columns, 5.5), size[1] * rows + 0.4), layout="constrained"
     )
-    figure.suptitle(title)
+    figure.suptitle(literal(title))
     return figure, figure.subplots(rows, columns, squeeze=False, **options)
+
+
+def plane_size(width: float, height: float) -> tuple[tuple[float, float], str]:
+    """A panel's size for a domain of this shape, and its aspect: true, unless it is a sliver."""
+    ratio = height / width if width > 0 else 1.0
+    if not 1 / SLIVER <= ratio <= SLIVER:
+        return (3.1, 2.4), "auto"
+    across = min(2.7, 3.2 / ratio)
+    return (max(across, 1.2) + 0.5, across * ratio * 0.85 + 0.75), "equal"
+
+
+def colour_bar(image: Any, row: Any, label: str) -> None:
+    """One for all these axes."""
+    axes, figure = list(np.ravel(row)), image.axes.figure
+    height = figure.get_figheight() * len(axes) / np.prod(axes[0].get_gridspec().get_geometry())
+    bar = figure.colorbar(image, ax=axes, label=literal(label), aspect=8 * height, pad=0.015)
+    bar.formatter.set_powerlimits((-2, 4))
 
 
 def positive(values: Any) -> np.ndarray:

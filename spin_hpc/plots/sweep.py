@@ -8,7 +8,17 @@ import numpy as np
 from matplotlib.colors import LogNorm
 
 from spin_hpc.plots.fields import draw_profile
-from spin_hpc.plots.style import ERROR, LABELS, legend, log_axis, marked, panels, positive, save
+from spin_hpc.plots.style import (
+    ERROR,
+    LABELS,
+    legend,
+    literal,
+    log_axis,
+    marked,
+    panels,
+    positive,
+    save,
+)
 from spin_hpc.plots.view import View
 from spin_hpc.runs.summaries import Run, reduced_models, score, setting, varied
 
@@ -82,7 +92,7 @@ def final_profiles(views: Mapping[str, View]) -> Any:
     figure, (row,) = panels(1, len(views), title, (3.2, 2.8))
     for axes, (initial, view) in zip(row, views.items()):
         draw_profile(axes, view, max(view.frames["fom"]))
-        axes.set(title=initial, ylabel=view.fields[0])
+        axes.set(title=literal(initial), ylabel=literal(view.fields[0]))
     legend(row[0])
     return figure
 
@@ -102,8 +112,9 @@ def _measure(runs: Sequence[Run]) -> str:
 
 
 def _title(name: str) -> str:
-    return SETTINGS.get(name, name[1:])
+    return SETTINGS.get(name, literal(name[1:]))
 
 
 def _label(value: Any) -> str:
-    return "x".join(map(str, value)) if isinstance(value, tuple) else str(value).rpartition("/")[2]
+    is_shape = isinstance(value, tuple)
+    return "x".join(map(str, value)) if is_shape else literal(str(value).rpartition("/")[2])

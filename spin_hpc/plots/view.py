@@ -6,10 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from spin_hpc.description import Description
 from spin_hpc.runtime.layout import AXES, Box
 from spin_hpc.storage.result import Result, state_reader
 
 LINE_POINTS, PLANE_POINTS, SPACE_TIME_FRAMES = 1024, 256, 100
+EARLY = (0.01, 0.02, 0.04, 0.08, 0.18)  # of the run
 HISTORY = ("steps", "error", "estimate", "interval", "rank", "solves")
 
 
@@ -36,6 +38,26 @@ class View:
     def truth(self) -> str:
         """The model that errors are against."""
         return "reference" if "reference" in self.frames else "fom"
+
+    def title(self, text: str) -> str:
+        return text if self.name == Description.name else f"{self.name}: {text}"
+
+    def telling_steps(self, field: int | None = None) -> list[int]:
+        """Four that divide the change of the state evenly, so that a brief transient shows."""
+        frames = max(self.frames.values(), key=len)
+        if len(steps := list(frames)) <= 5:
+            return steps[-4:]
+        states = np.array([parts[0].reshape(-1, len(self.fields)) for parts in frames.values()])
+        states = np.nan_to_num(states if field is None else states[..., field, None])
+        states = states / np.maximum(abs(states).max(axis=(0, 1)), 1e-300)
+        moves = np.cumsum(np.linalg.norm(np.diff(states, axis=0), axis=1), axis=0)
+        moves = (moves / np.maximum(moves[-1], 1e-300)).mean(axis=1)
+        progress = 0.8 * moves + 0.2 * np.array(steps[1:]) / steps[-1]  # rest counts a little
+        chosen = [len(progress) - 1]
+        for place in (3, 2, 1):
+            misses = abs(progress[place - 1 : chosen[0]] - progress[-1] * place / 4)
+            chosen.insert(0, place - 1 + int(misses.argmin()))
+        return [steps[1 + at] for at in chosen]
 
     def coordinates(self, cut: int) -> dict[str, np.ndarray]:
         """Of the points of one cut, by axis."""
@@ -65,7 +87,11 @@ def spread(steps: Sequence[int], count: int) -> list[int]:
 
 
 def frame_steps(steps: Sequence[int], is_line: bool) -> list[int]:
-    return spread(steps, SPACE_TIME_FRAMES if is_line else 4)
+    """Of planes only a few are kept, and more of them early, where transients are."""
+    if is_line or not len(steps):
+        return spread(steps, SPACE_TIME_FRAMES)
+    early = {steps[round(share * (len(steps) - 1))] for share in EARLY}
+    return sorted({*spread(steps, 8), *early})
 
 
 def view_of(result: Result, mesh: str | None = None) -> View:

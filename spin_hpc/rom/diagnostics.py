@@ -79,22 +79,26 @@ class Diagnostics:
         if learned is None and not updates:
             self._append(np.zeros(0), 0.0, 0.0)
             return
-        before, embed, change = self._frame, np.eye(len(self._frame)), np.zeros(0)
-        for update in updates:  # of several, the last stands for the step's motion
-            before, embed = modes(update.core[:-1, :-1])[0], update.rotation
-            before = np.vstack([before, np.zeros(before.shape[1])])
-            self._frame, self._values = np.eye(embed.shape[1]), update.singular_values
-            row = absorption(embed, update.snapshot) | {"eta": eta(update)}
-            for name, value in (
-                row | {"correction_steps": len(self._rows["reorientation"])}
-            ).items():
-                self._rows[name].append(value)
+        (before, embed), change = self.absorb(updates), np.zeros(0)
         if learned is not None:
             change = (learned @ self._frame) ** 2 - (1 - self._gamma**2) * self._values**2
             kept = self._frame * (self._gamma * self._values)
             self._frame, self._values = modes(np.column_stack([kept, learned]))
         after = embed @ self._frame
         self._append(change, reorientation(before, after), np.sin(largest_angle(before, after)))
+
+    def absorb(self, updates: Sequence[Update]) -> tuple[np.ndarray, np.ndarray]:
+        """Returns the frames before and after the last, which stands for the step's motion."""
+        before, embed = self._frame, np.eye(len(self._frame))
+        for update in updates:
+            before, embed = modes(update.core[:-1, :-1])[0], update.rotation
+            before = np.vstack([before, np.zeros(before.shape[1])])
+            self._frame, self._values = np.eye(embed.shape[1]), update.singular_values
+            row = absorption(embed, update.snapshot) | {"eta": eta(update)}
+            row["correction_steps"] = len(self._rows["reorientation"])
+            for name, value in row.items():
+                self._rows[name].append(value)
+        return before, embed
 
     def tables(self) -> dict[str, np.ndarray]:
         """Modes that do not exist yet are zero. A positive `energy_change` is reinforcement."""

@@ -17,6 +17,10 @@ from spin_hpc.rom.training import capacity
 from spin_hpc.system import System
 
 
+def _never() -> bool:
+    return False
+
+
 class ReducedModel:
     """Creating, closing, `check` and a step that `communicates` are collective.
 
@@ -36,7 +40,7 @@ class ReducedModel:
         self._corrected_at = kept.get("corrected_at", 0)
         self._readout = system.outputs and Readout(self.space, system.outputs)
 
-    def _take_interval(self) -> list[Step]:
+    def _take_interval(self, is_urgent: Callable[[], bool] = _never) -> list[Step]:
         """From one correction to the next. Nothing is returned of an interval that is rejected."""
         space, scheme, schedule = self.space, self.scheme, self.schedule
         plan, failure = schedule.propose(self.index, self.solves), None
@@ -51,6 +55,8 @@ class ReducedModel:
             for coordinates in scheme.steps(plan.end):  # sampled LSPG steps
                 if self.method.learns_in_span:
                     scheme.learn(coordinates)  # in-span iSVD
+                if is_urgent():  # at the check that follows, all ranks take rank 0's steps
+                    break
         except (SolveError, ProblemError) as error:
             if not plan.is_trial:
                 raise
@@ -70,13 +76,33 @@ class ReducedModel:
             self.largest_rank = max(self.largest_rank, self.rank)
         self._updates = []
 
-    def step(self) -> None:
+    def approach(self, is_urgent: Callable[[], bool] = _never) -> bool:
+        """Work until the next step can be handed out. False if any rank `is_urgent` before."""
+        may_stop = is_urgent is not _never and self.method.scheme == "adaptive"
         with np.errstate(all="ignore"):
             while not self._ahead:
-                self._ahead.extend(self._take_interval())
+                self._ahead.extend(self._take_interval(is_urgent if may_stop else _never))
                 self.largest_rank = max(self.largest_rank, self.rank)
                 if self._readout:
                     self._readout.refresh()
+                is_between = may_stop and not (self._ahead or self.space.is_open)
+                if is_between and self.system.comm.allreduce(is_urgent()):
+                    return False
+        return True
+
+    def halt(self) -> list[Update]:
+        """Between two outputs. The last may have left the basis, so the latest state stands in.
+
+        Returns the updates since that output.
+        """
+        if self.method.scheme == "adaptive":
+            self.last.weights = self.space.mix @ self.scheme.now.stepper.states[0]
+        updates, self._updates = self._updates, []
+        return updates
+
+    def step(self) -> None:
+        if not self._ahead:
+            self.approach()
         if (failure := self._ahead[0].failure) and self.system.comm.size == 1:
             self.last.failure = failure
             raise failure
@@ -98,6 +124,12 @@ class ReducedModel:
     @property
     def linear_solves(self) -> int:
         return self.space.solver.linear_solves
+
+    @property
+    def reached(self) -> float:
+        """The time up to which its steps stand."""
+        taken = self.system.clock.time(self.index + len(self._ahead))
+        return max(taken, self.scheme.time) if self.method.adapts_rank else taken
 
     @property
     def rank(self) -> int:
@@ -125,7 +157,8 @@ class ReducedModel:
         """Collective if there are extremes among them, which need the state."""
         if not (self._readout and (outputs := self.system.outputs)):
             return np.zeros(0)
-        values, layout = self._readout(self.last.weights).clip(*outputs.limits), self.system.layout
+        time, layout = self.system.clock.time(self.index), self.system.layout
+        values = outputs.finished(self._readout(self.last.weights), time)
         if not outputs.extremes:
             return values
         state = self.state(np.empty(self.system.initial.getLocalSize()))

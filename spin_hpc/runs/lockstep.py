@@ -17,8 +17,8 @@ from spin_hpc.fom.settings import Integration
 from spin_hpc.rom.diagnostics import Diagnostics
 from spin_hpc.rom.method import FULL_MODELS, Method
 from spin_hpc.rom.model import ReducedModel
-from spin_hpc.runs.presets import Choice
-from spin_hpc.runtime.memory import peak_memory
+from spin_hpc.runs.presets import Choice, error_in_time
+from spin_hpc.runtime.machine import peak_memory
 from spin_hpc.runtime.parallel import field_norms
 from spin_hpc.system import System
 
@@ -57,12 +57,14 @@ class Comparison:
         recording: Any = None,
     ) -> None:
         self.system, self.methods, self.index = system, dict(methods), 0
+        self.is_between = False  # stopped after `index`: the models' states are later ones
         self.truth = next((name for name in FULL_MODELS if name in methods), "")
         self.tallies = {name: Tally() for name in methods}
         self.models: dict[str, Any] = {}
         self.diagnostics: dict[str, Diagnostics] = {}
         self._series = {name: array("d") for name in methods if system.outputs}
         self._scratch = np.empty(system.initial.getLocalSize())
+        system.simplify(error_in_time(methods))
         try:
             if saved:
                 self._load(*saved)
@@ -85,7 +87,27 @@ class Comparison:
         """This rank's values, valid until the next call. Not collective."""
         return self.models[name].state(self._scratch)
 
+    def approach(self, is_urgent: Callable[[], bool]) -> bool:
+        """Do the next step's work. False if any rank `is_urgent` before: the run `is_between`."""
+        for name, model in list(self.models.items()):
+            is_there = True
+            if model.communicates:
+                with self._charged(name):
+                    is_there = model.approach(is_urgent)
+            if not is_there:
+                self._halt()
+                return False
+        return True
+
+    def _halt(self) -> None:
+        self.is_between = True
+        for name, model in self.models.items():
+            updates = model.halt()
+            if name in self.diagnostics:
+                self.diagnostics[name].absorb(updates)
+
     def step(self) -> None:
+        self.is_between = False
         for name, model in list(self.models.items()):
             with self._charged(name):
                 model.step()
@@ -129,8 +151,10 @@ class Comparison:
         """The small data, and each model's tall vectors."""
         self.check()
         parts = {name: model.save() for name, model in self.models.items()}
-        small = self.system.save() | {
+        reached = max((model.reached for model in self.models.values()), default=0.0)
+        small = self.system.save(reached) | {
             "index": self.index,
+            "is_between": self.is_between,
             "outputs": self.outputs(),
             "tallies": {name: vars(tally) for name, tally in self.tallies.items()},
             "models": {name: part[0] for name, part in parts.items()},
@@ -153,7 +177,7 @@ class Comparison:
         return IntegratedModel(self.system, settings) if settings else FullModel(self.system)
 
     def _load(self, small: dict[str, Any], read: Reader) -> None:
-        self.index = small["index"]
+        self.index, self.is_between = small["index"], small.get("is_between", False)
         for name, rows in small.get("outputs", {}).items():
             self._series[name].extend(rows.flat)
         self.tallies = {name: Tally(**small["tallies"][name]) for name in self.methods}
@@ -196,7 +220,7 @@ class Comparison:
         state = model.state(None)
         peaks = outputs.peaks(state, self.system.layout) if outputs.extremes else np.zeros(0)
         values = self.system.comm.allreduce(outputs.share(state))
-        return np.append(values.clip(*outputs.limits), peaks)
+        return np.append(outputs.finished(values, self.system.clock.time(self.index)), peaks)
 
     def _measure(self) -> None:
         for name in filter(self.models.__contains__, self._series):
@@ -231,7 +255,8 @@ class Comparison:
             peaks = comm.allreduce(state.reshape(-1, layout.fields).max(axis=0), op=np.maximum)
             report |= {"final_rms": self._norms(state) / layout.points**0.5, "final_max": peaks}
         if self.system.outputs:
-            report["final_outputs"] = self._read_out(name) if name in self.models else None
+            last = self._series[name][-len(self.system.outputs.names) :]
+            report["final_outputs"] = last.tolist() if name in self.models else None
         if self.truth not in ("", name):
             is_whole = tally.measured == self.index + 1 and not tally.failure
             means = tally.error_sums / max(tally.measured, 1)

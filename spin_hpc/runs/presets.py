@@ -1,6 +1,6 @@
 """A model's `Method`, from a preset, the problem's own defaults and the user's options."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from spin_hpc.description import SCHEMES, Description
@@ -57,6 +57,17 @@ def choose_methods(
         for name in MODELS
         if name in names
     }
+
+
+def error_in_time(methods: Mapping[str, Choice]) -> float:
+    """The least that these models are to keep to. Steps of dt are their own truth: 0."""
+
+    def of(method: Choice) -> float:
+        if isinstance(method, Integration):
+            return method.rtol if method.is_reference else method.tol
+        return method.tol or 0.0 if method and method.scheme == "adaptive" else 0.0
+
+    return min(map(of, methods.values()), default=0.0)
 
 
 def _takes_defects(problem: Description, model: str, given: dict[str, Any]) -> bool:

@@ -1,4 +1,4 @@
-"""Questions to a list of JSON summaries, such as a sweep's."""
+"""Questions to JSON summaries, such as a sweep's."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -31,3 +31,11 @@ def score(run: Run, model: str) -> float:
 
 def reduced_models(runs: Sequence[Run]) -> list[str]:
     return [model for model in runs[0]["models"] if model not in ("reference", "fom")]
+
+
+def sources_line(sources: Mapping[str, str], unused: Sequence[str] = ()) -> str:
+    """From a summary's `settings["sources"]`."""
+    matrices = [f"{role} = {origin}" for role, origin in sources.items() if role != "signal"]
+    groups = [", ".join(matrices), sources.get("signal", "")]
+    groups += [f"not used: {', '.join(unused)}"] * bool(unused)
+    return "read " + "; ".join(filter(None, groups))

@@ -11,9 +11,11 @@ from spin_hpc.grid.problem import Problem
 from spin_hpc.matrices.problem import MatrixProblem
 from spin_hpc.matrices.system import MatrixSystem
 from spin_hpc.rom.method import Method
+from spin_hpc.rom.training import capacity
 from spin_hpc.runs.presets import Choice
-from spin_hpc.runtime.memory import check_indices, check_memory
-from spin_hpc.runtime.parallel import Comm
+from spin_hpc.runtime.machine import free_address_space, free_memory
+from spin_hpc.runtime.memory import GIB, check_indices, check_memory
+from spin_hpc.runtime.parallel import Comm, together
 from spin_hpc.system import System
 
 
@@ -29,7 +31,16 @@ def lay_out(
 
 
 def check_laid_out(system: System, models: Mapping[str, Choice]) -> None:
-    """The size of matrices is known only once they are loaded."""
+    """The size of matrices, and each rank's share, are known only once they are laid out."""
+    for method in (one for one in models.values() if isinstance(one, Method) and one.max_rank):
+        # Its columns are only reserved. But a system refuses to reserve more than it has.
+        reserved = 8 * capacity(system, method) * system.initial.getLocalSize()
+        with together(system.comm):
+            if reserved > min(free_memory(), free_address_space()):
+                raise InputError(
+                    f"max_rank {method.max_rank} would need {reserved / GIB:,.1f} GiB of memory on "
+                    "one rank, which its node does not have: give a lower --max-rank"
+                )
     if isinstance(system, MatrixSystem):
         unknowns, local = system.layout.points, system.layout.local_points
         solver = 36 * system.traits.entries // unknowns

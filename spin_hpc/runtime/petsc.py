@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from spin_hpc.runtime.parallel import abort_when_uncaught
 from spin_hpc.runtime.startup import start_petsc
 
 start_petsc()
@@ -15,6 +16,8 @@ start_petsc()
 from mpi4py import MPI  # noqa: E402
 from petsc4py import PETSc  # noqa: E402
 from slepc4py import SLEPc  # noqa: E402
+
+abort_when_uncaught(MPI.COMM_WORLD)
 
 __all__ = ["MPI", "PETSc", "SLEPc"]
 
@@ -39,6 +42,15 @@ def default_options(prefix: str, defaults: Mapping[str, Any]) -> Iterator[None]:
 def library() -> ctypes.CDLL:
     """PETSc's C functions, for the few that petsc4py 3.18 does not wrap."""
     return ctypes.CDLL(PETSc.__file__)
+
+
+def partitioner() -> str | None:
+    """A graph partitioner that works. Debian links 64-bit indices to a PT-Scotch of 32 bits."""
+    if PETSc.Sys.hasExternalPackage("parmetis"):
+        return "parmetis"
+    width = getattr(library(), "SCOTCH_numSizeof", lambda: 4)
+    is_fit = PETSc.Sys.hasExternalPackage("ptscotch") and width() == PETSc.IntType().itemsize
+    return "ptscotch" if is_fit else None
 
 
 def keep_preconditioner(snes: Any, keep: bool) -> None:

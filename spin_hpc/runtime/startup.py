@@ -6,7 +6,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Sequence
-from typing import Any
+from typing import IO, Any
 
 from spin_hpc.errors import InputError, SpinError
 from spin_hpc.runtime import stack
@@ -74,12 +74,20 @@ def _check_files(options: Sequence[str]) -> None:
                 raise InputError(f"{option} {name} cannot be read: {error.strerror}") from error
 
 
+def _scratch_file() -> IO[bytes]:
+    """A rank without a temporary folder must still start PETSc, or the others would wait."""
+    try:
+        return tempfile.TemporaryFile()
+    except OSError:
+        return open(os.devnull, "r+b")
+
+
 def _initialise(options: Sequence[str], comm: Any) -> None:
     """Until it has started, PETSc prints its errors itself, at length: catch them in a file."""
     global _failure
     import petsc4py
 
-    with tempfile.TemporaryFile() as caught:
+    with _scratch_file() as caught:
         stderr, failure = os.dup(2), None
         os.dup2(caught.fileno(), 2)
         try:

@@ -3,7 +3,8 @@
 HDF5 changes its metadata in place, so a kill can leave a file unreadable. Here, writes past the
 committed end go straight to disk, where nothing refers to them yet. Writes before it wait in
 memory. A commit saves them in a journal beside the file, applies them, and removes the journal.
-A writer that finds a journal applies it again; a reader lays it over the file.
+A writer that finds a journal applies it again; a reader lays it over the file. A journal also has
+the pages as they were before, so it is ignored beside any file but its own.
 """
 
 import contextlib
@@ -14,11 +15,14 @@ import struct
 import zlib
 from typing import Any
 
+import numpy as np
+
 from spin_hpc.errors import closing_on_failure
 
 PAGE = 4096
 _HEAD = struct.Struct("<8sQ")  # the format's mark, and the length of the file
-_MARK = b"SPINJRN1"
+_MARK = b"SPINJRN2"
+_COPIES = {b"SPINJRN1": 1, _MARK: 2}  # of each page: the new one, and then the old
 
 Pages = dict[int, bytearray]
 
@@ -29,22 +33,9 @@ def journal_path(path: str) -> str:
     return beside if os.path.exists(beside) else os.path.realpath(path) + ".journal"
 
 
-def read_journal(path: str) -> tuple[int, Pages] | None:
-    """The file's length and pages. A torn journal was never applied, and counts for nothing."""
-    try:
-        with open(journal_path(path), "rb") as journal:
-            data = journal.read()
-    except OSError as error:
-        if error.errno in (errno.ENOENT, errno.ESTALE):  # on NFS: removed while it was read
-            return None
-        raise
-    body, checksum = data[:-4], int.from_bytes(data[-4:], "little")
-    if not body.startswith(_MARK) or zlib.crc32(body) != checksum:
-        return None
-    return _HEAD.unpack_from(body)[1], {
-        int.from_bytes(body[at : at + 8], "little"): bytearray(body[at + 8 : at + 8 + PAGE])
-        for at in range(_HEAD.size, len(body), 8 + PAGE)
-    }
+def remove_journal(path: str) -> None:
+    with contextlib.suppress(FileNotFoundError):
+        os.remove(journal_path(path))
 
 
 def sync_folder(path: str) -> None:
@@ -112,6 +103,28 @@ class PagedFile(io.RawIOBase):
         self._position += len(view)
         return len(view)
 
+    def _read_journal(self, path: str) -> tuple[int, Pages] | None:
+        """The file's length and pages. A torn journal was never applied, and counts for nothing."""
+        try:
+            with open(journal_path(path), "rb") as journal:
+                data = journal.read()
+        except OSError as error:
+            if error.errno in (errno.ENOENT, errno.ESTALE):  # on NFS: removed while it was read
+                return None
+            raise
+        body, checksum = data[:-4], int.from_bytes(data[-4:], "little")
+        if not (copies := _COPIES.get(body[:8])) or zlib.crc32(body) != checksum:
+            return None
+        length, pages = _HEAD.unpack_from(body)[1], {}
+        for at in range(_HEAD.size, len(body), 8 + copies * PAGE):
+            number = int.from_bytes(body[at : at + 8], "little")
+            versions = np.frombuffer(body, np.uint8, copies * PAGE, at + 8).reshape(copies, PAGE)
+            is_known = (versions == np.frombuffer(self._page(number), np.uint8)).any(axis=0)
+            if copies > 1 and not is_known[: max(0, length - number * PAGE)].all():
+                return None  # wherever its own commit was cut off, each byte is the new or the old
+            pages[number] = bytearray(versions[0].tobytes())
+        return length, pages
+
     def _page(self, number: int) -> bytearray:
         page = bytearray(PAGE)
         self._read_through(memoryview(page), number * PAGE)
@@ -153,10 +166,9 @@ class JournalledFile(PagedFile):
             _lock(self._descriptor)
             if mode == "w":  # only now: it could have been another run's
                 os.ftruncate(self._descriptor, 0)
-                with contextlib.suppress(FileNotFoundError):
-                    os.remove(journal_path(path))
+                remove_journal(path)
             self._length = self._committed = os.fstat(self._descriptor).st_size
-            if journal := read_journal(path):
+            if journal := self._read_journal(path):
                 self._length, self._pages = journal
                 self._apply()
 
@@ -194,7 +206,8 @@ class JournalledFile(PagedFile):
         os.fsync(self._descriptor)
         if self._pages:
             body = _HEAD.pack(_MARK, self._length) + b"".join(
-                number.to_bytes(8, "little") + page for number, page in self._pages.items()
+                number.to_bytes(8, "little") + page + self._page(number)
+                for number, page in self._pages.items()
             )
             with open(journal_path(self.path), "wb") as journal:
                 journal.write(body + zlib.crc32(body).to_bytes(4, "little"))
@@ -217,5 +230,4 @@ class JournalledFile(PagedFile):
         os.ftruncate(self._descriptor, self._length)
         os.fsync(self._descriptor)
         self._pages, self._committed = {}, self._length
-        with contextlib.suppress(FileNotFoundError):
-            os.remove(journal_path(self.path))
+        remove_journal(self.path)

@@ -26,6 +26,8 @@ def naming(title: str) -> Iterator[None]:
     """What goes wrong while a user's file is read is bad input, and names the file."""
     try:
         yield
+    except MemoryError:
+        raise InputError(f"cannot use {title}: it is too large for this node's memory") from None
     except (OSError, ValueError, KeyError) as error:
         cause = getattr(error, "strerror", None) or (str(error) or repr(error)).splitlines()[0]
         raise InputError(cause if title in cause else f"cannot use {title}: {cause}") from None

@@ -15,7 +15,7 @@ from typing import Any
 import h5py
 
 from spin_hpc.errors import InputError
-from spin_hpc.storage.journal import PagedFile, Pages, read_journal
+from spin_hpc.storage.journal import PagedFile, Pages
 
 DAMAGE = (OSError, KeyError, ValueError, TypeError, IndexError, RuntimeError, AttributeError)
 PATIENCE = 60.0  # seconds
@@ -89,7 +89,7 @@ class Snapshot(PagedFile):
         """The file's length and these pages, as of one commit."""
         pages = {number: self._page(number) for number in numbers}
         while time.monotonic() < self._deadline:
-            journal, status = read_journal(self._place), os.fstat(self.fileno())
+            journal, status = self._read_journal(self._place), os.fstat(self.fileno())
             is_own = self._is_at_its_place(status)
             before, pages = pages, {number: self._page(number) for number in pages}
             if pages == before:

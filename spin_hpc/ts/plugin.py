@@ -4,14 +4,14 @@ import atexit
 import sys
 import time
 import traceback
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 
-from spin_hpc.errors import InputError, SolveError, SpinWarning
+from spin_hpc.errors import InputError, SolveError
+from spin_hpc.runtime.parallel import warn
 from spin_hpc.runtime.petsc import PETSc, Vec
 from spin_hpc.ts import native
 from spin_hpc.ts.equation import Equation, UsersError
@@ -142,9 +142,9 @@ class Spin:
         self._is_over = is_last or ts.getTime() >= ts.getMaxTime()
         is_news = run.is_under_way and not self._has_warned
         excess = max(mean, last / LAST) if self._is_over else is_news * last / PASSING
-        if excess > run.rtol and self._comms[0].rank == 0:
+        if excess > run.rtol:
             text = f"SPIN's estimated error is {max(mean, last):.1e} at t = {ts.getTime():.6g}"
-            warnings.warn(f"{text}, above -ts_rtol {run.rtol:g}", SpinWarning, 2)
+            warn(self._comms[0], f"{text}, above -ts_rtol {run.rtol:g}")
         self._has_warned = not self._is_over and (self._has_warned or excess > run.rtol)
 
     def _say(self, text: str) -> None:

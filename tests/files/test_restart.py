@@ -7,11 +7,12 @@ import signal
 import time
 from pathlib import Path
 
+import h5py
 import numpy as np
 import pytest
 from support import DATA, cli, cli_json, distance, driver, finish, launch, start
 
-from spin_hpc import Result
+from spin_hpc import Result, burgers, solve
 from spin_hpc.cli.stopping import Stopper
 
 FILES = "--output out.h5 --checkpoint run.ck"
@@ -239,3 +240,92 @@ def test_files_of_format_two_open_and_continue(folder, comm):
         assert distance(result.state("spin")["u"], result.state("reference")["u"]) < 3e-4
     assert history["solves"][-1] == models["spin"]["linear_solves"]
     assert history["rank"][0] == 1 < history["rank"].max() <= models["spin"]["largest_rank"]
+
+
+LONG = "gray_scott --nx 16 --scheme adaptive --t-end 200 --steps 2 --probe 0.5,0.5 --diagnostics"
+
+
+@pytest.mark.parallel(1, 2)
+@pytest.mark.parametrize("call", [15, 150])  # among the steps of the FOM, and of SPIN
+def test_a_stop_between_two_outputs_loses_no_step(call, folder, comm, monkeypatch):
+    line = f"{LONG} --models fom,spin --fom-every 1 --tol 1e-5"
+    whole, calls = cli_json(f"{line} --output whole.h5")["models"], iter(range(10**6))
+    with monkeypatch.context() as patch:
+        urgent = []
+        patch.setattr(Stopper, "is_urgent", lambda _: next(calls) >= call and not urgent.append(1))
+        patch.setattr(Stopper, "reason", lambda *_: "a test" * bool(urgent))
+        stopped = cli_json(f"{line} {FILES}", status=3)
+    assert stopped["steps"] == 0 and stopped["models"]["fom"]["fom_solves"] >= 15
+    assert (stopped["models"]["spin"]["reduced_steps"] > 0) == (call == 150)
+    with h5py.File("run.ck") as file:
+        assert 1 < float(file["state/run/models/fom"].attrs["time"]) <= 100
+    comm.Barrier()
+    continued = cli_json("gray_scott --restart run.ck")["models"]
+    assert continued["spin"]["reduced_steps"] < 1.2 * whole["spin"]["reduced_steps"]
+    with Result("out.h5") as result, Result("whole.h5") as unbroken:
+        for model, margin in (("fom", 1e-3), ("spin", 2e-5)):
+            assert result.steps(model) == [0, 1, 2]
+            for step in (0, 1, 2):
+                states = (np.array([*r.state(model, step).values()]) for r in (result, unbroken))
+                assert distance(*states) < margin
+    assert cli("gray_scott --restart run.ck --output rest.h5") == 0
+    with Result("rest.h5") as result:
+        assert result.steps("spin") == result.steps("fom") == [1, 2]
+
+
+@pytest.mark.parametrize("ranks_, how, model", [(1, "SIGTERM", "fom"), (2, "SIGUSR1", "spin")])
+def test_a_signal_does_not_wait_for_a_far_output(ranks_, how, model, folder):
+    Path("endless.py").write_text(
+        "import numpy as np, spin_hpc\n"
+        "rhs = lambda s: 1e-3 * s.laplacian('u') + np.sin(s.t)\n"
+        "problem = spin_hpc.Problem(rhs=rhs, initial=lambda x: 1, nx=20, t_end=1e9, steps=1)\n"
+        "raise SystemExit(spin_hpc.main(problem))\n"
+    )
+    process = start(ranks_, [driver("")[0], "endless.py", *f"--models {model} {FILES}".split()])
+    wait_for("run.ck", process)
+    time.sleep(0.5)
+    process.send_signal(getattr(signal, how))
+    done = finish(process)
+    assert done.returncode == 3 and f"stopped by {how} at step 0" in done.stderr
+
+
+def killed_in_a_commit(monkeypatch):
+    """It leaves a whole journal, and half of that applied."""
+    from spin_hpc.storage.journal import JournalledFile
+
+    def cut_off(file):
+        for number, page in list(file._pages.items())[::2]:
+            os.pwrite(file.fileno(), page[:3000], number * 4096)
+        raise OSError(errno.EIO, "killed")
+
+    assert cli(f"burgers --nx 40 --steps 20 --models spin {FILES}") == 0
+    with monkeypatch.context() as patch:
+        patch.setattr(JournalledFile, "_apply", cut_off)
+        assert cli("burgers --restart run.ck --steps 30") == 1
+    assert Path("out.h5.journal").exists()
+
+
+@pytest.mark.parametrize("way", ["save", "copy"])
+def test_a_journal_belongs_to_its_file(way, folder, monkeypatch, capsys):
+    killed_in_a_commit(monkeypatch)
+    for name in ("out.h5", "out.h5.journal"):
+        shutil.copy(name, name.replace("out", "moved"))
+    found = solve(burgers(nx=50, steps=60))
+    found.save("out.h5", overwrite=True) if way == "save" else shutil.copy(found, "out.h5")
+    assert Path("out.h5.journal").exists() == (way == "copy")
+    assert cli("burgers --restart run.ck --steps 30") == 2
+    assert "another run" in capsys.readouterr().err
+    assert Path("out.h5").read_bytes() == Path(found).read_bytes()
+    with Result("out.h5") as result:
+        assert result.state("spin")["u"] == pytest.approx(found.state()["u"])
+    assert cli("burgers --restart run.ck --steps 30 --output moved.h5") == 0
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_journals_of_each_version_complete_their_files(version):
+    """Each job was killed while it committed step 30, and had applied half of its journal."""
+    with Result(DATA / f"journal{version}_result.h5") as result:
+        assert result.steps("spin") == list(range(31))
+        assert (
+            distance(result.state("spin")["u"], solve(burgers(nx=40, steps=30)).state()["u"]) < 1e-3
+        )

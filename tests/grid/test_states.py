@@ -10,7 +10,7 @@ from support import cli, cli_json, opened, problem, whole
 
 from spin_hpc import InputError, burgers
 from spin_hpc.grid import tables
-from spin_hpc.storage import text
+from spin_hpc.readers import text
 
 X = np.arange(8) / 8
 U = np.array([0.5, -1.25, 2e-3, 3.0, 1234.5, 0.125, 7.0, -0.75])

@@ -165,11 +165,12 @@ def test_terms_without_duals_or_the_compiled_kernel(comm, monkeypatch):
 
 
 @pytest.mark.parallel(3)
-@pytest.mark.parametrize("partitioners", [("parmetis", "ptscotch"), ()])
-def test_a_shuffled_rod_is_cut_into_pieces(partitioners, comm, monkeypatch):
+@pytest.mark.parametrize("has_partitioner", [True, False])
+def test_a_shuffled_rod_is_cut_into_pieces(has_partitioner, comm, monkeypatch):
     from spin_hpc.matrices import partition
 
-    monkeypatch.setattr(partition, "PARTITIONERS", partitioners)
+    if not has_partitioner:
+        monkeypatch.setattr(partition, "partitioner", lambda: None)
     with Rom(rod(True), comm=comm) as rom:
         system = rom._system
         assert 40 <= system.layout.local_points <= 60

@@ -12,7 +12,7 @@ from rod import LOADS, MASS, MIDDLE, OUTPUTS, SCATTER, STIFFNESS, X, rod
 from support import cli, cli_json
 
 from spin_hpc import InputError, ProblemError, Rom, Term
-from spin_hpc.matrices.inputs import read_inputs, sharp_times
+from spin_hpc.matrices.breakpoints import sharp_times
 
 A = -0.1 * STIFFNESS
 NAMED = {"E": MASS, "A": A, "B": LOADS, "C": OUTPUTS}
@@ -194,34 +194,6 @@ def test_the_final_time_and_the_inputs_are_never_guessed(folder, capsys):
     for flags, words in (("--inputs 1", "--t-end"), ("--t-end 1", "--inputs")):
         assert cli(f"matrices five.mat {flags}") == 2
         assert words in capsys.readouterr().err
-
-
-@pytest.mark.parametrize(
-    ("text", "encoding"),
-    [
-        ("0 1 2.5\n0.5 3 4\n1 5 6\n", "ascii"),
-        ("Lastfall ä\r\nZeit;a;b\r\n0;1;2,5\r\n0,5;3;4\r\n1;5;6\r\n", "cp1252"),
-        ("a\tt (s)\tb\n1\t0\t2,5\n3\t0,5\t4\n5\t1\t6\n", "utf-16"),
-        (",t,a,b\n0,0,1,2.5\n1,0.5,3,4\n2,1,5,6\n", "utf-8-sig"),
-    ],
-)
-def test_tables_of_inputs(text, encoding, folder):
-    Path("w.csv").write_bytes(text.encode(encoding))
-    assert read_inputs("w.csv", 2, (0, 1)).tolist() == [[0, 1, 2.5], [0.5, 3, 4], [1, 5, 6]]
-
-
-@pytest.mark.parametrize(
-    ("text", "words"),
-    [
-        ("0 1\n0.5 1\n", "run from 0 to 0.5"),
-        ("0 1\n2 1\n1 1\n", "line 3: the time goes backwards"),
-        ("0 1 1 1 1\n1 1 1 1 1\n", "the time and 2 input"),
-    ],
-)
-def test_tables_that_do_not_fit(text, words, folder):
-    Path("w.csv").write_text(text)
-    with pytest.raises(InputError, match=words):
-        read_inputs("w.csv", 2, (0, 1))
 
 
 def test_a_table_s_brief_pulse_and_its_jump_deliver_their_heat(folder):

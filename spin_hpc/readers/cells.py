@@ -1,7 +1,12 @@
 """One cell of a table in text: a number in any usual spelling, or a spreadsheet's error."""
 
+import contextlib
 import math
 import re
+
+import numpy as np
+
+from spin_hpc.errors import InputError
 
 # In any language: #DIV/0!, #¿NOMBRE?, #N/A, #Н/Д, Err:502, and #### for too narrow a column.
 ERROR = (
@@ -36,6 +41,18 @@ def number(cell: str, decimal: str) -> float | None:
     return math.nan if _NOT_FINITE.fullmatch(cell) else None
 
 
+def numbers(words: list[str]) -> np.ndarray:
+    """The values of many words with decimal points. Each must be a number from end to end."""
+    text = " ".join(words)
+    if text.isascii() and "_" not in text:  # Python also takes 1_000
+        with contextlib.suppress(ValueError):
+            return np.fromiter(map(float, words), float, len(words))
+    values = [number(word, ".") for word in words]
+    if None in values:
+        raise InputError(f"{words[values.index(None)][:40]!r} is not a number")
+    return np.array(values)
+
+
 def ungrouped(cell: str, decimal: str) -> str:
     """The cell without its thousands separators, if they are in their places."""
     match = _GROUPED[decimal].fullmatch(cell)
@@ -52,3 +69,28 @@ def keep_groups(text: str) -> str:
     if not any(space in text for space in "\xa0\u202f\u2009"):
         return text
     return _UNBREAKABLE.sub(lambda match: "’".join(match[0].split()), text)
+
+
+def as_text(name: str) -> str:
+    """With the apostrophe that keeps a spreadsheet from taking it for a formula or a number."""
+    is_active = name.lstrip().startswith(("=", "+", "-", "@", "'")) or name[:1] in "\t\r"
+    return f"'{name}" if is_active or number(name.strip(), ".") is not None else name
+
+
+def check_last_number(text: str) -> str:
+    """Without a line end after it, only the other numbers can show that it was cut short.
+
+    It is refused if a program wrote them, and none looks like it. A lesser doubt is returned.
+    """
+    if not re.search(r"[\d.,][eEdD]?[+-]?\Z", text[-3:]):
+        return ""
+    marks = r"[\s;|]+" if re.search(r"\d[ \t;|]", text[-200:]) else ","
+    lines = [re.split(marks, line.strip()) for line in text[-9999:].splitlines()]
+    *others, last = [row[-1] for row in lines] if len(lines) > 3 else sum(lines, [])
+    *forms, form = (re.sub(r"\d", "0", word.lstrip("+-")) for word in (*others, last))
+    if not any(one != form and one.startswith(form) for one in forms):
+        return ""
+    doubt = f"it ends without a line end, so its last number, {last}, may be cut short"
+    if form not in forms and np.median(list(map(len, forms))) >= 10:
+        raise InputError(f"{doubt}: if it is whole, add one")
+    return doubt

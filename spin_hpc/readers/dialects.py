@@ -7,20 +7,33 @@ from typing import TypeVar
 import numpy as np
 
 from spin_hpc.errors import InputError
-from spin_hpc.storage.text import LARGEST, ErrorCell, Misread, Table, readings
+from spin_hpc.readers.packing import decompressed, is_archive, members
+from spin_hpc.readers.text import LARGEST, ErrorCell, Misread, Table, readings
 
 T = TypeVar("T")
 
 
-def text_of(path: str) -> bytes:
-    if os.path.getsize(path) > LARGEST:
+def check_length(size: int) -> None:
+    if size > LARGEST:
         raise InputError(f"text is read up to {LARGEST >> 20} MiB: save it as .npy or HDF5")
+
+
+def text_of(path: str) -> bytes:
+    """Unpacked, if it is compressed."""
+    check_length(os.path.getsize(path))
     with open(path, "rb") as file:
-        return file.read()
+        data = decompressed(file.read(), LARGEST)
+    if is_archive(data) and len(files := members(data)) != 1:
+        kind = (
+            "a workbook" if "[Content_Types].xml" in files or "mimetype" in files else "an archive"
+        )
+        raise InputError(f"it is {kind}: save the one table as CSV")
+    return files.popitem()[1] if is_archive(data) else data
 
 
 def only_fit(data: bytes, fit: Callable[[Table], T], wanted: Sequence[str] = ()) -> T:
     """What `fit` makes of the one reading that it does not refuse with an `InputError`."""
+    check_length(len(data))
     fits: list[tuple[Table, T]] = []
     misreads, misfits = [], []
     for table in readings(data, wanted):
@@ -32,7 +45,7 @@ def only_fit(data: bytes, fit: Callable[[Table], T], wanted: Sequence[str] = ())
             except InputError as error:
                 misfits.append((table, error))
     if fits:
-        return _unambiguous(fits, wanted)
+        return unambiguous(fits, wanted)
     for error_cell in (misread for misread in misreads if isinstance(misread, ErrorCell)):
         raise error_cell
     for at in (at for table, _ in misfits for at in table.hashes):
@@ -45,7 +58,7 @@ def only_fit(data: bytes, fit: Callable[[Table], T], wanted: Sequence[str] = ())
     raise max(misfits, key=lambda misfit: (len(misfit[0].lines), -misfit[0].values.shape[1]))[1]
 
 
-def _unambiguous(fits: list[tuple[Table, T]], wanted: Sequence[str]) -> T:
+def unambiguous(fits: list[tuple[Table, T]], wanted: Sequence[str]) -> T:
     """A header may settle which reading is meant; and alone, the point in 1.234 marks decimals."""
     fits = [fit for fit in fits if wanted and fit[0].names == wanted] or fits
     fits = [fit for fit in fits if fit[0].names[1:] and fit[0].names[-1] in wanted] or fits

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from spin_hpc.errors import InputError
-from spin_hpc.storage.cells import ERROR, is_doubtful, is_error, keep_groups, number, ungrouped
+from spin_hpc.readers.cells import ERROR, is_doubtful, is_error, keep_groups, number, ungrouped
 
 LARGEST = 2**27  # bytes
 LONGEST_PREAMBLE = 1000  # lines of title and header
@@ -36,7 +36,7 @@ _FENCE = re.compile(r"(```|~~~)[`~]* ?[\w+-]*")
 _RULE = re.compile(r"[|+][-=+:| ]*|:?[-=]{3}[-=+:| ]*|[-: ]+\|[-:| ]*")
 _SPACED = re.compile(r" \d{3}(?<=\d \d{3})(?!\d)")
 _DOTTED = re.compile(r"\.\d{3}\.")
-_WIDE = "  "  # between columns whose numbers hold single spaces
+WIDE = "  "  # between columns whose numbers hold single spaces
 
 Line = tuple[int, str]  # its number, counted from 1, and some of its text
 
@@ -83,33 +83,35 @@ def decode(data: bytes) -> str:
     return keep_groups(text.rstrip("\0")).translate(_PLAIN)
 
 
-def readings(data: bytes, wanted: Sequence[str] = ()) -> Iterator[Table | Misread]:
-    """The table in each dialect that the text allows, the most usual first.
-
-    Under a header that names all the `wanted` columns, only those are read.
-    """
-    lines, remarks, hashes = _content(decode(data))
+def dialects_of(lines: list[Line]) -> list[tuple[str | None, str]]:
+    """The delimiters and decimal marks that these lines allow, the most usual first."""
     sample = "\n".join(content for _, content in lines[len(lines) // 2 :][:200] + lines[-200:])
     sample = "\n".join(line for line in sample.split("\n") if re.search(r"\d", line))
     delimiters = [mark for mark in ";|\t" if mark in sample][:1]
     has_comma = any("," in content for _, content in lines)
     has_spaced = any(_SPACED.search(content) for _, content in lines)
-    spaces = [None, *[_WIDE] * (has_spaced and not delimiters)]
-    dialects = [(mark, ".") for mark in [*delimiters, *[","] * has_comma, *spaces]]
+    has_columns = has_comma and ("." in sample or not re.search(r"\d,\d{6,}[eE]", sample))
+    spaces = [None, *[WIDE] * (has_spaced and not delimiters)]
+    dialects = [(mark, ".") for mark in [*delimiters, *[","] * has_columns, *spaces]]
     if has_comma or any(_DOTTED.search(content) for _, content in lines):
         dialects += [(mark, ",") for mark in [*delimiters, *spaces]]
-    dialects += [(",", ",")] * (has_comma and '"' in sample)
-    for delimiter, decimal in dialects:
+    return dialects + [(",", ",")] * (has_comma and '"' in sample)
+
+
+def readings(data: bytes, wanted: Sequence[str] = ()) -> Iterator[Table | Misread]:
+    """The table in each dialect. Under a header that names all the `wanted` columns, just those."""
+    lines, remarks, hashes = content_of(decode(data))
+    for delimiter, decimal in dialects_of(lines):
         try:
             yield _read(lines, remarks, hashes, delimiter, decimal, wanted)
         except Misread as misread:
             misread.is_named = any(
-                _names(_split(content, delimiter), delimiter, wanted) for _, content in lines[:20]
+                _names(split(content, delimiter), delimiter, wanted) for _, content in lines[:20]
             )
             yield misread
 
 
-def _content(text: str) -> tuple[list[Line], list[str], list[int]]:
+def content_of(text: str) -> tuple[list[Line], list[str], list[int]]:
     """The lines without comments and Markdown; the comments above them; the lines of ####."""
     lines: list[Line] = []
     remarks, hashes, end = [], [], 0
@@ -138,8 +140,8 @@ def _content(text: str) -> tuple[list[Line], list[str], list[int]]:
     return lines, remarks, hashes
 
 
-def _split(content: str, delimiter: str | None) -> list[str]:
-    if delimiter == _WIDE:
+def split(content: str, delimiter: str | None) -> list[str]:
+    if delimiter == WIDE:
         return [cell.strip('"') for cell in re.split(r"\s{2,}", content)]
     if '"' not in content and "'" not in content:
         return [cell.strip() for cell in content.split(delimiter)]
@@ -162,7 +164,7 @@ def _read(
     decimal: str,
     wanted: Sequence[str],
 ) -> Table:
-    preamble = [(0, _split(remark, delimiter)) for remark in remarks[-1:]]
+    preamble = [(0, split(remark, delimiter)) for remark in remarks[-1:]]
     values: list[float] = []
     numbers: list[int] = []
     margin = width = 0  # empty columns on the left, and filled ones
@@ -170,7 +172,7 @@ def _read(
     header: list[str] = []
     grouped: list[Line] = []
     for at, content in lines:
-        cells = _split(content, delimiter)
+        cells = split(content, delimiter)
         if picked:
             if any(cells[len(header) :]):
                 raise Misread(at, f"it has more values than the header's {len(header)}")
@@ -184,7 +186,8 @@ def _read(
         while cells and not cells[-1]:
             cells.pop()
         if not numbers and cells[1:] and cells == ["", *map(str, range(len(cells) - 1))]:
-            continue  # pandas' header for columns without names
+            preamble.append((0, cells))  # pandas' header for columns without names
+            continue
         if not numbers:
             margin = next((column for column, cell in enumerate(cells) if cell), 0)
             width = len(cells) - margin
@@ -202,7 +205,7 @@ def _read(
             preamble.append((at, cells))
             continue
         if None in row:
-            raise _not_a_number(at, cells[margin + row.index(None)])
+            raise not_a_number(at, cells[margin + row.index(None)])
         if len(row) != width or any(cells[:margin]):
             count = sum(map(bool, cells))
             raise Misread(at, f"it has {count} value(s), but line {numbers[0]} has {width}")
@@ -218,7 +221,7 @@ def _read(
     rows = lines[-len(numbers) :]
     return Table(
         table,
-        _header(preamble, margin, width, decimal, is_delimited=delimiter not in (None, _WIDE)),
+        _header(preamble, margin, width, decimal, is_delimited=delimiter not in (None, WIDE)),
         numbers,
         first=next((line for line in rows if "," in line[1]), rows[0]),
         grouped=grouped[0] if grouped else None,
@@ -227,7 +230,7 @@ def _read(
     )
 
 
-def _not_a_number(at: int, cell: str) -> Misread:
+def not_a_number(at: int, cell: str) -> Misread:
     return Misread(at, f"{cell[:40]!r} is not a number" if cell else "a cell is empty")
 
 
@@ -245,7 +248,7 @@ def _header(
         row = [ungrouped(cell, decimal) for cell in cells[margin:]]
         is_numeric = [bool(re.fullmatch(r"[+-]?[.,]?\d(\S| \d)*", cell)) for cell in row]
         if at and len(is_numeric) == width and (is_numeric[0] or all(is_numeric[1:] or [0])):
-            raise _not_a_number(at, next((c for c in row if number(c, decimal) is None), ""))
+            raise not_a_number(at, next((c for c in row if number(c, decimal) is None), ""))
     for _, cells in reversed(preamble):
         # Between delimiters, the last names may be those of empty columns.
         if len(cells) == margin + width or (is_delimited and len(cells) > margin + width):
