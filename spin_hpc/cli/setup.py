@@ -50,7 +50,6 @@ class Setup:
             "parameters": problem.values,
             "matrices": _flagged(problem),
             "roles": dict(getattr(problem, "chosen", {})),
-            "time_unit": getattr(problem, "time_unit", None),
             "probes": [[*pair] for pair in getattr(problem, "probes", {}).items()],
             "methods": {
                 name: method and method.settings() for name, method in self.methods.items()
@@ -96,11 +95,9 @@ def restored_setup(
         raise InputError(f"--steps {steps} is before step {index}, at which {path} stands")
     if (parameters := sorted(saved["parameters"])) != sorted(problem.parameters):
         raise InputError(f"{path} has the parameters {parameters}, unlike {problem.name}")
-    is_flag = saved.get("time_unit") and "time_unit" not in problem.parameters
-    unit = {"time_unit": saved["time_unit"]} if is_flag else {}
     problem = with_parameters(problem, saved["parameters"]).replace(
         **{"nx": tuple(saved["nx"]), "dim": len(saved["nx"])} if problem.shape else {},
-        **saved.get("matrices", {}) | unit | matrix_changes(flags),
+        **saved.get("matrices", {}) | matrix_changes(flags),
         dt=saved["dt"],
         steps=steps,
         initial=problem.initial if saved["initial"] == "default" else saved["initial"],

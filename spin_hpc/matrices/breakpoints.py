@@ -7,6 +7,7 @@ FEWEST = 16  # rows that can show noise
 # White noise has a median roughness of 0.8 σ, and a million samples of it span 10 σ.
 WIDTH = 12.0
 LOUDEST = 0.1  # of the largest value; a roughness above it is the signal itself
+COARSEST = 0.02  # the same for a last digit
 IRREGULAR = 4.0  # rows that are so much closer than usual were put there for a reason
 
 
@@ -59,7 +60,9 @@ def _noise(times: np.ndarray, values: np.ndarray, brief: float) -> np.ndarray:
         # A smooth curve has a roughness too, but does not keep turning back.
         turns = np.count_nonzero(np.diff(np.sign(np.diff(rises[part]))))
         is_noise = level < loudest and 3 * turns > len(rises[part])
-        widths[first : part.stop + 1] = max(WIDTH * level * is_noise, rounding)
+        # On a flat line, a blip of one digit is a pulse.
+        is_moving = np.ptp(values[max(0, 2 * first - part.stop) : 2 * part.stop - first]) > rounding
+        widths[first : part.stop + 1] = max(WIDTH * level * is_noise, rounding * is_moving)
         is_close[part] = (lengths[part] > 0) & (IRREGULAR * lengths[part] < usual)
         is_close[part] |= usual > brief / 2  # so few rows are no measurement
         first = part.stop
@@ -79,7 +82,7 @@ def _rounding(values: np.ndarray) -> float:
     steps = np.diff(np.unique(values))
     digit = float(np.sort(steps)[len(steps) // 2]) if len(steps) else 0.0
     is_regular = np.count_nonzero(abs(steps - digit) < 0.01 * digit) >= FEWEST / 2
-    return 1.5 * digit if is_regular and WIDTH * digit < abs(values).max() else 0.0
+    return 1.5 * digit if is_regular and digit < COARSEST * abs(values).max() else 0.0
 
 
 def _corners(times: np.ndarray, values: np.ndarray, noise: np.ndarray) -> np.ndarray:

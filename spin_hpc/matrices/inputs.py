@@ -24,7 +24,10 @@ class Inputs:
     `held` are the prescribed unknowns, in order, and `groups` says which pair named each.
     """
 
-    def __init__(self, problem: MatrixProblem, loads: int, unknowns: int, comm: Comm) -> None:
+    def __init__(
+        self, problem: MatrixProblem, loads: int, unknowns: int, comm: Comm, unit: str | None = None
+    ) -> None:
+        self.time_unit = problem.time_unit or unit  # that a restart has found in its checkpoint
         self.loads, self.breakpoints = loads, list[float]()
         self.functions: list[OfTime] = []
         self.is_steady, self._parameters = True, problem.values
@@ -122,9 +125,10 @@ class Inputs:
         if not isinstance(signal, str | os.PathLike):
             what = f"the {self.loads} column(s) of loads"
             return self._values(1.0 if signal is None else signal, self.loads, "the signal", what)
-        read = partial(read_signal, os.fspath(signal), self.loads, span, problem.time_unit)
+        read = partial(read_signal, os.fspath(signal), self.loads, span, self.time_unit)
         table = on_root(comm, read)
         self._knots, values = table.rows[:, 0].copy(), table.rows[:, 1:] + np.zeros(self.loads)
+        self.time_unit = table.unit
         self._table = np.column_stack([self._knots, values])
         self._account = f"{split_source(signal)[0]}: {table.account}"
         self.is_steady, self.breakpoints = False, sharp_times(table.rows, span)

@@ -181,6 +181,7 @@ class Model:
         return values
 
     def _misfit(self, title: str, matrix: Spread, wanted: str) -> InputError:
+        title += f" ({origin})" if (origin := self.sources.origins.get(title)) else ""
         return InputError(
             f"{title} has the shape {matrix.shape}, but {self.size} unknowns need {wanted}"
         )

@@ -54,6 +54,7 @@ class Sources:
         spread = spread.transposed() if spread.shape == (1, size) else spread
         if spread.shape != (size, 1):
             found = max(spread.shape) if 1 in spread.shape else "x".join(map(str, spread.shape))
+            title += f" ({self.origins[title]})" if title in self.origins else ""
             raise InputError(f"{title} has {found} values, but there are {size} unknowns")
         return Spread(self.comm, spread.local.toarray().ravel(), spread.is_whole)
 

@@ -48,7 +48,13 @@ class MatrixSystem(System):
         self.bounds, model = Bounds(problem.bounds, FIELDS), Model(problem, comm)
         if problem.mesh is not None:
             on_root(comm, partial(check_mesh, problem.mesh, model.size))
-        inputs = Inputs(problem, model.loads.shape[1], model.size, comm)
+        inputs = Inputs(
+            problem,
+            model.loads.shape[1],
+            model.size,
+            comm,
+            saved and saved.get("time_unit") or None,
+        )
         self.clock, self._feedthrough = inputs.clock, model.feedthrough
         initial = self._initial(model, is_needed=saved is None)
         self._origins = model.sources.origins
@@ -116,7 +122,9 @@ class MatrixSystem(System):
         )
 
     def save(self, reached: float) -> dict[str, Any]:
-        return {"fingerprint": self._fingerprint, "past": self.equation.inputs.past(reached)}
+        inputs = self.equation.inputs
+        past = {"past": inputs.past(reached), "time_unit": inputs.time_unit}
+        return {"fingerprint": self._fingerprint} | past
 
     def settings(self) -> dict[str, Any]:
         names = {"outputs": list(self.outputs.names)} if self.outputs else {}

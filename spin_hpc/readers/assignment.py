@@ -1,7 +1,7 @@
 """Which file or variable is which matrix. Whatever is in doubt is an error that a flag settles."""
 
 import os
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import scipy.sparse.linalg
@@ -9,10 +9,11 @@ import scipy.sparse.linalg
 from spin_hpc.errors import InputError
 from spin_hpc.readers.catalogue import Item, items_in, items_of_files, siblings
 from spin_hpc.readers.matrix_files import contents
-from spin_hpc.readers.roles import NAMES, is_other_data, role_of, without_suffixes
+from spin_hpc.readers.roles import NAMES, is_other_data, role_of, without_suffixes, words_of
 from spin_hpc.storage.paths import naming, split_source
 
 NOTHING = {"mass": "1", "initial": "0"}  # what a flag says for the default; else "none"
+SOFTEST = 1e4  # of solids, in MPa or Pa
 TITLES = {"linear": "matrix A", "initial": "initial state"}
 
 
@@ -54,24 +55,36 @@ def item_at(source: str, role: str, size: int, known: dict[str, list[Item]] | No
 def _catalogue(source: str, spoken_for: set[str]) -> list[Item]:
     if os.path.isfile(source):
         items = items_in(source, contents(source))
-        if not items or items[0].source != source:
-            return items
-        # One matrix alone is A, whatever its name. But its kin must not be passed over.
-        stem = without_suffixes(os.path.basename(source)).removesuffix(items[0].words[-1])
-        items[0].words = items[0].words if items[0].role == "stiffness" else ["A"]
-        beside = siblings(os.path.dirname(source) or ".")
-        kin = {
-            name: path
-            for name, path in beside.items()
-            if name.startswith(stem)
-            and role_of(without_suffixes(name[len(stem) :])) not in ("", "linear", "stiffness")
-            and os.path.realpath(path) not in {*spoken_for, os.path.realpath(source)}
-        }
-        return items + [Item(one.name, one.source, [""], one.entry) for one in items_of_files(kin)]
+        if items and items[0].source == source and items[0].role != "stiffness":
+            items[0].words = ["A"]  # one matrix alone, whatever its name
+        is_part = len(items) == 1 or any(map(role_of, _words(source)))
+        return items + list(_kin(source, spoken_for) if is_part else ())
     if not (paths := siblings(source)) and not os.path.isdir(source):
         raise InputError("there is no such file, nor a folder or a stem of matrices")
     free = {name: path for name, path in paths.items() if os.path.realpath(path) not in spoken_for}
     return list(items_of_files(free))
+
+
+def _words(path: str) -> list[str]:
+    return words_of(without_suffixes(os.path.basename(path)))
+
+
+def _kin(source: str, spoken_for: set[str]) -> Iterator[Item]:
+    """As rail_E.mtx is of rail.mtx or rail_A.mtx. They fill no role, but are not passed over."""
+
+    def family(path: str) -> list[str]:
+        return [word for word in _words(path) if not role_of(word) or word.islower()]
+
+    paths = {
+        name: path
+        for name, path in siblings(os.path.dirname(source) or ".").items()
+        if family(name) == family(source) != _words(name)
+        and not {"linear", "stiffness"} & set(map(role_of, _words(name)))
+        and os.path.realpath(path) not in {*spoken_for, os.path.realpath(source)}
+    }
+    return (
+        Item(one.name, one.source, [*one.words, ""], one.entry) for one in items_of_files(paths)
+    )
 
 
 class _Assigner:
@@ -124,12 +137,16 @@ class _Assigner:
             named = [item for item in self._free() if item.role in ("linear", "stiffness")]
             if not (found := _rivals(self._without_comsols_twins(named), "linear", 0)):
                 listed = _listed(self._items) or "nothing"
-                raise InputError(f"it has {listed}, but no matrix A: name one with --linear NAME")
+                raise InputError(
+                    f"it has {listed}, but no matrix A: name one with --linear NAME, "
+                    "or its negative with --stiffness NAME"
+                )
             if len(found) > 1:
                 raise _either(found, "linear", " or --stiffness NAME (for -A)")
             self._filled[found[0].role] = found[0]
             self._forget_copies(named, found[0], "linear")
         matrix = self._filled.get("linear") or self._filled["stiffness"]
+        self._leave_other_models(matrix)
         if len(self._items) > len(self._filled):
             with naming(matrix.name):
                 self._size = (self._shape(matrix) or matrix.read("linear", 0).shape or (1,))[0]
@@ -140,9 +157,23 @@ class _Assigner:
         if {"Mc", "MA", "A"} <= called.keys():
             mass, sparse, dense = (called[name].matrix("linear", 0) for name in ("Mc", "MA", "A"))
             if mass.shape == sparse.shape == dense.shape and _are_close(mass @ dense, sparse, 1e-6):
-                twins = [called["A"], *([called["B"]] if {"B", "MB"} <= called.keys() else [])]
+                is_dense = "B" in called and "MB" not in called
+                twins = list(map(called.get, ("Mc", "MA") if is_dense else ("A", "B")))
                 self._items = [item for item in self._items if item not in twins]
         return [item for item in named if item in self._items]
+
+    def _leave_other_models(self, matrix: Item) -> None:
+        """Of s1.A and s2.A only one is run, and s2.E is then none of its matrices."""
+        own = matrix.words[:-1]
+        others = [item.words[:-1] for item in self._items if item.role in ("linear", "stiffness")]
+        foreign = [item for item in self._free() if own != item.words[:-1] in others]
+        self._items = [item for item in self._items if item not in foreign]
+        for item in self._items if own and "linear" not in self._chosen else ():
+            if item.words == [*own, "Ts"] and item.is_number and not _is_zero(item, "", 0):
+                raise InputError(
+                    f"{item.name} is the sample time of a discrete model, which cannot be run: "
+                    f"if it means something else, say --linear {matrix.name}"
+                )
 
     def _choose(self, role: str) -> None:
         named = [item for item in self._free() if item.role == role]
@@ -150,9 +181,21 @@ class _Assigner:
             named = [item for item in named if self._may_be_feedthrough(item)]
         if len(found := _rivals(named, role, self._size)) > 1:
             raise _either(found, role, self._second_order() * (role == "mass"))
+        if found and role == "mass" and self._is_doubtful_mass(found[0]):
+            raise InputError(
+                f"{found[0].name} may not be the mass that goes with its A: say "
+                f"--mass {found[0].name} if it is, and else --mass 1"
+            )
         if found:
             self._filled[role] = found[0]
             self._forget_copies(named, found[0], role)
+
+    def _is_doubtful_mass(self, item: Item) -> bool:
+        """COMSOL's A has its Mc in it already; and a large number E may be Young's modulus."""
+        linear, word = self._filled.get("linear"), item.words[-1]
+        if word == "E" and item.is_number:
+            return bool(abs(item.matrix("mass", 1)[0, 0]) >= SOFTEST)
+        return word == "Mc" and bool(linear and linear.words[-1] == "A")
 
     def _forget_copies(self, named: list[Item], kept: Item, role: str) -> None:
         """As of E.mtx.gz beside E.mtx."""
@@ -195,6 +238,9 @@ class _Assigner:
                     f"say --linear {stiffness.name} if it is A, or --stiffness {stiffness.name}"
                 )
         is_inertia = mass and mass.words[-1].lower().rstrip("0123456789") in ("m", "mass")
+        for item in self._free():  # COMSOL's Ec and E are inertias, beside its Dc and D
+            if item.words[-1] in ("Ec", "D") and self._shape(item) == (self._size,) * 2:
+                is_inertia = is_inertia or item.words[-1] == "D" or not _is_zero(item, "mass", 0)
         if mass and is_inertia and not {"mass", "stiffness"} & self._chosen.keys():
             raise InputError(
                 f"{mass.name} and {stiffness.name} may be a vibrating structure"
@@ -202,7 +248,8 @@ class _Assigner:
                 f"say --mass {mass.name}"
             )
         outputs = self._filled.get("outputs")
-        if outputs and not (mass or "mass" in self._chosen) and self._ports()[0] == self._size:
+        is_free = outputs and not (mass or {"mass", "outputs"} & self._chosen.keys())
+        if outputs and is_free and _fits(self._shape(outputs), "mass", self._size):
             raise _unclaimed([outputs], "mass")  # the C of C du/dt + K u = Q
 
     def _unused(self) -> list[Item]:
@@ -210,7 +257,7 @@ class _Assigner:
         return [
             item
             for item in self._free()
-            if (shape := self._shape(item)) != (1, 1)
+            if ((shape := self._shape(item)) != (1, 1) or role_of(item.words[-1]) == "initial")
             and not is_other_data(item.words[-1], names, shape in (None, (self._size,) * 2))
         ]
 
@@ -232,10 +279,14 @@ class _Assigner:
         if shape is None:  # it cannot be read, so only its name can tell
             is_table = without_suffixes(item.name) != item.name or item.source.count(":")
             return role in map(role_of, item.words) or (role == "mass" and bool(is_table))
+        if role == "mass" and {"E", "M", "mass"} & {*item.words[:-1]} and not item.role:
+            return True  # parts of it, as E_row or E.nzval
+        if shape == (1, 1):
+            return role == "initial" and not _is_zero(item, role, 1)
         fits = shape == self._ports() if role == "feedthrough" else _fits(shape, role, size)
         if role in ("loads", "outputs") and shape == (size, size):
             return False
-        return fits and shape != (1, 1) and not _is_zero(item, role, size)
+        return fits and not _is_zero(item, role, size)
 
 
 def _fits(shape: tuple[int, ...] | None, role: str, size: int) -> bool:

@@ -12,8 +12,10 @@ from spin_hpc.readers.dialects import only_fit
 from spin_hpc.readers.text import Table, decode
 
 COUNTER = re.compile(
-    r"|#|n|i|k|no\.?|nr\.?|id|idx|index|row|node|dof|unknown|unnamed: 0|step|sample"
+    r"|#|n|i|k|no\.?|nr\.?|id|idx|index|row|node|dof|unknown|unnamed: 0|steps?|sample"
+    r"|scan|record|set|frame|point|(node|row|record|sample)[ _.]?(number|no\.?|nr\.?|id|#)"
 )
+LISTED = ("col", "dof", "j")  # a second heading that makes the table a list of entries
 
 
 def counts_rows(column: np.ndarray) -> bool:
@@ -30,14 +32,23 @@ def matrix_in(text: bytes, role: str, size: int) -> Any:
 
 def _fit(table: Table, role: str, size: int) -> Any:
     values, (rows, columns) = table.values, table.values.shape
+    is_numbered = not table.names and rows > 1 and (values[0] == np.arange(columns)).all()
+    if is_numbered and (columns > 3 or rows - 1 == size):  # pandas' header for nameless columns
+        values, rows = values[1:], rows - 1
+    is_named = bool(table.names and COUNTER.fullmatch(table.names[0].lower()))
+    is_listed = is_named and columns > 1 and rows > 1 and role in ("loads", "outputs")
+    if is_listed and (not counts_rows(values[:, 0]) or table.names[1].lower().startswith(LISTED)):
+        raise InputError(
+            f"its columns {', '.join(table.names)} list entries by number: save {role} as a full "
+            "table in the order of the unknowns, or in Matrix Market"
+        )
     if columns > 1 and rows > 1 and counts_rows(values[:, 0]):
-        is_named = bool(table.names and COUNTER.fullmatch(table.names[0].lower()))
         if is_named or (role in ("initial", "mass") and values.shape == (size, 2)):
             values, columns = values[:, 1:], columns - 1
         elif role in ("loads", "outputs") and rows == size > 3 and not table.names:
             raise InputError(
-                "its first column may be the rows' numbers: head it 'index' if so, and else give "
-                "the columns other names"
+                "its first column may be the rows' numbers: head the columns, as in 'index,a,b', "
+                "or save it in Matrix Market"
             )
     if role in ("mass", "linear") and rows != columns and (listed := _listed(values)) is not None:
         return listed

@@ -73,6 +73,7 @@ def means_time(heading: str) -> bool:
 
 
 def words_in(heading: str) -> list[str]:
+    heading = re.sub(r"(?i)^(time|t(?=[mun]s$))(?=[mun]s$|sec$|min$)", r"\1 ", heading)
     return re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", heading))
 
 
@@ -84,7 +85,7 @@ def read_records(
     lines: list[Line], remarks: list[str], delimiter: str | None, decimal: str
 ) -> Records:
     """The rows begin where the columns that mostly hold values all do."""
-    rows = [split(content, delimiter) for _, content in lines]
+    rows = [split(_in_hours(content), delimiter) for _, content in lines]
     late = [row for row in rows[-SAMPLE:] if sum(map(_is_value, row)) > 1]
     late = late or [row for row in rows[-SAMPLE:] if any(map(_is_value, row))]
     width = max(map(len, late), default=0)
@@ -109,6 +110,13 @@ def read_records(
     _name(columns, above, is_spaced)
     preamble = "\n".join([*remarks, *(content for _, content in lines[:first])])
     return Records(_joined(columns), [at for at, _ in lines[first:]], preamble, decimal)
+
+
+def _in_hours(content: str) -> str:
+    """pandas writes a duration as 1 days 02:00:00."""
+    if " day" not in content:
+        return content
+    return re.sub(r"(\d+) days?,? (\d+):", lambda at: f"{24 * int(at[1]) + int(at[2])}:", content)
 
 
 def _is_value(cell: str) -> bool:
@@ -148,13 +156,17 @@ def _name(columns: list[Column], above: list[list[str]], is_spaced: bool) -> Non
     if is_spaced:
         above = [row if row[0][:1] in "[({" else _with_units_joined(row) for row in above if row]
     least, most = (needed, len(columns)) if is_spaced else (max(2, needed - 1), math.inf)
-    found = [row for row in above[:-1] if least <= len(row) <= most]
-    if found and above[-1] and _are_units(above[-1], found[-1]):
-        names, units = found[-1], [cell.strip("[](){}- ") for cell in above[-1]]
-    else:
-        found += [row for row in above[-1:] if least <= len(row) <= most]
-        names, units = found[-1] if found else [], []
-    if not is_spaced and len(names) == needed - 1 and columns[0].cells[0] in ("0", "1"):
+    found = [at for at, row in enumerate(above) if least <= len(row) <= most]
+    timed = [at for at in found if any(map(means_time, above[at]))]
+    # Below the names there may be units, and further rows, as of a logger's kind of average.
+    names, units = above[found[-1]] if found else [], list[str]()
+    for at in timed[-1:] or found[-2:]:
+        if below := [row for row in above[at + 1 :] if row and _are_units(row, above[at])]:
+            names, units = above[at], [cell.strip("[](){}- ") for cell in below[0]]
+            break
+    is_counted = columns[0].cells == list(map(str, range(1, len(columns[0].cells) + 1)))
+    is_counted |= columns[0].cells == list(map(str, range(len(columns[0].cells))))
+    if not is_spaced and len(names) == needed - 1 and is_counted:
         names = ["", *names]  # R gives its row numbers no heading
     blank = [""] * len(columns[0].cells)
     columns += [Column(at + 1, "", "", "empty", blank) for at in range(len(columns), len(names))]

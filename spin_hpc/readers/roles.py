@@ -16,7 +16,7 @@ NAMES = {
 # Under other names a mere number, such as c or T0, is seldom one of them.
 MAY_BE_NUMBERS = {*"EMABCD", "x0", "u0", *NAMES} - {"stiffness"}
 _SUFFIXES = re.compile(
-    r"(\.(mtx|mm|mat|npz|npy|petsc|bin|dat|txt|csv|tsv|asc|coo|h5|hdf5|hb|rb|[ric][suzrh]a"
+    r"(\.(mtx|mm|mmf|mat|npz|npy|petsc|bin|dat|txt|csv|tsv|asc|coo|h5|hdf5|hb|rb|[ric][suzrh]a"
     r"|gz|bz2|xz|zst|zip|tar|tgz))+$",
     re.IGNORECASE,
 )
@@ -45,7 +45,9 @@ def is_no_matrix(path: str) -> bool:
 def words_of(name: str) -> list[str]:
     """Of A, sys.A, eqn.A_, rail_A, Amat or A_matrix, the last is A."""
     words = [word for word in re.split(r"[._/:\s-]", name) if word.lower() not in ("", "matrix")]
-    return [re.sub(r"(?<=.)(_?[Mm]at|Matrix)$", "", word) for word in words] or [""]
+    return [re.sub(r"(?<=.)(_?[Mm]at|Matrix)$|^[Mm]at(?=[A-Z]$)", "", word) for word in words] or [
+        ""
+    ]
 
 
 def role_of(word: str) -> str:

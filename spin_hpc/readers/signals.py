@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from spin_hpc.errors import InputError
-from spin_hpc.readers.cells import is_doubtful
+from spin_hpc.readers.cells import check_last_number, is_doubtful
 from spin_hpc.readers.dialects import check_length, text_of, unambiguous
 from spin_hpc.readers.matrix_tables import COUNTER, counts_rows
 from spin_hpc.readers.records import TIMES, Column, Records, means_time, read_records, words_in
@@ -28,6 +28,7 @@ class Signal:
 
     rows: np.ndarray
     account: str
+    unit: str | None  # the model's, if the table's time has one
 
 
 def read_signal(source: str, count: int, span: Span, unit: str | None = None) -> Signal:
@@ -35,9 +36,9 @@ def read_signal(source: str, count: int, span: Span, unit: str | None = None) ->
     path, part = split_source(source)
     with naming(path):
         check_length(len(data := text_of(path)))
-        lines, remarks, _ = content_of(
-            _QUOTED.sub(lambda cell: " ".join(cell[0].splitlines()), decode(data))
-        )
+        check_last_number(text := decode(data))
+        text = _QUOTED.sub(lambda cell: " ".join(cell[0].splitlines()), text)
+        lines, remarks, _ = content_of(text, has_words=True)
         fits, failures = list[tuple[Table, Signal]](), list[tuple[tuple, InputError]]()
         for delimiter, decimal in dialects_of(lines):
             reader = None
@@ -90,7 +91,7 @@ class _Reader:
             )
         for at in np.flatnonzero(np.diff(times) < 0)[:1]:
             raise InputError(f"line {lines[at + 1]}: the time, {time}, goes backwards")
-        times, how = self._converted(time, times, span, unit)
+        times, how, unit = self._converted(time, times, span, unit)
         if not _covers(times, span):
             raise InputError(
                 f"its times, {time}{how}, run from {times[0]:g} to {times[-1]:g}, "
@@ -101,7 +102,9 @@ class _Reader:
         rest = [one for one in self.records.columns if one is not time and one not in inputs]
         if skipped := ", ".join(str(one) for one in rest if one.heading or one.kind != "empty"):
             roles.append(f"not {skipped}")
-        return Signal(np.column_stack([times, *values]), ", ".join([f"t = {time}{how}", *roles]))
+        return Signal(
+            np.column_stack([times, *values]), ", ".join([f"t = {time}{how}", *roles]), unit
+        )
 
     def _values(self, column: Column) -> np.ndarray:
         if column not in self._known:
@@ -132,13 +135,13 @@ class _Reader:
         return f"--inputs '{self._path}:{name},INPUT,…' (names or numbers)"
 
     def _data(self) -> list[Column]:
-        columns = [one for one in self.records.columns if one.kind in ("numbers", "stamps")]
-        return [one for one in columns if one.name.lower() not in NOTES]
+        return [one for one in self.records.columns if one.kind in ("numbers", "stamps")]
 
     def _time(self, count: int) -> Column:
         """By its stamps, its name or its unit; and else the first that does not count the rows."""
         data = self._data()
         named = [one for one in data if one.kind == "stamps" or _is_time(one)]
+        named = list(filter(_is_surely_time, named)) or named
         if not named and data:
             named = self._unnamed_times(data, count)
         rising = [one for one in named if len(named) == 1 or self._rises(one)]
@@ -176,9 +179,21 @@ class _Reader:
 
     def _inputs(self, time: Column, count: int) -> list[Column]:
         inputs = [one for one in self._data() if one is not time and one.kind != "stamps"]
-        inputs = [one for one in inputs if not self._is_same_clock(time, one)]
-        if len(inputs) > 1 and inputs[0].place < time.place and self._is_counter(inputs[0]):
-            del inputs[0]
+        for column in inputs.copy():
+            is_spare, is_note = len(inputs) > count, column.name.lower() in NOTES
+            is_surely_no_input = is_spare or _is_surely_time(column)
+            if (
+                (is_note and (is_spare or not self._is_readable(column)))
+                or (is_surely_no_input and self._is_same_clock(time, column))
+                or (len(inputs) > 1 and self._is_counter(column) and (column.heading or is_spare))
+                or (len(inputs) > 1 and column.place < time.place and self._is_counter(column))
+            ):
+                inputs.remove(column)
+        first = inputs[0] if len(inputs) > 1 and len(self.records.lines) > 2 else time
+        if first.place < time.place and counts_rows(self._values(first)):
+            raise InputError(
+                f"its column {first} may count the rows: choose columns with {self._example(time)}"
+            )
         others = [one for one in self.records.columns if one.kind in ("text", "empty")]
         for column in (one for one in others if one.heading and one.name.lower() not in NOTES):
             if len(inputs) < count:
@@ -199,14 +214,15 @@ class _Reader:
 
     def _converted(
         self, column: Column, times: np.ndarray, span: Span, unit: str | None
-    ) -> tuple[np.ndarray, str]:
+    ) -> tuple[np.ndarray, str, str | None]:
         """To the model's unit. Where that is not given, the table's end must leave no doubt."""
         is_stamped = column.kind == "stamps"
         own = "s" if is_stamped else _unit_of(column) or _unit_in(self.records.preamble)
         if not own:
-            if column.unit not in NO_UNIT and _is_time(column) and unit:
+            is_scaled = re.search(r"\d\d|\de", column.unit)  # as in 1e-3 s
+            if column.unit not in NO_UNIT and _is_time(column) and (unit or is_scaled):
                 raise InputError(f"{column.unit!r} is none of the units {', '.join(SECONDS)}")
-            return times, ""
+            return times, "", unit
 
         def in_unit(name: str) -> np.ndarray:
             ratio = SECONDS[own] / SECONDS[name]
@@ -227,7 +243,11 @@ class _Reader:
                     f"model's may be in s or in {other}: say which with --time-unit (time_unit=)"
                 )
         how = f" in {unit} since its first row" if is_stamped else f" from {own} to {unit}"
-        return in_unit(unit), how if is_stamped or own != unit else f" in {own}" * (own != "s")
+        return (
+            in_unit(unit),
+            how if is_stamped or own != unit else f" in {own}" * (own != "s"),
+            unit,
+        )
 
 
 def _is_time(column: Column) -> bool:
@@ -236,12 +256,21 @@ def _is_time(column: Column) -> bool:
         return column.name.lower() in TIMES
     words = [word for word in words_in(column.name) if not time_unit(word) and word != "in"]
     is_plain = means_time(column.name) and (words == ["t"] or words[0] != "t")
-    return is_plain or bool(_unit_of(column) and (column.unit or words in ([], ["T"])))
+    return is_plain or bool(_unit_of(column) and (column.unit or not words))
+
+
+def _is_surely_time(column: Column) -> bool:
+    """Unlike `on time` or `tau [s]`, which count only where there is no such column."""
+    words = [word for word in words_in(column.name) if not time_unit(word)]
+    is_named = _is_time(column) and {word.lower() for word in words} <= {*TIMES, "t", "in"}
+    return column.kind == "stamps" or (is_named and bool(words))
 
 
 def _unit_of(column: Column) -> str:
     """Given apart, or as the last word of the name. Alone, a letter is just a name."""
     words = words_in(column.name)
+    if means_time(column.name) and not column.unit:  # as in time_ms_rel
+        words = ([word for word in words[1:] if len(word) > 1 and time_unit(word)] or words)[-2:]
     is_spelt = len(words) > 1 or len("".join(words)) > 1
     is_apart = column.unit and (
         len(column.unit) > 1 or column.unit in "shd" or means_time(column.name)
@@ -251,7 +280,8 @@ def _unit_of(column: Column) -> str:
 
 def _unit_in(preamble: str) -> str:
     """As in a comment "time in hours", or in a header whose words are not the columns'."""
-    pattern = rf"\b(?:t|{'|'.join(sorted(TIMES))})\b(?: is| unit)?(?: *[(\[/:=]| in) *(?:in )?(\w+)"
+    names = "|".join(["t", "units?", *sorted(TIMES)])
+    pattern = rf"\b(?:{names})\b(?: is| unit)?(?: *[(\[/:=]| in) *(?:in )?(\w+)"
     found = (time_unit(word) for word in re.findall(pattern, preamble, re.IGNORECASE))
     return next((unit for unit in found if unit and unit != "yr"), "")
 

@@ -58,6 +58,8 @@ def elapsed(cells: Sequence[str], lines: Sequence[int]) -> np.ndarray:
         raise Misread(lines[0], f"{cells[0]!r} may be hours or minutes: write hh:mm:ss")
     whole, fractions = np.transpose([_seconds(part[4:], line) for part, line in zip(parts, lines)])
     whole += 86400 * _days([part[:4] for part in parts], cells, lines)
+    if parts[0][0] is None and whole.max() < 86400:  # times of day may pass midnight
+        whole[1:] += 86400 * np.cumsum(np.diff(whole) < -43200)
     return (whole - whole[0]) + (fractions - fractions[0])
 
 

@@ -111,8 +111,11 @@ def readings(data: bytes, wanted: Sequence[str] = ()) -> Iterator[Table | Misrea
             yield misread
 
 
-def content_of(text: str) -> tuple[list[Line], list[str], list[int]]:
-    """The lines without comments and Markdown; the comments above them; the lines of ####."""
+def content_of(text: str, has_words: bool = False) -> tuple[list[Line], list[str], list[int]]:
+    """The lines without comments and Markdown; the comments above them; the lines of ####.
+
+    Where cells may have words, as "duty [%]" and "run #1" do, no comment begins after one.
+    """
     lines: list[Line] = []
     remarks, hashes, end = [], [], 0
     for at, line in enumerate(text.splitlines(), 1):
@@ -122,7 +125,9 @@ def content_of(text: str) -> tuple[list[Line], list[str], list[int]]:
             end = len(lines) + bool(content)
         elif _FENCE.fullmatch(content) or _RULE.fullmatch(content):
             content, end = "", len(lines) if content[0] in "`~" else end
-        elif _SIGN.search(content):
+        elif (sign := _SIGN.search(content)) and not (
+            has_words and re.search(r"(?<![\d.])[^\W\d_]", content[: sign.start()])
+        ):
             content = _COMMENT.sub(r"\1", content).strip(" ")
         if content.startswith("###") and not content.strip("#\t,; "):
             hashes.append(at)

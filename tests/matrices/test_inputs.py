@@ -123,6 +123,13 @@ def test_noise_makes_no_breakpoints_and_hides_no_pulse(name):
     assert {*TIMES[2999:3002]} <= {*found} and len(found) < 6
 
 
+def test_a_blip_on_a_flat_line_is_a_pulse():
+    inputs = np.maximum(200 - np.arange(len(TIMES)), 0) + 1.0 * (abs(TIMES - 3) < 0.0095)
+    assert sharp_times(np.column_stack([TIMES, inputs]), (0, 5))[-4:] == pytest.approx(
+        [2.99, 2.991, 3.009, 3.01]
+    )
+
+
 def test_a_train_of_pulses_is_no_noise():
     times = (np.arange(200)[:, None] + [0, 0.01, 0.05, 0.06]).ravel()
     table = np.column_stack([times, 300 + np.tile([0, 1, 1, 0], 200) + 0.001 * times])

@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import formats
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -34,6 +35,7 @@ def roles(source, **chosen):
     [
         ({"Mc": E, "MA": A, "MB": B, "C": C, "D": D, "x0": V}, "MA Mc MB C D x0"),
         ({"Mc": E, "MA": A, "MB": B, "A": INVERSE @ A, "B": INVERSE @ B}, "MA Mc MB"),
+        ({"Mc": E, "MA": A, "A": INVERSE @ A, "B": INVERSE @ B}, "A B"),
         ({"Kc": -A, "Dc": E, "Ec": ZERO, "Lc": V, "Null": sp.eye(N)}, "Kc Dc Lc"),
         ({"STIFF": -A, "DAMP": E, "MASS": ZERO, "RHS": V}, "STIFF DAMP RHS"),
         ({"job_STIF1": -A, "job_DMPV1": E, "job_LOAD1": V}, "job_STIF1 job_DMPV1 job_LOAD1"),
@@ -42,7 +44,7 @@ def roles(source, **chosen):
         ({"E": np.array([[2e11]]), "M": E, "A": A}, "A M"),
         ({"E": E, "M": E, "A": A, "D": np.array([[0.1]]), **PORTS}, "A E B C"),
         ({"A": A, "S": E, "R1": E, "hsv": V, "x": V, "nodes": B, **PORTS}, "A B C"),
-        ({"e": E, "a": A, "c": np.array([[4.2]]), "T0": np.array([[293]])}, "a e"),
+        ({"e": E, "a": A, "c": np.array([[4.2]])}, "a e"),
     ],
 )
 def test_the_names_of_exports(named, wanted, form):
@@ -57,9 +59,13 @@ def test_the_names_of_exports(named, wanted, form):
         ({"A": A, "W": E}, "W.* could be that: say --mass W.* else --mass 1", {"mass": "W"}),
         ({"A": A, "lumped": V, **PORTS}, "lumped.* say --mass", {"mass": "lumped"}),
         ({"A": A, "E": E, "M": 2 * E}, "both E.* and M.* its mass: .* --mass", {"mass": "M"}),
-        ({"A": A, "E": np.array([[2e11]]), "W": E}, "both E.* and W", {"mass": "W"}),
+        ({"A": A, "E": np.array([[2e11]]), "W": E}, "E.* may not be the mass", {"mass": "W"}),
         ({"A": A, "E": ZERO, "D": E}, "both E.* and D", {"mass": "D"}),
         ({"A": A, "K": A, "E": E, **PORTS}, "both A.* and K.* matrix A", {"linear": "K"}),
+        ({"Mc": E, "A": A}, "Mc.* may not be the mass", {"mass": "Mc"}),
+        ({"E": np.array([[2e11]]), "A": A}, "E.* may not be the mass", {"mass": "E"}),
+        ({"Kc": -A, "Dc": E, "Ec": 2 * E}, "second order", {"mass": "Dc"}),
+        ({"C": V, "K": -A}, "say --mass C", {"mass": "C"}),
         ({"M": E, "K": -A}, "vibrating .* say --mass M", {"mass": "M"}),
         ({"M": E, "K": -A, "damping": 2 * E}, "second order", {"mass": "damping"}),
         ({"E": E, "K": A}, "diagonal is negative: say --linear K", {"linear": "K"}),
@@ -81,6 +87,22 @@ def test_a_doubt_is_an_error_that_a_flag_settles(named, words, settled, form):
         assign(source, {})
     role, name = next(iter(settled.items()))
     assert read(source, **settled)[role] == pytest.approx(dense(named[name]))
+
+
+def test_structs_are_not_mixed():
+    Path("two.mat").write_bytes(formats.matlab({"s1": {"A": A}, "s2": {"A": 2 * A, "E": E}}))
+    assert roles("two.mat", linear="s1.A") == {"linear": "s1.A"}
+    Path("steps.mat").write_bytes(formats.matlab({"sys": {"A": A, "Ts": 0.1}}))
+    with pytest.raises(InputError, match="discrete model"):
+        assign("steps.mat", {})
+
+
+def test_parts_of_a_mass_and_a_first_temperature_are_not_passed_over():
+    parts = {"E_i": np.arange(19), "E_j": np.arange(19), "E_v": np.ones(19)}
+    for more, words in ((parts, "E_i, E_j, E_v could be that"), ({"T0": 293}, "model.npz:T0")):
+        Path("model.npz").write_bytes(formats.npz(A=dense(A), **more))
+        with pytest.raises(InputError, match=words):
+            assign("model.npz", {})
 
 
 def test_a_state_under_another_name():
@@ -116,6 +138,10 @@ def test_one_matrix_does_not_pass_over_its_kin():
     write({"E": E}, "market", is_stem=True)
     with pytest.raises(InputError, match="model.E.mtx could be that"):
         read("model.A.mtx")
+    for own, other in (("rail.mtx", "rail_E.mtx"), ("A_7.mtx", "E_7.mtx")):
+        Path(own).write_bytes(formats.market(A)), Path(other).write_bytes(formats.market(E))
+        with pytest.raises(InputError, match=f"{other} could be that"):
+            read(own)
     assert read("model.A.mtx", mass="model.E.mtx")["mass"] == pytest.approx(dense(E))
 
 
@@ -125,6 +151,11 @@ def test_row_numbers_are_no_load():
     Path("model/B.csv").write_text(rows)
     with pytest.raises(InputError, match="rows' numbers"):
         read("model")
+    Path("model/B.csv").write_text("row,col,value\n" + rows)
+    with pytest.raises(InputError, match="list entries by number"):
+        read("model")
+    Path("model/B.csv").write_bytes(b"0,1\n" + formats.table(B))
+    assert read("model")["loads"] == pytest.approx(B)
     for header in (",0,1\n", "node,heater,pump\n"):
         Path("model/B.csv").write_text(header + rows)
         assert read("model")["loads"] == pytest.approx(B)
