@@ -18,6 +18,7 @@ from spin_hpc.errors import (
 )
 
 SCHEMES = ("beuler", "adaptive")
+FULL_MODELS = ("reference", "fom", "explicit")  # errors are against the first that runs
 OUTPUTS = 100
 Kind = TypeVar("Kind", bound="Description")
 

@@ -18,8 +18,9 @@ from typing import Any, Protocol
 import numpy as np
 
 from spin_hpc.description import Description
+from spin_hpc.equations.bounds import Bounds
+from spin_hpc.equations.symbols import Scalar
 from spin_hpc.errors import InputError
-from spin_hpc.pointwise.bounds import Bounds
 from spin_hpc.runtime.layout import Layout
 
 Vec = Any  # of PETSc
@@ -45,16 +46,17 @@ class Clock:
 
     def absolute(self, time: Any) -> Any:
         """Round-off carries it neither across a breakpoint, nor past the end."""
-        if not self.t0 or not isinstance(time, float):
+        if not self.t0:
             return time
+        if isinstance(time, Scalar):
+            return Scalar(time.tracer, time.node, self.absolute(time.value))
         jumps, plain, shifted = self.breakpoints, float(time), time + self.t0
         at = bisect.bisect_left(jumps, plain)
         if at < len(jumps) and jumps[at] == plain:
             return self.stated[at]
         low = math.nextafter(self.stated[at - 1], math.inf) if at else -math.inf
         high = math.nextafter(self.stated[at], -math.inf) if at < len(jumps) else math.inf
-        within = min(max(float(shifted), low), high, self.stated[-1] if plain <= self.end else high)
-        return shifted if within == float(shifted) else within
+        return min(max(shifted, low), high, self.stated[-1] if plain <= self.end else high)
 
     @cached_property
     def end(self) -> float:
@@ -96,6 +98,7 @@ class Operator(Protocol):
     weights: np.ndarray
     costs: Costs = Costs()  # of the solver that `configure` chose
     has_solver: bool = False  # `solve` takes the place of the matrix and of `configure`
+    is_direct: bool = False  # `configure` chose a preconditioner that solves exactly
     is_defect: bool = False  # R is wanted of the state as it is, without values that it should have
 
     @abstractmethod
@@ -122,6 +125,10 @@ class Operator(Protocol):
         """Choose the linear solver for steps of this size. Returns defaults for its options."""
         return {}
 
+    def fall_back(self, kind: str) -> bool:
+        """If PETSc's preconditioner of this type cannot work on `matrix`, stand in for it."""
+        return False
+
     def solve(self, rows: Vec, update: Vec) -> str | None:
         """With the Jacobian that was last assembled. Why that failed, if it did."""
         return "the operator has no solver of its own"
@@ -138,6 +145,39 @@ class Operator(Protocol):
 
     def close(self) -> None:
         self.matrix.destroy()
+
+
+class Rates(Protocol):
+    """du/dt on all rows, for explicit steps, on arrays of its own kind. `stage` is collective."""
+
+    @abstractmethod
+    def zeros(self) -> np.ndarray: ...
+
+    @abstractmethod
+    def stage(
+        self,
+        time: float,
+        state: np.ndarray,
+        others: Sequence[np.ndarray],
+        weights: Sequence[float],
+        target: np.ndarray,
+    ) -> None:
+        """target = du/dt; or with three `others`, the weighted sum of that, the state and these."""
+
+    def own(self, array: np.ndarray) -> np.ndarray:
+        """This rank's values in such an array, as [field, z, y, x]."""
+        return array
+
+    def impose(self, values: np.ndarray, time: float) -> None:
+        """Put what is known of a state, such as its bounds, into this rank's values."""
+        return None
+
+    def blame(self, time: float, state: np.ndarray) -> str | None:
+        """Where on this rank the last stage's rate was not finite."""
+        return None
+
+    def close(self) -> None:
+        return None
 
 
 @dataclass(frozen=True)
@@ -269,6 +309,13 @@ class System(Protocol):
     @abstractmethod
     def patch(self, points: np.ndarray) -> Patch:
         """For the points with these natural numbers."""
+
+    def rates(self) -> Rates:
+        raise InputError(f"{self.name} has no explicit model")
+
+    def refresh(self) -> None:
+        """Before more steps: the user's code may have changed the equation. It is local."""
+        return None
 
     def simplify(self, tol: float) -> None:
         """Before models start that need only this relative error in time; 0 if they need all."""

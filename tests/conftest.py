@@ -8,13 +8,17 @@ Serial pytest launches them itself, one mpiexec for all such tests of a file and
 import json
 import os
 import sys
+import tempfile
 from pathlib import Path
 
 import pytest
-from support import ROOT, launch
+from support import ENVIRONMENT, ROOT, launch
 
 REPORTS = os.environ.get("SPIN_HPC_TEST_REPORTS")  # set in the launched ranks
 outcomes = {}
+# Kernels stay between test runs, apart from the user's own.
+CACHE = os.path.join(tempfile.gettempdir(), f"spin_hpc_tests_{os.getuid()}")
+ENVIRONMENT["SPIN_HPC_CACHE"] = os.environ.setdefault("SPIN_HPC_CACHE", CACHE)
 
 
 def pytest_generate_tests(metafunc):

@@ -1,4 +1,4 @@
-"""Error against work, for the time-exact solution: SPIN, the baseline, PETSc's TS and CVODE."""
+"""Error against work, for the time-exact solution: SPIN, the baseline and the full models."""
 
 from contextlib import closing
 from importlib.util import find_spec
@@ -15,6 +15,7 @@ from spin_hpc.runtime.parallel import Comm
 
 TOLERANCES = {
     "fom": (1e-3, 1e-4, 1e-5, 1e-6, 1e-7),
+    "explicit": (1e-1, 1e-2, 1e-3, 1e-4),
     "spin": (1e-2, 1e-3, 1e-4, 1e-5),
     "baseline": (1e-2, 1e-3, 1e-4, 1e-5),
 }

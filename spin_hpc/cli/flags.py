@@ -151,7 +151,7 @@ def add_run_flags(parser: Parser, problem: Description, lists: bool = False) -> 
         how,
         "models",
         comma_list(model),
-        f"any of {','.join(MODELS)} (default all but the first)",
+        f"any of {','.join(MODELS)} (default fom and the reduced ones)",
         "A,B,...",
     )
     add(

@@ -118,8 +118,11 @@ class Benchmark:
 
     def integrators(self) -> tuple[Any, Rows]:
         found = against_integrators(self.problem, self._models, self._repeats, self._comm)
-        against = (("fom", "seconds"), ("fom", "linear_solves"), ("cvode", "linear_solves"))
+        against = [("fom", "seconds"), ("fom", "linear_solves"), ("cvode", "linear_solves")]
         titles = ["speed-up at equal error", "solves / TS's", "solves / CVODE's"]
+        if "explicit" in found:
+            against.append(("explicit", "seconds"))
+            titles.append("speed-up over explicit")
         rows: Rows = [["series", "tol", "error", "seconds", "linear solves", *titles]]
         for name, points in found.items():
             for point in points:

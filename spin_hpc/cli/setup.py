@@ -16,11 +16,11 @@ from spin_hpc.cli.flags import (
     matrix_changes,
     with_probes,
 )
-from spin_hpc.description import Description, with_horizon, with_parameters
+from spin_hpc.description import FULL_MODELS, Description, with_horizon, with_parameters
 from spin_hpc.errors import InputError, finite_number, whole_number
 from spin_hpc.fom.settings import Integration
 from spin_hpc.matrices.problem import MatrixProblem
-from spin_hpc.rom.method import FULL_MODELS, MODELS, OPTIONS, Method
+from spin_hpc.rom.method import MODELS, OPTIONS, Method
 from spin_hpc.runs.presets import Choice
 from spin_hpc.storage import paths
 
@@ -199,6 +199,8 @@ def _comparisons(flags: Mapping[str, Any], saved: Mapping[str, Any]) -> dict[str
         known.pop("static", None)  # it keeps the fixed rank's defaults
     known.pop("reference", None)
     scheme = "adaptive" if "fom" in known else "beuler"
+    if "explicit" in known:  # it is the same under either scheme
+        known["explicit"] = known["explicit"] | {"scheme": flags["scheme"]}
     for settings in known.values() or [{}]:
         settings = {"scheme": scheme} | settings
         different = [name for name in OPTIONS if flags[name] != settings.get(name, flags[name])]

@@ -45,6 +45,8 @@ def simulate(problem: Description, words: list[str], comm: Comm) -> int:
     flags = vars(_parser(problem).read(words))
     if flags["check_jacobian"]:
         return _check_jacobian(fresh_setup(problem, flags).problem, comm)
+    if flags["print_c"]:
+        return _print_c(fresh_setup(filled(problem, flags, comm), flags).problem, comm)
     with Stopper(flags["walltime"]) as stopper, ExitStack() as stack:
         job = Job(problem, flags, comm, stack)
         reason = job.advance(stopper)
@@ -180,6 +182,9 @@ def _parser(problem: Description) -> shared.Parser:
     add("--walltime", type=duration, metavar="TIME", help=f"save and stop within {times}")
     add("--overwrite", action="store_true", help="replace an existing result or checkpoint")
     parser.add_argument("--check-jacobian", action="store_true", help="test a supplied Jacobian")
+    parser.set_defaults(print_c=False)
+    if "print_c" not in problem.parameters:
+        parser.add_argument("--print-c", action="store_true", help="show the equation's C")
     shared.add_parameter_flags(parser, problem)
     return parser
 
@@ -193,6 +198,14 @@ def _check_jacobian(problem: Description, comm: Comm) -> int:
     if not gap <= JACOBIAN_GAP:
         raise ProblemError(f"the Jacobian's entry {key} is off by {gap:.1e} of its size")
     on_root(comm, lambda: print(f"the Jacobian agrees with the derived one to {gap:.1e}"))
+    return OK
+
+
+def _print_c(problem: Description, comm: Comm) -> int:
+    check_size(problem, {}, comm)
+    system: Any = lay_out(problem, comm)
+    with closing(system):
+        on_root(comm, lambda: print(system.compilation.text(problem.t0), flush=True))
     return OK
 
 

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from spin_hpc.pointwise.bounds import Bounds
+from spin_hpc.equations.bounds import Bounds
 
 APPROACH = 0.01  # of the distance to a barrier that an update leaves
 PATIENCE = 8  # updates in a row that may press against a barrier before it yields

@@ -6,43 +6,36 @@ from typing import Any
 
 import numpy as np
 
-from spin_hpc.errors import SolveError, SpinError
+from spin_hpc.errors import SpinError
+from spin_hpc.fom.adaptive import SHORTEST, AdaptiveModel
 from spin_hpc.fom.linear import QUERY_TOLERANCE, LinearSolver
 from spin_hpc.fom.settings import Integration
-from spin_hpc.fom.solver import PREFIX, blaming_options, needs_matrix
+from spin_hpc.fom.solver import blaming_options, needs_matrix
 from spin_hpc.fom.step import StepEquations
 from spin_hpc.runtime.parallel import raise_first
-from spin_hpc.runtime.petsc import PETSc, Vec, default_options, reason_name
-from spin_hpc.runtime.timing import phases
+from spin_hpc.runtime.petsc import FOM, PETSc, Vec, default_options, reason_name
 from spin_hpc.system import System
 
-SHORTEST, LONGEST = 2e-14, 1 / 55  # steps, of the horizon; the second if f reads the time
-MOST_STEPS, MOST_FORCED = 200_000, 50  # between two outputs; at the shortest length in a row
 SETTLED = 0.1  # of the tolerance, that Newton's method may leave
 ORDINARY = 1e20  # the state is scaled when its size is off by more, for the sake of PETSc's norms
 
 
-class IntegratedModel:
-    """It steps as it likes, and interpolates the clock's states. All methods are collective."""
-
-    communicates = True
-
+class IntegratedModel(AdaptiveModel):
     def __init__(self, system: System, settings: Integration) -> None:
-        self.system, self.index, self.phases = system, 0, phases()
-        self.solves = self.linear_solves = self._forced = 0
-        self.reached = 0.0  # the time of `state`
-        self._prefix = "reference_" if settings.is_reference else PREFIX
-        user, clock = PETSc.Options(PREFIX), system.clock
+        super().__init__(system)
+        self._prefix = "reference_" if settings.is_reference else FOM
+        user, clock = PETSc.Options(FOM), system.clock
         self._operator = operator = system.operator(needs_matrix(user))
         self._equations = StepEquations(system, operator)
-        self._vectors = [system.initial.copy() for _ in range(6)]
-        self._state, self._output, self._rows, self._atol, self._work, self._old = self._vectors
+        self._vectors = [system.initial.copy() for _ in range(7)]
+        self._state, self._output, self._rows, self._atol = self._vectors[:4]
+        self._work, self._old, self._spare = self._vectors[4:]
         self._unit, self._shift, self._is_linearised = 1.0, 1.0, False
         self._first = self._equations.norms(system.initial)
         self.ts = ts = PETSc.TS().create(system.initial.getComm())
         ts.setOptionsPrefix(self._prefix)
         self.snes = snes = ts.getSNES()
-        snes.setOptionsPrefix(PREFIX)
+        snes.setOptionsPrefix(FOM)
         ts.setIFunction(self._function, self._rows)
         ts.setIJacobian(self._jacobian, operator.matrix)
         ts.setMaxSteps(2**31 - 1)
@@ -57,13 +50,13 @@ class IntegratedModel:
             "ts_type": "bdf",
             "ts_bdf_order": 5 if settings.rtol < 2e-5 else 4,
             "ts_adapt_dt_min": SHORTEST * clock.end,
-            "ts_adapt_dt_max": clock.end * (1 if system.is_autonomous() else LONGEST),
+            "ts_adapt_dt_max": self._longest,
         }
         try:
             with blaming_options():
                 linear = operator.configure(snes.getKSP(), clock.end / 100)
                 linear |= {"snes_linesearch_type": "basic", "snes_max_it": 8}
-                with default_options(self._prefix, defaults), default_options(PREFIX, linear):
+                with default_options(self._prefix, defaults), default_options(FOM, linear):
                     ts.setFromOptions()
         except SpinError:
             self.close()
@@ -84,70 +77,40 @@ class IntegratedModel:
             owned.destroy()
         self._operator.close()
 
-    def approach(self, is_urgent: Callable[[], bool] | None = None) -> bool:
-        """Step up to the next output. False if any rank `is_urgent` before."""
-        wanted = self.system.clock.time(self.index + 1)
-        with self.phases["fom_steps"], blaming_options():
-            for _ in range(MOST_STEPS):
-                if self.ts.getTime() >= wanted - SHORTEST * wanted:
-                    return True
-                if is_urgent and self.system.comm.allreduce(is_urgent()):
-                    return False
-                self._advance()
-        raise self._failure("the step size has vanished")
+    @property
+    def time(self) -> float:
+        return self.ts.getTime()
 
-    def halt(self) -> list:
-        """Between two outputs. The latest state stands in for the last, so that no step is lost."""
-        self._put_out(min(self.ts.getTime(), self.system.clock.time(self.index + 1)))
-        return []
+    @property
+    def length(self) -> float:
+        return self.ts.getTimeStep()
 
     def step(self) -> None:
-        self.approach()
-        self._put_out(self.system.clock.time(self.index + 1))
-        self.index += 1
+        super().step()
         if self.index == self.system.clock.steps:
             self.ts.viewFromOptions("-ts_view")
-
-    def _put_out(self, time: float) -> None:
-        with self.phases["fom_steps"], blaming_options():
-            if self.ts.getTime() <= time + SHORTEST * time:
-                self._state.copy(self._output)
-            else:
-                self.ts.interpolate(time, self._output)
-            if self._unit != 1:
-                self._output.scale(self._unit)
-            self.system.bounds.clip(self._output.array)
-        self.reached = time
-
-    def check(self) -> None:
-        """Nothing to report later: a step that fails raises at once."""
 
     def state(self, scratch: Any) -> np.ndarray:
         return self._output.array_r
 
-    def save(self) -> tuple[dict[str, Any], list[np.ndarray]]:
-        """PETSc keeps its history to itself, so a restart begins anew from this output."""
-        small = {"index": self.index, "solves": self.solves, "linear_solves": self.linear_solves}
-        return small | {"length": self.ts.getTimeStep(), "time": self.reached}, [self._output.array]
+    def _put_out(self, time: float) -> None:
+        if self.time <= time + SHORTEST * time:
+            self._state.copy(self._output)
+        else:
+            self.ts.interpolate(time, self._output)
+        if self._unit != 1:
+            self._output.scale(self._unit)
+        self.system.bounds.clip(self._output.array)
 
-    def load(self, small: dict[str, Any], read: Any) -> None:
-        self.index, self.solves = small["index"], small["solves"]
-        self.linear_solves = small["linear_solves"]
-        read(0, self._output.array)
+    def _resume(self, read: Callable[[np.ndarray], None], length: float) -> None:
+        read(self._output.array)
         self._output.copy(self._state)
-        self.reached = small.get("time", self.system.clock.time(self.index))
         self.ts.setTime(self.reached)
-        self.ts.setTimeStep(small["length"] / 100)
+        self.ts.setTimeStep(length / 100)
 
-    def _advance(self) -> None:
-        """One step of the TS, which ends at the next breakpoint or the final time at the latest."""
-        ts, clock = self.ts, self.system.clock
-        now, margin = ts.getTime(), SHORTEST * clock.end
-        self._stop = min(
-            [clock.stop_after(now + margin), *(b for b in clock.breakpoints if b > now + margin)]
-        )
-        self._earliest = max([0.0, *(b for b in clock.breakpoints if b <= now + margin)])
-        if self._earliest and now - self._earliest <= margin:
+    def _advance(self, is_restart: bool) -> None:
+        ts, now = self.ts, self.time
+        if is_restart:
             ts.restartStep()
         ts.setMaxTime(self._stop)
         ts.setTimeStep(min(ts.getTimeStep(), self._stop - now))
@@ -167,9 +130,6 @@ class IntegratedModel:
         if ts.getConvergedReason() < 0:
             raise self._failure(reason_name(PETSc.TS.ConvergedReason, ts.getConvergedReason()))
         ts.monitor(ts.getStepNumber(), ts.getTime())
-        self._forced = self._forced + 1 if ts.getTime() - now < 4 * margin else 0
-        if self._forced > MOST_FORCED:
-            raise self._failure("the step size has vanished")
 
     def _fit_scales(self) -> None:
         """The absolute tolerance follows each field's rms, so the error is relative to its norm."""
@@ -198,18 +158,13 @@ class IntegratedModel:
             self.ts.setTolerances(rtol=self._rtol, atol=self._atol)
 
     def _evaluate(self, time: float, state: Vec, h: float, rows: Vec, linearise: bool) -> None:
-        """rows = -f, and the Jacobian of u / h - f. A breakpoint is approached from within."""
+        """rows = -f, and the Jacobian of u / h - f."""
         equations = self._equations
         if self._unit != 1 or self.system.bounds:
             np.multiply(state.array_r, self._unit, out=self._work.array)
             self.system.bounds.clip(self._work.array)
             state = self._work
-        latest = (
-            math.nextafter(self._stop, 0)
-            if self._stop in self.system.clock.breakpoints
-            else self._stop
-        )
-        equations.time = max(min(time, latest), math.nextafter(self._earliest, math.inf))
+        equations.time = self._within(time)
         equations.previous, equations.dt = state, h
         self._operator.weights[:] = 1 / h
         equations.evaluate(state, rows, linearise)
@@ -223,9 +178,8 @@ class IntegratedModel:
     def _jacobian(
         self, ts: Any, time: float, state: Vec, rate: Vec, shift: float, *matrices: Any
     ) -> None:
-        scratch, self._shift = self._rows.duplicate(), shift
-        self._evaluate(time, state, 1 / shift, scratch, linearise=True)
-        scratch.destroy()
+        self._shift = shift
+        self._evaluate(time, state, 1 / shift, self._spare, linearise=True)
         self._operator.assemble()
         if matrices[0] != self._operator.matrix:
             matrices[0].assemble()
@@ -253,10 +207,6 @@ class IntegratedModel:
             return reasons.DIVERGED_LOCAL_MIN
         return reasons.CONVERGED_SNORM_RELATIVE
 
-    def _failure(self, cause: str) -> SolveError:
+    def _cause(self) -> str | None:
         raise_first(self.system.comm, self._equations.error)
-        with np.errstate(all="ignore"):
-            blamed = self._operator.blame(self._equations.time)
-        cause = self.system.comm.allreduce(blamed, op=lambda a, b: a or b) or cause
-        time = self.system.clock.t0 + self.ts.getTime()
-        return SolveError(f"the full model failed at t = {time:.6g}: {cause}")
+        return self._operator.blame(self._equations.time)

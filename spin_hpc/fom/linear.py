@@ -15,7 +15,12 @@ ROUGH_TOLERANCE = 2e-2  # where only the direction counts
 NEARLY = 1.3  # a cycle whose length is off by more has left the smooth part unsolved
 DRIFT = 1.5  # of the step, after which a preconditioner that costs nothing is renewed
 REUSE = "ksp_reuse_preconditioner"
-STRONG = {"ksp_type": "gmres", "ksp_gmres_restart": 100, "ksp_max_it": 2000, "pc_type": "asm"}
+STRONG: dict[str, Any] = {
+    "ksp_type": "gmres",
+    "ksp_gmres_restart": 100,
+    "ksp_max_it": 2000,
+    "pc_type": "asm",
+}
 
 
 class LinearSolver:
@@ -23,6 +28,7 @@ class LinearSolver:
         self._snes, self._ksp, self._operator = snes, snes.getKSP(), operator
         self._user = PETSc.Options(self._ksp.getOptionsPrefix())
         self._rebuild, self._may_keep, self._is_direct = True, False, False
+        self._is_strengthened = False
         self._fresh: int | None = None  # the iterations with a new preconditioner
         self._excess, self._h = 0.0, 0.0  # the iterations beyond those since; its step
         self._ksp.setOperators(operator.matrix)
@@ -32,7 +38,9 @@ class LinearSolver:
 
     def note_choices(self) -> None:
         """Call once the user's options are applied."""
-        self._is_direct = self._ksp.getPC().getType() == "python"
+        self._is_direct = (
+            self._operator.is_direct or self._user.getString("pc_type", "") == "python"
+        )
         is_users = self._user.hasName("snes_lag_preconditioner") or self._user.hasName(REUSE)
         self._may_keep = self._ksp.getType() != "preonly" and not (self._is_direct or is_users)
         self._may_cycle = not any(name.startswith("ksp_") for name in self._user.getAll())
@@ -108,10 +116,13 @@ class LinearSolver:
             self._is_direct
             or self._ksp.getConvergedReason() >= 0
             or self._user.hasName("pc_type")
-            or self._ksp.getPC().getType() == STRONG["pc_type"]
+            or self._is_strengthened
         ):
             return False
-        with default_options(self._ksp.getOptionsPrefix(), STRONG):
+        self._is_strengthened, options = True, STRONG.copy()
+        if self._operator.fall_back(options["pc_type"]):
+            del options["pc_type"]
+        with default_options(self._ksp.getOptionsPrefix(), options):
             self._ksp.setFromOptions()
         self._may_cycle = False
         return True

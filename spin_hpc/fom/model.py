@@ -47,6 +47,7 @@ class FullModel:
     def step(self) -> None:
         """Collective."""
         time, known = self.system.clock.time((self.index + 1) * self._stride), self._current
+        self.system.refresh()
         with (
             self.phases["fom_steps"],
             failing_as(f"the full model failed at step {self.index + 1}"),

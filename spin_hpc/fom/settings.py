@@ -1,4 +1,4 @@
-"""The settings of a full model that PETSc integrates. Importing them does not start PETSc."""
+"""The settings of a full model with error control. Importing them does not start PETSc."""
 
 from dataclasses import dataclass
 from typing import Any

@@ -11,10 +11,9 @@ from spin_hpc.fom.linear import NEWTON_TOLERANCE, QUERY_TOLERANCE, LinearSolver
 from spin_hpc.fom.rescue import Rescue
 from spin_hpc.fom.step import Settling, StepEquations
 from spin_hpc.runtime.parallel import raise_first
-from spin_hpc.runtime.petsc import PETSc, Vec, default_options, error_text
+from spin_hpc.runtime.petsc import FOM, PETSc, Vec, default_options, error_text
 from spin_hpc.system import System
 
-PREFIX = "fom_"
 DIFFERENCING = ("snes_fd", "snes_fd_color", "snes_mf", "snes_mf_operator", "snes_test_jacobian")
 NEED_A_MATRIX = ("pc_type", "pc_mg_levels", *DIFFERENCING)
 ORDINARY = 1e-25, 1e100  # sizes of a state for which PETSc's norms and absolute tolerances hold
@@ -36,14 +35,14 @@ class Solver:
     ) -> None:
         self.solves = self.linear_solves = self.rescues = 0
         self._system, self._keep = system, keep_preconditioner
-        self._user = options = PETSc.Options(PREFIX)
+        self._user = options = PETSc.Options(FOM)
         self.operator = operator = system.operator(needs_matrix(options))
         self.equations, self.rows = StepEquations(system, operator), system.initial.duplicate()
         self._linearised = self._settled = self._is_balanced = False
         self.has_moved = False  # set by each solve, for whoever else uses the operator's matrix
 
         self.snes = snes = PETSc.SNES().create(system.initial.getComm())
-        snes.setOptionsPrefix(PREFIX)
+        snes.setOptionsPrefix(FOM)
         snes.setFunction(self._function, self.rows)
         snes.setJacobian(self._linearise, self.operator.matrix)
         snes.setTolerances(rtol=0, stol=1e-8, max_it=25)
@@ -53,7 +52,7 @@ class Solver:
                 defaults = operator.configure(snes.getKSP(), typical_dt)
                 if options.getString("snes_type", "newtonls") == "newtonls":
                     defaults["snes_linesearch_type"] = "basic"
-                with default_options(PREFIX, defaults):
+                with default_options(FOM, defaults):
                     snes.setFromOptions()
         except InputError:
             self.close()
@@ -218,8 +217,8 @@ def blaming_options() -> Iterator[None]:
     try:
         yield
     except PETSc.Error as error:
-        given = PETSc.Options(PREFIX).getAll().items()
-        named = " ".join(f"-{PREFIX}{name} {value or ''}".strip() for name, value in given)
+        given = PETSc.Options(FOM).getAll().items()
+        named = " ".join(f"-{FOM}{name} {value or ''}".strip() for name, value in given)
         if not named:
             raise SolveError(f"PETSc failed: {error_text(error)}") from error
         raise InputError(f"PETSc cannot run with {named}: {error_text(error)}") from error

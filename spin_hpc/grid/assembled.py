@@ -25,6 +25,9 @@ class AssembledJacobian:
         self.matrix = PETSc.Mat().createAIJWithArrays((sizes, sizes), csr, fields, comm)
         self.matrix.setBlockSize(fields)  # which that call drops
 
+    def close(self) -> None:
+        self.matrix.destroy()
+
     def update(self) -> None:
         for values, sources in zip(self._values, self._sources):
             np.take(self._coefficients, sources, out=values, mode="clip")

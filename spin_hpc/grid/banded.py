@@ -39,6 +39,9 @@ class BandedJacobian:
         self._solved = -1  # the linearisation that the spikes, and the factors of a band, are of
         self._spikes: tuple[np.ndarray, ...] = ()
 
+    def close(self) -> None:
+        self.matrix.destroy()
+
     def update(self) -> None:
         self.matrix.assemble()
 

@@ -7,6 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from spin_hpc.equations.callbacks import as_fields, as_values, call, describe, examining
+from spin_hpc.equations.compilation import Compilation
+from spin_hpc.equations.probes import NotPointwise
 from spin_hpc.errors import (
     InputError,
     ProblemError,
@@ -16,7 +19,9 @@ from spin_hpc.errors import (
 )
 from spin_hpc.grid.checks import examine_walls, ghost_trap
 from spin_hpc.grid.data import read_data, with_ghosts
+from spin_hpc.grid.explicit import GridRates
 from spin_hpc.grid.geometry import Geometry
+from spin_hpc.grid.kernels import Hoisted
 from spin_hpc.grid.operator import GridOperator
 from spin_hpc.grid.partition import Partition
 from spin_hpc.grid.patch import GridPatch
@@ -26,8 +31,7 @@ from spin_hpc.grid.rates import Equation, Points, probed_points
 from spin_hpc.grid.residual import Halo, Residual
 from spin_hpc.grid.states import StateFile, shared_states
 from spin_hpc.grid.switches import Switches
-from spin_hpc.pointwise.callbacks import as_fields, as_values, call, describe, examining
-from spin_hpc.pointwise.probes import NotPointwise
+from spin_hpc.grid.walls import compiled_walls
 from spin_hpc.runtime.parallel import Comm, field_ranges, on_root, together, warn
 from spin_hpc.runtime.petsc import MPI
 from spin_hpc.storage.paths import split_source
@@ -53,10 +57,13 @@ class BoxSystem(System):
     ) -> None:
         self.problem, self.comm = problem, comm
         self.geometry = Geometry(problem)
-        self.equation = Equation(problem, self.geometry)
+        self.compilation = Compilation(self.geometry.points * self.geometry.fields, comm)
+        self.equation = Equation(problem, self.geometry, self.compilation)
+        self.geometry.compiled = compiled_walls(self.geometry, self.compilation)
         self.name, self.fields = problem.name, tuple(problem.fields)
         self.clock, self.bounds = self.geometry.clock, self.geometry.bounds
         self.layout = self.grid = Partition(self.geometry, comm)
+        self._hoisted = Hoisted(self.grid)
         self.initial = self.grid.dm.createGlobalVec()
         if problem.jacobian:
             self.advice = f": --check-jacobian tests {describe(problem.jacobian)}"
@@ -70,6 +77,7 @@ class BoxSystem(System):
                 _check_precision(stiffness.sum() * problem.dt)
             else:
                 self._restart()
+            self.compilation.agree()
             self.stiffness, self.coupling = stiffness, stiffness.sum()
 
     def close(self) -> None:
@@ -77,7 +85,12 @@ class BoxSystem(System):
         self.grid.close()
 
     def operator(self, assembled: bool) -> GridOperator:
-        return GridOperator(Residual(self.grid, self.equation), self.stiffness, assembled)
+        return GridOperator(
+            Residual(self.grid, self.equation, self._hoisted), self.stiffness, assembled
+        )
+
+    def rates(self) -> GridRates:
+        return GridRates(self.grid, self.equation, self._hoisted)
 
     def patch(self, points: np.ndarray) -> GridPatch:
         return GridPatch(self.geometry, self.equation, points, self.grid.places_of(points))
@@ -111,7 +124,10 @@ class BoxSystem(System):
         return [np.repeat(one[own], len(self.fields)) for one in self.grid.data]
 
     def settings(self) -> dict[str, Any]:
-        return self.problem.settings()
+        return self.problem.settings() | {"compiled": self.compilation.is_compiled}
+
+    def refresh(self) -> None:
+        self.compilation.refresh()
 
     def snapshots(self, source: Any, many: bool = True) -> StateFile:
         """A file or array of states for this grid, which rank 0 reads. Collective."""
@@ -190,7 +206,7 @@ class BoxSystem(System):
         """Refuse what is wrong with the user's functions, and return the stiffness."""
         equation, time = self.equation, self.problem.dt
         sample = self._examine()
-        equation.is_examined = True
+        equation.is_examined = not equation.compiled.is_on
         stiffness = self._stiffness(time)
         with together(self.comm), np.errstate(all="ignore"), examining(equation.rhs):
             try:
@@ -228,9 +244,12 @@ class BoxSystem(System):
         problem, sample = self.problem, self._sample()
         steps = {round(step) for step in np.linspace(1, problem.steps, PROBED_TIMES).tolist()}
         with together(self.comm), np.errstate(all="ignore"):
-            for step in sorted(steps):
-                self.equation.examine(sample, self.clock.time(step))
-                examine_walls(self.geometry, sample, self.clock.time(step))
+            arrays = sample.values, sample.positions()
+            for time in map(self.clock.time, sorted(steps)):
+                # A trace that agrees with a plain call is pointwise, and has the right slopes.
+                if not self.equation.compiled.kernel(self.clock.absolute(time), lambda: arrays):
+                    self.equation.examine(sample, time)
+                examine_walls(self.geometry, sample, time)
         self._switches = Switches(self.geometry, self.equation, sample)
         return sample
 

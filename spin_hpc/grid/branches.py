@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from spin_hpc.errors import ProblemError
-from spin_hpc.grid.rates import Equation, Points
+from spin_hpc.grid.rates import Equation
 from spin_hpc.system import Barrier
 
 NODES = np.linspace(0, 1, 17)
@@ -131,16 +131,10 @@ class Paths:
         return rate, (row * movers).sum(axis=0), noise, self._lumped(partials)
 
     def _linearise(self, values: np.ndarray, paths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        flat = values.reshape(len(values), -1)
-        flat.flags.writeable = False
-        nodes = values.shape[2]
-        points = Points(list(flat), lambda: tuple(x[paths].repeat(nodes) for x in self._x))
-        rates = np.empty((self._fields, flat.shape[1]))
-        partials = np.zeros((self._fields, *flat.shape))
-        for field, (rate, known) in enumerate(zip(*self._equation.linearise(points, self._time))):
-            rates[field] = rate
-            for index, slope in known.items():
-                partials[field, index] = slope
+        flat = np.ascontiguousarray(values.reshape(len(values), -1))
+        places = tuple(x[paths].repeat(values.shape[2]) for x in self._x)
+        partials = np.empty((self._fields, *flat.shape))
+        rates = self._equation.bind(flat, places).linearise(self._time, partials)
         return rates.reshape(-1, *values.shape[1:]), partials.reshape(-1, *values.shape)
 
     def _lumped(self, partials: np.ndarray) -> np.ndarray:

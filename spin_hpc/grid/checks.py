@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from spin_hpc.equations.callbacks import as_values, call, examining
+from spin_hpc.equations.probes import examine
 from spin_hpc.grid.geometry import Geometry
 from spin_hpc.grid.rates import Equation, Points
 from spin_hpc.grid.residual import Halo, leaving
 from spin_hpc.grid.walls import reads_wall, wall_functions
-from spin_hpc.pointwise.callbacks import as_values, call, examining
-from spin_hpc.pointwise.probes import examine
 from spin_hpc.runtime.layout import AXES
 
 
@@ -22,8 +22,10 @@ def examine_walls(geometry: Geometry, sample: Points, time: float) -> None:
         level = [sample.values[geometry.centre * geometry.fields + field]] * reads_wall(function)
         arrays = [along.ravel()[some] for along in (*sample.positions()[:dim], *level)]
         arrays[axis] = np.full(len(arrays[0]), geometry.face(axis, end))
-        with examining(function):
-            examine(partial(_on_wall, function, geometry.clock.absolute(time), dim), arrays, [])
+        when, places = geometry.clock.absolute(time), (arrays[dim:], arrays[:dim])
+        if not geometry.compiled[id(function)].kernel(when, lambda places=places: places):
+            with examining(function):
+                examine(partial(_on_wall, function, when, dim), arrays, [])
 
 
 def _on_wall(function: Callable[..., Any], time: float, dim: int, arrays: list) -> list[Any]:

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from spin_hpc.equations.callbacks import as_values, call
 from spin_hpc.errors import InputError, finite_number
 from spin_hpc.grid.partition import Partition
 from spin_hpc.grid.states import shared_states
-from spin_hpc.pointwise.callbacks import as_values, call
 from spin_hpc.runtime.layout import Layout
 from spin_hpc.runtime.parallel import together
 

@@ -6,11 +6,12 @@ Tuples run x, y, z. Arrays are indexed [z, y, x, field], which is PETSc's natura
 import itertools
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
+from spin_hpc.equations.bounds import Bounds
 from spin_hpc.grid.problem import Problem, as_robin
-from spin_hpc.pointwise.bounds import Bounds
 from spin_hpc.system import Clock
 
 
@@ -30,6 +31,7 @@ class Geometry:
             for field, axis, end in np.ndindex(self.fields, self.dim, 2)
             if (wall := self.conditions[field][axis][end])
         }
+        self.compiled: dict[int, Any] = {}  # the walls' functions, by their ids
         self.bounds = Bounds(problem.bounds, problem.fields)
         wraps = [[low is None for low, _ in per_axis] for per_axis in self.conditions]
         self.periodic = tuple(any(per_field) for per_field in zip(*wraps))

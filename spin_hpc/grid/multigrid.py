@@ -20,14 +20,16 @@ FEW = 1000  # points on a rank
 MILD = 4.0  # a stiffness, dt ν / h², that a few relaxation sweeps deal with
 
 
-def halvings(shape: tuple[int, ...], stiffness: np.ndarray, asked: int = 0) -> list[np.ndarray]:
+def halvings(
+    shape: tuple[int, ...], stiffness: np.ndarray, asked: int = 0, mild: float = MILD
+) -> list[np.ndarray]:
     """Per level, which axes to halve: only the stiffest, since relaxation smooths only those.
 
     With `asked`, the finest grid and its halvings make that many levels, however mild the step.
     """
     sizes, stiffness, levels = np.array(shape), stiffness.copy(), list[np.ndarray]()
     while len(levels) + 1 != asked:
-        open_axes = sizes > 2 if asked else (stiffness > MILD) & (sizes > 3)
+        open_axes = sizes > 2 if asked else (stiffness > mild) & (sizes > 3)
         if not open_axes.any():
             if asked:
                 raise InputError(

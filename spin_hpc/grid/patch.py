@@ -55,11 +55,11 @@ class GridPatch(Patch):
         )
         self.own = geometry.centre * fields * count + np.arange(fields * count)
         self._signs = self._by_slot([r.sign for r in mirrors])
-        frozen = self._values.view()
-        for array in (frozen, *x):
+        for array in x:
             array.flags.writeable = False
-        self._points = Points(list(frozen), lambda: x)
-        self._is_steady, self._time = all(r.is_steady for r in mirrors), np.nan
+        self._samples = equation.bind(self._values, x)
+        self._is_steady, self._flat = all(r.is_steady for r in mirrors), self._values.reshape(-1)
+        self._time: float | None = None
         self._calm: Calm | None = None
         self._may_be_calm = True
         if self._bounds:  # a ghost value may lie outside them
@@ -70,21 +70,20 @@ class GridPatch(Patch):
             )
 
     def restrict(self, modes: np.ndarray, offset: np.ndarray) -> np.ndarray:
-        self._modes, self._level = modes * self._signs[:, None], offset * self._signs
+        self._modes = np.multiply(modes, self._signs[:, None], order="F")  # BLAS is faster so
+        self._level = offset * self._signs
         shape = (*self._values.shape, modes.shape[1])
         self._by_point = self._modes.reshape(shape).transpose(1, 0, 2).copy()
         self._own_modes, self._own_level = modes[self.own], offset[self.own]
         return self._own_modes
 
     def rates(self, coordinates: np.ndarray, time: float) -> np.ndarray:
-        return self._stacked(self._equation.rates(self._fill(coordinates, time), time))
+        self._fill(coordinates, time)
+        return self._samples.rates(time).flatten()
 
     def linearise(self, coordinates: np.ndarray, time: float) -> tuple[np.ndarray, np.ndarray]:
-        rates, partials = self._equation.linearise(self._fill(coordinates, time), time)
-        self._slopes.fill(0)
-        for slopes, known in zip(self._slopes, partials):
-            for index, slope in known.items():
-                slopes[index] = slope
+        self._fill(coordinates, time)
+        rates = self._samples.linearise(time, self._slopes)
         if self._bent:
             self._slopes *= self._bends
         if self._bounds:
@@ -93,7 +92,7 @@ class GridPatch(Patch):
             own = (self._slopes[field, field :: self._fields] for field in range(self._fields))
             self.stiffness = max(abs(slopes).max() for slopes in own)
         change = (self._slopes.transpose(2, 0, 1) @ self._by_point).transpose(1, 0, 2)
-        return self._stacked(rates), change.reshape(self._own_modes.shape)
+        return rates.flatten(), change.reshape(self._own_modes.shape)
 
     def inherit(self, earlier: "GridPatch") -> None:
         self._calm = earlier._calm
@@ -141,27 +140,22 @@ class GridPatch(Patch):
         return table
 
     def _fill(self, coordinates: np.ndarray, time: float) -> Points:
-        if time != self._time and (np.isnan(self._time) or not self._is_steady):
+        if self._time is None or not (self._is_steady or time == self._time):
             self._offset = self._level + self._by_slot([r.offset(time) for r in self._mirrors])
             self._time = time
-        np.add(self._modes @ coordinates, self._offset, out=self._values.reshape(-1))
+        self._modes.dot(coordinates, self._flat)
+        self._flat += self._offset
         if self._bounds:
             np.clip(self._values, self._low, self._high, out=self._values)
         for field in self._bent:
             rows = slice(field, None, self._fields)
             found = self._mirrors[field].beyond(self._values[rows].ravel(), time)
             self._values[rows], self._bends[rows] = np.reshape(found, (2, -1, len(self._x[0])))
-        return self._points
+        return self._samples.points
 
     def _by_slot(self, by_field: list | np.ndarray) -> np.ndarray:
         table = np.reshape(by_field, (self._fields, -1, self._values.shape[1]))
         return table.transpose(1, 0, 2).ravel()
-
-    def _stacked(self, rates: list) -> np.ndarray:
-        table = np.empty((self._fields, self._values.shape[1]))
-        for field, rate in enumerate(rates):
-            table[field] = rate
-        return table.reshape(-1)
 
 
 @lru_cache

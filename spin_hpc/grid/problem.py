@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from spin_hpc.description import Description
+from spin_hpc.equations.bounds import Bounds
 from spin_hpc.errors import InputError, finite_number, positive_number, whole_number
 from spin_hpc.grid.probes import named, read_probes
-from spin_hpc.pointwise.bounds import Bounds
 from spin_hpc.runtime.layout import AXES
 
 

@@ -7,11 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from spin_hpc.errors import ProblemError
-from spin_hpc.grid.geometry import Geometry
-from spin_hpc.grid.problem import Problem
-from spin_hpc.grid.stencil import Frame, Stencil
-from spin_hpc.pointwise.callbacks import (
+from spin_hpc.equations.callbacks import (
     MISFIT,
     POINTWISE,
     as_fields,
@@ -20,7 +16,9 @@ from spin_hpc.pointwise.callbacks import (
     describe,
     examining,
 )
-from spin_hpc.pointwise.differences import (
+from spin_hpc.equations.compilation import Compilation
+from spin_hpc.equations.compiled import Bound, Pointwise
+from spin_hpc.equations.differences import (
     SINGULAR,
     Linearisation,
     Partials,
@@ -28,8 +26,12 @@ from spin_hpc.pointwise.differences import (
     evaluate,
     repair,
 )
-from spin_hpc.pointwise.dual import Dual, split
-from spin_hpc.pointwise.probes import examine
+from spin_hpc.equations.dual import Dual, split
+from spin_hpc.equations.probes import examine
+from spin_hpc.errors import ProblemError
+from spin_hpc.grid.geometry import Geometry
+from spin_hpc.grid.problem import Problem
+from spin_hpc.grid.stencil import Frame, Stencil
 
 PROBED = 1024  # points
 
@@ -57,7 +59,7 @@ def probed_points(count: int, dim: int) -> np.ndarray:
 
 
 class Equation:
-    def __init__(self, problem: Problem, geometry: Geometry) -> None:
+    def __init__(self, problem: Problem, geometry: Geometry, compilation: Compilation) -> None:
         self.rhs, self.jacobian = problem.rhs, problem.jacobian
         self.names = problem.fields
         self._parameters = problem.values
@@ -75,6 +77,12 @@ class Equation:
         self._groups = [self.names.index(name) for name, _ in self._keys]
         self.follows_duals, self.reads_time = True, False
         self.is_examined = False  # if not, the first derivatives are preceded by `examine`
+        sizes = len(self._keys), geometry.dim + len(data)
+        slopes = self._traced_slopes if problem.jacobian else None
+        pointwise = Pointwise(
+            self.rhs, self._traced, *sizes, self._parameters, slopes, has_grid=True
+        )
+        self.compiled = compilation.add(pointwise, is_main=True)
 
     def rates(self, points: Points, time: float) -> list[Any]:
         try:
@@ -85,7 +93,12 @@ class Equation:
                 error.args = (f"{str(error).strip()}; it must be pointwise: {POINTWISE}",)
             raise
 
+    def bind(self, table: np.ndarray, places: Any) -> "Samples":
+        return Samples(self, table, places, self._when)
+
     def linearise(self, points: Points, time: float) -> Linearisation:
+        if self.compiled.is_on and (found := self._in_c(points, time)):
+            return found
         if self.jacobian is None:
             return self.differentiate(points, time)
         return self.rates(points, time), self.supplied(self.jacobian, points, time)
@@ -120,7 +133,9 @@ class Equation:
             self.follows_duals &= examine(function, arrays, groups)
 
     def supplied(self, jacobian: Callable[..., Any], points: Points, time: float) -> list[Partials]:
-        entries = self._call(jacobian, points, time)
+        return self._entries(jacobian, self._call(jacobian, points, time), points.shape)
+
+    def _entries(self, jacobian: Callable[..., Any], entries: Any, shape: tuple) -> list[Partials]:
         if not isinstance(entries, Mapping):
             raise ProblemError(f"{describe(jacobian)} must return a dict")
         partials: list[Partials] = [{} for _ in self.names]
@@ -133,7 +148,7 @@ class Equation:
                     f"{describe(jacobian)} returned the key {key!r}, which is not "
                     "(field, field, offsets...) within the stencil"
                 ) from None
-            partials[row][index] = as_values(jacobian, entry, points.shape)
+            partials[row][index] = as_values(jacobian, entry, shape)
         return partials
 
     def label(self, row: int, index: int) -> tuple[Any, ...]:
@@ -161,6 +176,33 @@ class Equation:
         self.reads_time |= stencil.has_read_time
         return result
 
+    def _in_c(self, points: Points, time: float) -> Linearisation | None:
+        variables = [np.ascontiguousarray(one).ravel() for one in points.values]
+        places = [np.ravel(one) for one in points.positions()]
+        if not (job := Bound(self.compiled, variables, places)(self._when(time), True)):
+            return None
+        table = job.table.reshape(-1, *points.shape)
+        partials: list[Partials] = [{} for _ in self.names]
+        for (row, index), slope in zip(job.kernel.slopes, table[len(self.names) :]):
+            partials[row][index] = slope
+        return list(table[: len(self.names)]), partials
+
+    def _stencil(self, values: Any, places: Any, time: Any) -> Stencil:
+        named = dict(zip(self._keys, values))
+        return Stencil(named, lambda: tuple(places), time, self._spacing, self.frame)
+
+    def _traced(self, values: Any, places: Any, time: Any, parameters: Any) -> list[Any]:
+        result = call(self.rhs, stencil := self._stencil(values, places, time), **parameters)
+        self.reads_time |= stencil.has_read_time
+        return as_fields(self.rhs, result, self.names, values[0].shape)
+
+    def _traced_slopes(
+        self, values: Any, places: Any, time: Any, parameters: Any
+    ) -> list[Partials]:
+        assert self.jacobian is not None
+        entries = call(self.jacobian, self._stencil(values, places, time), **parameters)
+        return self._entries(self.jacobian, entries, values[0].shape)
+
     def _examine_some(self, points: Points, time: float) -> None:
         chosen = probed_points(points.values[0].size, len(points.shape))
         some = np.unravel_index(chosen, points.shape)
@@ -169,9 +211,47 @@ class Equation:
         self.is_examined = True
 
     def _pointwise(self, points: Points, time: float) -> tuple[Any, list[Any], list[int]]:
-        """f as `spin_hpc.pointwise` takes it, with the places after the stencil's values."""
+        """f as `spin_hpc.equations` takes it, with the places after the stencil's values."""
         return partial(self._of_arrays, time), [*points.values, *points.positions()], self._groups
 
     def _of_arrays(self, time: float, arrays: list[Any]) -> list[Any]:
         values, x = arrays[: len(self._keys)], arrays[len(self._keys) :]
         return self.rates(Points(values, lambda: tuple(axis.copy() for axis in x)), time)
+
+
+class Samples:
+    """The equation at fixed places, for the stencils that the caller writes into `table`.
+
+    That is [slot * fields + field, point]. A result is valid until the next call.
+    """
+
+    def __init__(self, equation: Equation, table: np.ndarray, places: Any, when: Any) -> None:
+        self._equation, self._when, self._fields = equation, when, len(equation.names)
+        frozen = table.view()
+        frozen.flags.writeable = False
+        self.points = Points(list(frozen), lambda: places)
+        self._bound = Bound(equation.compiled, self.points.values, places)
+
+    def rates(self, time: float) -> np.ndarray:
+        """[field, point]"""
+        if job := self._bound(self._when(time), False):
+            return job.table[: self._fields]
+        return self._stacked(self._equation.rates(self.points, time))
+
+    def linearise(self, time: float, slopes: np.ndarray) -> np.ndarray:
+        """The same. `slopes` gets [field, slot * fields + field, point]."""
+        slopes.fill(0)
+        if job := self._bound(self._when(time), True):
+            slopes[job.kernel.places] = job.table[self._fields :]
+            return job.table[: self._fields]
+        rates, partials = self._equation.linearise(self.points, time)
+        for row, known in zip(slopes, partials):
+            for index, slope in known.items():
+                row[index] = slope
+        return self._stacked(rates)
+
+    def _stacked(self, rates: list) -> np.ndarray:
+        table = np.empty((self._fields, *self.points.shape))
+        for field, rate in enumerate(rates):
+            table[field] = rate
+        return table

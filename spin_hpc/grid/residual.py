@@ -1,11 +1,14 @@
 """The backward-Euler residual R = q - q_old - dt f(q) and its Jacobian, block by block."""
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from spin_hpc.errors import ProblemError
 from spin_hpc.grid.branches import Paths, Suspects, suspects
+from spin_hpc.grid.kernels import BlockKernels, Hoisted
+from spin_hpc.grid.padded import Padded
 from spin_hpc.grid.partition import Partition
 from spin_hpc.grid.rates import Equation, Points
 from spin_hpc.grid.walls import Reflection
@@ -19,28 +22,37 @@ class Halo:
 
     def __init__(self, grid: Partition) -> None:
         self.grid, geometry = grid, grid.geometry
-        self._local = grid.dm.createLocalVec()
+        is_box = len(geometry.offsets) > 2 * geometry.width * geometry.dim + 1
+        layout = grid.cuts, geometry.periodic, geometry.width, geometry.fields
+        self.block = Padded(grid.dm.getComm(), *layout, corners=is_box)
         self.shape = tuple(n + 2 * geometry.width for n in grid.block_shape)
-        self._padded = self._local.array.reshape(*self.shape, geometry.fields)
+        self.values = self.block.zeros()
+        self._padded = self._by_point(self.values)
         self._ghosts = [self._ghost_cells(field) for field in range(geometry.fields)]
         frozen = self._padded.view()
         frozen.flags.writeable = False
         self.blocks = [(box, self._points(frozen, box)) for box in grid.blocks()]
 
     def close(self) -> None:
-        del self.blocks, self._padded  # a view keeps its Vec alive
-        self._local.destroy()
+        self.block.close()
 
     def exchange(self, state: Vec) -> np.ndarray:
-        """Fetch the neighbours' values. Collective."""
-        self.grid.dm.globalToLocal(state, self._local)
+        """Take in a state, and fetch the neighbours' values. Collective."""
+        given = state.array_r.reshape(*self.block.shape, -1)
+        self.values[self.block.inside] = given.transpose(3, 0, 1, 2)
+        self.block.exchange(self.values)
         return self._padded
 
-    def apply_boundaries(self, time: float) -> None:
+    def apply_boundaries(self, time: float, values: np.ndarray | None = None) -> None:
+        """To its own values, or to another array of its block."""
         for field, (target, source, reflection) in enumerate(self._ghosts):
             if reflection.sign.size:
-                values = self._padded[..., field]
-                values[target] = reflection.beyond(values[source], time)[0]
+                flat = (self.values if values is None else values)[field].reshape(-1)
+                flat[target] = reflection.beyond(flat[source], time)[0]
+
+    def _by_point(self, values: np.ndarray) -> np.ndarray:
+        """A view as [z, y, x, field]."""
+        return np.moveaxis(values.reshape(-1, *self.shape), 0, -1)
 
     def slopes(self, field: int, reflection: Reflection, time: float) -> np.ndarray:
         """Of a reflection's values, against their sources."""
@@ -63,7 +75,7 @@ class Halo:
         ]
         return Points(values, partial(self.grid.places, box))
 
-    def _ghost_cells(self, field: int) -> tuple[tuple, tuple, Reflection]:
+    def _ghost_cells(self, field: int) -> tuple[Any, Any, Reflection]:
         grid, geometry = self.grid, self.grid.geometry
         corner = (grid.start - geometry.width)[:, None]
         reached = [
@@ -73,7 +85,11 @@ class Halo:
         ]
         index = np.unique(np.hstack(reached), axis=1)
         reflection = Reflection(geometry, field, index)
-        return tuple((index - corner)[::-1]), tuple((reflection.source - corner)[::-1]), reflection
+        target, source = (
+            np.ravel_multi_index(tuple((one - corner)[::-1]), self.shape)
+            for one in (index, reflection.source)
+        )
+        return target, source, reflection
 
 
 def leaving(grid: Partition, field: int, offset: tuple[int, ...]) -> np.ndarray:
@@ -97,14 +113,20 @@ class Residual:
 
     The coefficient of a ghost cell is folded onto the cell that it mirrors.
     `weights` multiply each field's rows, so that Krylov solvers treat the fields alike.
+    Those that are not `present` have always been zero, and take up no memory. `h` is their step.
     """
 
-    def __init__(self, grid: Partition, equation: Equation) -> None:
+    def __init__(self, grid: Partition, equation: Equation, hoisted: Hoisted) -> None:
         self.grid, self.equation, geometry = grid, equation, grid.geometry
         self.halo = Halo(grid)
+        self._kernels = BlockKernels(grid, self.halo.block, equation.compiled, hoisted)
         self.weights = np.ones(geometry.fields)
         shape = (len(geometry.offsets), geometry.fields, geometry.fields, *grid.block_shape)
         self.coefficients, self.linearisations = np.zeros(shape), 0
+        self.present = np.zeros(shape[:3], dtype=bool)
+        self.is_uniform, self.h = self.present.copy(), 0.0
+        self._is_filled = self.present.copy()
+        self.present[geometry.centre] = np.eye(geometry.fields)
         self._folds = [
             fold
             for field in range(geometry.fields)
@@ -123,10 +145,71 @@ class Residual:
         self, previous: np.ndarray, time: float, dt: float, out: np.ndarray, linearise: bool
     ) -> None:
         """R at the state last given to `halo.exchange`, and with `linearise` its coefficients."""
-        geometry = self.grid.geometry
-        previous, out = self.grid.block(previous), self.grid.block(out)
         self.halo.apply_boundaries(time)
         self.linearisations += linearise
+        if linearise:
+            self._is_filled &= self.is_uniform
+            self.h, self.is_uniform[:] = dt, False
+        when, planes = (
+            self.grid.geometry.clock.absolute(time),
+            self.coefficients if linearise else None,
+        )
+        if not self._kernels.residual(
+            when, self.halo.values, previous, out, dt, self.weights, planes
+        ):
+            self._in_numpy(self.grid.block(previous), time, dt, self.grid.block(out), linearise)
+        elif linearise:
+            self._clear_the_rest()
+        if linearise:
+            self._fold_ghosts(time)
+
+    def allow_uniform(self) -> None:
+        """From now on a coefficient that `is_uniform` is written in its first line alone.
+
+        Most of a solver's time goes into reading the coefficients from memory.
+        """
+        geometry, allowed = self.grid.geometry, np.ones(self.present.shape, dtype=bool)
+        allowed[geometry.centre] = False
+        for _, field, _, target, _ in self._folds:
+            allowed[target, :, field] = False
+        self._kernels.may_be_uniform = allowed & (
+            not any(map(min, geometry.periodic, geometry.bounded))
+        )
+
+    def fill_uniform(self) -> None:
+        for index in zip(*np.nonzero(self.is_uniform)):
+            plane = self.coefficients[index].reshape(-1)
+            if plane[-1] != plane[0] or not self._is_filled[index]:
+                plane[:] = plane[0]
+        self._is_filled = self.is_uniform.copy()
+
+    def _clear_the_rest(self) -> None:
+        """The kernel has written only the slopes that it has."""
+        rest, centre = self.present.copy(), self.grid.geometry.centre
+        self.is_uniform[:] = self._kernels.is_uniform
+        rest[self._kernels.slopes], self.present[self._kernels.slopes] = False, True
+        for slot, row, column in zip(*np.nonzero(rest)):
+            self.coefficients[slot, row, column] = self.weights[row] * (
+                slot == centre and row == column
+            )
+        for constants in filter(None, self._constants):
+            constants.clear()
+
+    def _fold_ghosts(self, time: float) -> None:
+        for slot, field, where, target, reflection in self._folds:
+            sign = self.halo.slopes(field, reflection, time)
+            column = self.coefficients.reshape(*self.coefficients.shape[:3], -1)[:, :, field]
+            for row in np.flatnonzero(self.present[slot, :, field]):
+                is_uniform = self.is_uniform[slot, row, field]
+                column[target, row, where] += sign * column[slot, row, 0 if is_uniform else where]
+                self.present[target, row, field] = True
+                if not is_uniform:  # if it is, its reader has zeros beyond the wall
+                    column[slot, row, where] = 0
+
+    def _in_numpy(
+        self, previous: np.ndarray, time: float, dt: float, out: np.ndarray, linearise: bool
+    ) -> None:
+        geometry = self.grid.geometry
         for (box, points), constants in zip(self.halo.blocks, self._constants):
             if linearise:
                 rates, partials = self.equation.linearise(points, time)
@@ -142,12 +225,6 @@ class Residual:
                 rows -= dt * rate
                 if self.weights[field] != 1:
                     rows *= self.weights[field]
-        if linearise:
-            for slot, field, where, target, reflection in self._folds:
-                sign = self.halo.slopes(field, reflection, time)
-                column = self.coefficients.reshape(*self.coefficients.shape[:3], -1)[:, :, field]
-                column[target, :, where] += sign[:, None] * column[slot, :, where]
-                column[slot, :, where] = 0
 
     def blame(self, time: float) -> str | None:
         """Where f is not finite at the state last given to `halo.exchange`."""
@@ -184,6 +261,9 @@ class Residual:
         for row, weight in enumerate(self.weights):
             for index in range(len(geometry.offsets) * geometry.fields):
                 slot, field = divmod(index, geometry.fields)
+                self.present[slot, row, field] |= index in partials[row]
+                if not self.present[slot, row, field]:
+                    continue
                 entries = self.coefficients[slot, row, field][box]
                 slope, unit = partials[row].get(index, 0.0), (slot, field) == (geometry.centre, row)
                 if np.ndim(slope):

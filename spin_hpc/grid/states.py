@@ -15,6 +15,7 @@ from typing import Any
 import h5py
 import numpy as np
 
+from spin_hpc.description import FULL_MODELS
 from spin_hpc.errors import InputError
 from spin_hpc.grid import tables
 from spin_hpc.grid.geometry import Geometry
@@ -149,9 +150,7 @@ def _from_result(
     model, _, step = part.partition(":")
     if not model:  # the furthest state, or the most states, of the best model that has them
         best = [
-            name
-            for name in ("reference", "fom", "spin", "baseline", "static")
-            if name in result.models
+            name for name in (*FULL_MODELS, "spin", "baseline", "static") if name in result.models
         ]
         held = {name: result.steps(name) for name in best}
         model = max(best, key=lambda m: min(len(held[m]), 3) if many else max(held[m], default=-1))

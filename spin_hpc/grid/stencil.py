@@ -148,7 +148,7 @@ class Stencil:
         if face is None or (if_fixed and not is_fixed):
             return None
         mask = side * (face - self._places[axis]) < self.h[axis]
-        return mask if mask.any() else None
+        return mask if not isinstance(mask, np.ndarray) or mask.any() else None
 
     def _at(self, field: str, offset: tuple[int, ...]) -> Any:
         try:

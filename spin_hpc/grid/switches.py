@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from spin_hpc.equations.callbacks import call
+from spin_hpc.equations.tracing import outcomes
 from spin_hpc.grid.geometry import Geometry
 from spin_hpc.grid.rates import Equation, Points
 from spin_hpc.grid.walls import reads_wall, wall_functions
-from spin_hpc.pointwise.callbacks import call
-from spin_hpc.pointwise.moment import outcomes
 
 
 class Switches:

@@ -5,16 +5,19 @@ difference over 2 d its normal derivative, so a u + b ∂u/∂n = value gives th
 """
 
 import inspect
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from spin_hpc.equations.callbacks import as_values, call, describe
+from spin_hpc.equations.compilation import Compilation
+from spin_hpc.equations.compiled import Bound, Compiled, Pointwise
 from spin_hpc.errors import InputError, ProblemError
 from spin_hpc.grid.geometry import Geometry
 from spin_hpc.grid.problem import Robin
-from spin_hpc.pointwise.callbacks import as_values, call, describe
 
 MOST_ITERATIONS = 60
 
@@ -36,6 +39,19 @@ def wall_functions(geometry: Geometry) -> Iterator[tuple[int, int, int, Callable
         yield from ((*place, part) for part in vars(wall).values() if callable(part))
 
 
+def compiled_walls(geometry: Geometry, compilation: Compilation) -> dict[int, Compiled]:
+    def traced(function: Any, level: Any, x: Any, time: Any, parameters: Any) -> list[Any]:
+        return [as_values(function, call(function, tuple(x), time, *level), x[0].shape)]
+
+    functions = {id(function): function for *_, function in wall_functions(geometry)}
+    return {
+        key: compilation.add(
+            Pointwise(one, partial(traced, one), reads_wall(one), geometry.dim, {})
+        )
+        for key, one in functions.items()
+    }
+
+
 @dataclass
 class Mirror:
     """The points `outside` one wall, at the distances `d` from it, and their places `x` on it."""
@@ -44,14 +60,40 @@ class Mirror:
     outside: np.ndarray
     d: np.ndarray
     x: tuple[np.ndarray, ...]
+    compiled: Mapping[int, Compiled]
 
     def __post_init__(self) -> None:
         self._reads_wall = reads_wall(self.wall.value)
         self.is_affine = not (self._reads_wall or callable(self.wall.a) or callable(self.wall.b))
+        self._level = np.zeros(len(self.d))
+        self._bound = {
+            id(part): Bound(one, [self._level] * one.pointwise.variables, self.x)
+            for part in vars(self.wall).values()
+            if (one := self.compiled.get(id(part))) and one.is_on
+        }
+
+    def _in_c(self, part: Any, time: float, *level: np.ndarray) -> np.ndarray | None:
+        """The values, and any slopes against the level. What is not finite is NumPy's to name."""
+        if level:
+            self._level[:] = level[0]
+        job = (bound := self._bound.get(id(part))) and bound(time, True)
+        return job.table.copy() if job and (level or np.isfinite(job.table).all()) else None
+
+    def _with_slope(self, time: float, level: np.ndarray, inside: np.ndarray, rest: Any) -> tuple:
+        """The wall's function of its own level. Where that is zero, `rest` gives its size."""
+        given = self.wall.value
+        if (table := self._in_c(given, time, level)) is not None:
+            return table[0], table[1:].sum(axis=0)
+        value, size = self.value(given, time, level), abs(level) + abs(inside)
+        step = 1e-7 * np.where(size, size, abs(rest(value))) + 1e-300
+        above, below = (self.value(given, time, level + side * step) for side in (1, -1))
+        return value, np.nan_to_num((above - below) / (2 * step))
 
     def value(self, part: Any, time: float, *level: np.ndarray) -> Any:
         if not callable(part):
             return part
+        if not level and (table := self._in_c(part, time)) is not None:
+            return table[0]
         return as_values(part, call(part, self.x, time, *level), self.d.shape, finite=not level)
 
     def ghosts(self, inside: np.ndarray, time: float) -> tuple[np.ndarray, np.ndarray]:
@@ -64,12 +106,9 @@ class Mirror:
             return inside + 2 * rise, 1 - 2 * a / both + 0 * inside
         rise = np.zeros(len(inside))  # from the mirror to the wall
         for _ in range(MOST_ITERATIONS):
-            level = inside + rise
-            excess = a * inside + both * rise - self.value(given, time, level)
-            size = abs(level) + abs(inside)
-            step = 1e-7 * np.where(size, size, abs(excess / both)) + 1e-300
-            above, below = (self.value(given, time, level + side * step) for side in (1, -1))
-            pull = np.nan_to_num((above - below) / (2 * step))
+            level, own = inside + rise, a * inside + both * rise
+            value, pull = self._with_slope(time, level, inside, lambda v, own=own: (own - v) / both)
+            excess, size = own - value, abs(level) + abs(inside)
             rise = rise - (update := excess / (both - pull))
             if not (abs(update) > 1e-6 * abs(rise) + 1e-15 * size).any():
                 return inside + 2 * rise, 1 + 2 * (pull - a) / (both - pull)
@@ -114,7 +153,7 @@ class Reflection:
             ends = geometry.face(a, 0), geometry.face(a, 1)
             x.append(np.clip(geometry.position(a, wrapped), *ends))
         x[axis] = np.full(outside.size, geometry.face(axis, end))
-        return Mirror(geometry.walls[field, axis, end], outside, d, tuple(x))
+        return Mirror(geometry.walls[field, axis, end], outside, d, tuple(x), geometry.compiled)
 
     @property
     def is_steady(self) -> bool:

@@ -14,12 +14,12 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from spin_hpc.equations.callbacks import describe
 from spin_hpc.matrices.functions import TermFunction
 from spin_hpc.matrices.inputs import Inputs
 from spin_hpc.matrices.partition import compressed
 from spin_hpc.matrices.poles import Poles
 from spin_hpc.matrices.spread import stacked
-from spin_hpc.pointwise.callbacks import describe
 from spin_hpc.runtime import compiled
 
 
@@ -98,6 +98,9 @@ class Equation:
         self._sources = inputs.loads + np.searchsorted(inputs.held, reads[self.held])
         self._work = np.zeros(len(reads))
         self._present = [pair for pair in zip(functions, rows.terms) if pair[1].scatter.nnz]
+        self._tables_of = [
+            one.bind(term.scatter.shape[1], term.data) for one, term in self._present
+        ]
         self._poles = [Poles(function, term.data) for function, term in self._present]
         self._gathered: list[list[np.ndarray]] = [[] for _ in self._present]
 
@@ -206,9 +209,9 @@ class Equation:
     def _tables(self, values: np.ndarray, time: float, linearise: bool) -> Any:
         """Of each term that has points here: the term, its gathered values and g's table."""
         values = self.imposed(values, time) if self._present else values
-        for at, (function, term) in enumerate(self._present):
+        for at, (table, (_, term)) in enumerate(zip(self._tables_of, self._present)):
             self._gathered[at] = gathered = [gather @ values for gather in term.gathers]
-            yield term, gathered, function.table(gathered, time, term.data, linearise)
+            yield term, gathered, table(gathered, time, linearise)
 
 
 def _keys(matrix: Any) -> np.ndarray:

@@ -7,16 +7,20 @@ from typing import Any
 
 import numpy as np
 
+from spin_hpc.equations.callbacks import MISFIT, as_values, call, describe, examining
+from spin_hpc.equations.compilation import Compilation
+from spin_hpc.equations.compiled import Bound, Pointwise
+from spin_hpc.equations.differences import SINGULAR, differences, evaluate, repair
+from spin_hpc.equations.dual import Dual, split
+from spin_hpc.equations.probes import examine
+from spin_hpc.equations.tracing import Untraceable, reads_time
 from spin_hpc.errors import ProblemError
 from spin_hpc.matrices.problem import Term
-from spin_hpc.pointwise.callbacks import MISFIT, as_values, call, describe, examining
-from spin_hpc.pointwise.differences import SINGULAR, differences, evaluate, repair
-from spin_hpc.pointwise.dual import Dual, split
-from spin_hpc.pointwise.probes import examine
 
 ADVICE = "give an array with one entry per row of the gather as the Term's data, not by capture"
 BLOCK = 16000  # points whose temporaries stay in cache
 PROBED = 1024
+MOST_SIGNALS = 256  # values of one function of the time that are worth a line of C each
 
 
 def with_parameters(function: Callable[..., Any], parameters: Mapping[str, float]) -> dict:
@@ -28,24 +32,54 @@ def with_parameters(function: Callable[..., Any], parameters: Mapping[str, float
     return {name: value for name, value in parameters.items() if name in named}
 
 
-class Untouchable:
-    """A time that raises whatever is done with it."""
-
-    def __eq__(self, other: Any) -> bool:
-        raise TypeError
-
-    def __bool__(self) -> bool:
-        raise TypeError
-
-
 class TermFunction:
     """g at any points. `values` has an array for each gather, and `data` arrays as long."""
 
-    def __init__(self, term: Term, fixed: Mapping[str, Any], when: Callable[[Any], Any]) -> None:
-        self._when = when
+    def __init__(
+        self,
+        term: Term,
+        fixed: Mapping[str, Any],
+        when: Callable[[Any], Any],
+        compilation: Compilation,
+        parameters: Mapping[str, float],
+    ) -> None:
+        """`fixed` has the data that are not per point."""
+        named = with_parameters(term.function, parameters)
+        named = {name: value for name, value in named.items() if name not in (term.data or ())}
+        self._when, self._names = when, sorted(set(term.data or ()) - set(fixed))
+        fixed = named | dict(fixed)
+        sizes = len(term.gathers), len(self._names)
+        self._compiled = compilation.add(
+            Pointwise(term.function, self._traced, *sizes, named), True
+        )
         self.function, self._has_many, self._fixed = term.function, term.has_many, fixed
         self._groups = list(range(len(term.gathers)))
-        self.follows_duals = True
+        self.follows_duals, self._is_examined = True, False
+
+    def _traced(self, values: Any, places: Any, time: Any, parameters: Any) -> list[Any]:
+        given, data = tuple(values) if self._has_many else values[0], zip(self._names, places)
+        result = call(self.function, given, time, **{**self._fixed, **parameters, **dict(data)})
+        return [as_values(self.function, result, values[0].shape)]
+
+    def bind(self, count: int, data: Mapping[str, Any]) -> Callable[..., np.ndarray]:
+        """`table` for these points, in C where that can be."""
+        variables, places = np.zeros((len(self._groups), count)), [data[one] for one in self._names]
+        if any(one.ndim > 1 for one in places) and self._compiled.is_on:
+            self._compiled.give_up(f"{describe(self.function)} has data with several columns")
+        bound = Bound(self._compiled, list(variables), places)
+
+        def table(values: list[np.ndarray], time: float, linearise: bool) -> np.ndarray:
+            if self._compiled.is_on:
+                variables[:] = values
+            if not (job := bound(self._when(time), linearise)):
+                return self.table(values, time, data, linearise)
+            found = np.zeros((1 + linearise * len(values), count))
+            found[0] = job.table[0]
+            if linearise:
+                found[1 + job.kernel.places[1]] = job.table[1:]
+            return found
+
+        return table
 
     def __call__(self, values: list[Any], time: Any, data: Mapping[str, Any]) -> Any:
         given = tuple(values) if self._has_many else values[0]
@@ -62,6 +96,8 @@ class TermFunction:
     ) -> np.ndarray:
         """g in the first row, and with `linearise` its slope against each gather in the others."""
         table = np.zeros((1 + linearise * len(values), len(values[0])))
+        if not self._is_examined and linearise:
+            self.examine(values, time, data)
         for first in range(0, len(values[0]), BLOCK):
             part = slice(first, first + BLOCK)
             some, known = [v[part] for v in values], {k: v[part] for k, v in data.items()}
@@ -77,7 +113,10 @@ class TermFunction:
 
     def examine(self, values: list[np.ndarray], time: float, data: Mapping[str, Any]) -> None:
         """Refuse a g that is not repeatable or not pointwise, and drop duals if they err."""
-        count = len(values[0])
+        count, places = len(values[0]), [data[name] for name in self._names]
+        if self._compiled.kernel(self._when(time), lambda: (values, places), count > 2**14):
+            return  # a trace that agrees with a plain call is pointwise, and has the right slopes
+        self._is_examined = True
         chosen = np.resize(np.random.default_rng(0).permutation(count)[:PROBED], PROBED + 1)
         function = partial(self._of_arrays, time, data)
         arrays = [*(array[chosen] for array in values), chosen]
@@ -89,12 +128,8 @@ class TermFunction:
         with examining(self.function, ADVICE):
             self.follows_duals &= examine(function, arrays, self._groups)
 
-    def reads_time(self, values: list[np.ndarray], data: Mapping[str, Any]) -> bool:
-        try:
-            self.table(values, Untouchable(), data, linearise=False)  # type: ignore[arg-type]
-        except ProblemError:
-            return True
-        return False
+    def reads_time(self, values: list[np.ndarray], time: float, data: Mapping[str, Any]) -> bool:
+        return reads_time(lambda symbol: self(values, symbol, data), time)
 
     def _linearise(self, values: list[np.ndarray], time: float, data: Mapping[str, Any]) -> Any:
         def pointwise() -> tuple[Any, list[np.ndarray], list[int]]:
@@ -113,7 +148,7 @@ class TermFunction:
         return differences(*pointwise())
 
     def _of_arrays(self, time: float, data: Mapping[str, Any], arrays: list[Any]) -> list[Any]:
-        """As `spin_hpc.pointwise` takes it. The last array numbers the points."""
+        """As `spin_hpc.equations` takes it. The last array numbers the points."""
         return [self(arrays[:-1], time, {name: data[name][arrays[-1]] for name in data})]
 
 
@@ -121,12 +156,32 @@ class OfTime:
     """`count` values from a user's function of the time, which may return one for all."""
 
     def __init__(
-        self, function: Callable[..., Any], count: int, what: str, parameters: Mapping[str, float]
+        self,
+        function: Callable[..., Any],
+        count: int,
+        what: str,
+        parameters: Mapping[str, float],
+        compilation: Compilation,
     ) -> None:
         self.function, self._count, self._what = function, count, what
         self._named = with_parameters(function, parameters)
+        self._bound = Bound(
+            compilation.add(Pointwise(function, self._traced, 0, 0, self._named)), [], []
+        )
 
     def __call__(self, time: float) -> np.ndarray:
+        job = self._bound(time, False)
+        if job and len(job.table) in (1, self._count) and np.isfinite(job.table).all():
+            return np.zeros(self._count) + job.table[:, 0]
+        return self.plain(time)
+
+    def _traced(self, variables: Any, places: Any, time: Any, parameters: Any) -> list[Any]:
+        outputs = np.ravel(np.array(call(self.function, time, **parameters), dtype=object))
+        if len(outputs) > MOST_SIGNALS:
+            raise Untraceable("it has too many values")
+        return [as_values(self.function, one, ()) for one in outputs]
+
+    def plain(self, time: Any) -> np.ndarray:
         result = call(self.function, time, **self._named)
         try:
             values = np.asarray(result).squeeze()

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from spin_hpc.equations.compilation import Compilation
 from spin_hpc.errors import InputError
 from spin_hpc.matrices.breakpoints import noisy_stretches, sharp_times
 from spin_hpc.matrices.functions import OfTime
@@ -25,10 +26,17 @@ class Inputs:
     """
 
     def __init__(
-        self, problem: MatrixProblem, loads: int, unknowns: int, comm: Comm, unit: str | None = None
+        self,
+        problem: MatrixProblem,
+        loads: int,
+        unknowns: int,
+        comm: Comm,
+        compilation: Compilation,
+        unit: str | None = None,
     ) -> None:
         self.time_unit = problem.time_unit or unit  # that a restart has found in its checkpoint
         self.loads, self.breakpoints = loads, list[float]()
+        self._compilation = compilation
         self.functions: list[OfTime] = []
         self.is_steady, self._parameters = True, problem.values
         self._account, self._knots, self._span = "", np.zeros(0), (problem.t0, problem.final_time)
@@ -36,6 +44,7 @@ class Inputs:
         self._parts = [self._signal(problem, comm)]
         self.clock = Clock.of(problem, self.breakpoints)
         self.when = self.clock.absolute
+        self.are_held_steady = not any(callable(value) for _, value in problem.prescribed)
         numbers = [np.zeros(0, dtype=np.int64)]
         with together(comm):
             for where, value in problem.prescribed:
@@ -137,7 +146,7 @@ class Inputs:
     def _values(self, given: Any, count: int, title: str, what: str) -> Callable[[float], Any]:
         if callable(given):
             self.is_steady = False
-            self.functions.append(OfTime(given, count, what, self._parameters))
+            self.functions.append(OfTime(given, count, what, self._parameters, self._compilation))
             return self.functions[-1]
         values = np.asarray(given).squeeze()
         if values.dtype.kind not in "fiub" or not np.isfinite(values).all():

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from spin_hpc.equations.bounds import Bounds
 from spin_hpc.matrices.equation import Equation
-from spin_hpc.pointwise.bounds import Bounds
 from spin_hpc.system import Patch
 
 

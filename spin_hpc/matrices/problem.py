@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from spin_hpc.description import Description
+from spin_hpc.equations.bounds import Bounds
 from spin_hpc.errors import InputError, one_of
-from spin_hpc.pointwise.bounds import Bounds
 from spin_hpc.readers.stamps import SECONDS
 
 FIELDS = ("u",)

@@ -10,11 +10,15 @@ from typing import Any
 
 import numpy as np
 
+from spin_hpc.equations.bounds import Bounds
+from spin_hpc.equations.compilation import Compilation
+from spin_hpc.equations.tracing import outcomes
 from spin_hpc.errors import InputError, ProblemError, SpinError, closing_on_failure
 from spin_hpc.matrices import constraints, survey
 from spin_hpc.matrices.assembly import local_rows, localised
 from spin_hpc.matrices.equation import Equation, Rows
-from spin_hpc.matrices.functions import TermFunction, with_parameters
+from spin_hpc.matrices.explicit import MatrixRates
+from spin_hpc.matrices.functions import TermFunction
 from spin_hpc.matrices.inputs import Inputs
 from spin_hpc.matrices.model import Model
 from spin_hpc.matrices.operator import Halo, MatrixOperator
@@ -24,8 +28,6 @@ from spin_hpc.matrices.problem import FIELDS, MatrixProblem
 from spin_hpc.matrices.smoothing import Response, arnoldi
 from spin_hpc.matrices.sources import Sources
 from spin_hpc.matrices.spread import Spread, even_starts
-from spin_hpc.pointwise.bounds import Bounds
-from spin_hpc.pointwise.moment import outcomes
 from spin_hpc.readers.mesh import check_mesh
 from spin_hpc.runtime.parallel import Comm, field_ranges, on_root, together
 from spin_hpc.runtime.petsc import MPI, PETSc
@@ -48,13 +50,8 @@ class MatrixSystem(System):
         self.bounds, model = Bounds(problem.bounds, FIELDS), Model(problem, comm)
         if problem.mesh is not None:
             on_root(comm, partial(check_mesh, problem.mesh, model.size))
-        inputs = Inputs(
-            problem,
-            model.loads.shape[1],
-            model.size,
-            comm,
-            saved and saved.get("time_unit") or None,
-        )
+        self.compilation, unit = Compilation(model.size, comm), (saved or {}).get("time_unit")
+        inputs = Inputs(problem, model.loads.shape[1], model.size, comm, self.compilation, unit)
         self.clock, self._feedthrough = inputs.clock, model.feedthrough
         initial = self._initial(model, is_needed=saved is None)
         self._origins = model.sources.origins
@@ -68,6 +65,7 @@ class MatrixSystem(System):
         del model  # and the files that it holds
         with closing_on_failure(self, SpinError):
             self._start(saved)
+            self.compilation.agree()
 
     def close(self) -> None:
         self._halo.close()
@@ -81,6 +79,9 @@ class MatrixSystem(System):
     def operator(self, assembled: bool) -> MatrixOperator:
         return MatrixOperator(self.equation, self._halo, self.traits)
 
+    def rates(self) -> MatrixRates:
+        return MatrixRates(self.equation, self._halo, self.initial)
+
     def patch(self, points: np.ndarray) -> MatrixPatch:
         whole, (mine, local) = self.equation, self.layout.owned(points)
         own = whole.rows.take(local).renumbered(whole.reads.__getitem__, self.layout.points)
@@ -91,6 +92,9 @@ class MatrixSystem(System):
         columns = np.searchsorted(reads, points[sent])
         equation = Equation(rows, reads, columns, whole.inputs, whole.functions)
         return MatrixPatch(equation, np.argsort(sent), self.bounds, self.is_coupled)
+
+    def refresh(self) -> None:
+        self.compilation.refresh()
 
     def simplify(self, tol: float) -> None:
         self.equation.inputs.smooth(NOISE * tol, self._response, self.comm)
@@ -127,9 +131,10 @@ class MatrixSystem(System):
         return {"fingerprint": self._fingerprint} | past
 
     def settings(self) -> dict[str, Any]:
-        names = {"outputs": list(self.outputs.names)} if self.outputs else {}
+        names: dict[str, Any] = {"outputs": list(self.outputs.names)} if self.outputs else {}
         account = self.equation.inputs.account
         sources = self._origins | ({"signal": account} if account else {})
+        names |= {"compiled": self.compilation.is_compiled}
         return self.problem.settings() | names | ({"sources": sources} if sources else {})
 
     @contextmanager
@@ -170,9 +175,10 @@ class MatrixSystem(System):
         functions = [
             TermFunction(
                 term,
-                with_parameters(term.function, self.problem.values)
-                | {name: one for name, one in loaded.data.items() if not isinstance(one, Spread)},
+                {name: one for name, one in loaded.data.items() if not isinstance(one, Spread)},
                 inputs.when,
+                self.compilation,
+                self.problem.values,
             )
             for term, loaded in zip(self.problem.terms, model.terms)
         ]
@@ -220,7 +226,8 @@ class MatrixSystem(System):
         equation, comm, clock = self.equation, self.comm, self.clock
         values = self._halo.values(self.initial)
         switches: list[Any] = [
-            lambda time, one=one: one(clock.absolute(time)) for one in equation.inputs.functions
+            lambda time, one=one: one.plain(clock.absolute(time))
+            for one in equation.inputs.functions
         ]
         times = [clock.time(step) for step in np.linspace(1, clock.steps, PROBED_TIMES).tolist()]
         self._timed_terms = False
@@ -231,7 +238,7 @@ class MatrixSystem(System):
                     gathered = [gather @ values for gather in term.gathers]
                     for time in times:
                         function.examine(gathered, time, term.data)
-                    if function.reads_time(gathered, term.data):
+                    if function.reads_time(gathered, times[0], term.data):
                         data = {name: entry[:1] for name, entry in term.data.items()}
                         point = [array[:1] for array in gathered], data
             function.follows_duals = comm.allreduce(function.follows_duals, op=min)

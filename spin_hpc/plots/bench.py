@@ -10,6 +10,7 @@ from spin_hpc.plots.style import ERROR, OTHERS, legend, line, marked, panels, po
 SCALINGS = {"strong": "ranks", "weak": "ranks", "growth": "unknowns"}
 INTEGRATORS = {
     "fom": marked("fom", label="PETSc's TS"),
+    "explicit": marked("explicit"),
     "cvode": marked("fom", color=OTHERS[0], marker="D", label="CVODE"),
 }
 SERIES = {

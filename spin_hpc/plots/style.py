@@ -13,6 +13,7 @@ from spin_hpc.storage.paths import whole_file
 LABELS = {
     "reference": "reference",
     "fom": "FOM",
+    "explicit": "explicit",
     "static": "static",
     "baseline": "baseline",
     "spin": "SPIN",
@@ -20,12 +21,27 @@ LABELS = {
 COLOURS = {
     "reference": "#999999",
     "fom": "#000000",
+    "explicit": "#CC79A7",
     "static": "#009E73",
     "baseline": "#E69F00",
     "spin": "#0072B2",
 }
-DASHES = {"reference": "-", "fom": "-", "static": ":", "baseline": "-.", "spin": "--"}
-MARKERS = {"reference": "x", "fom": "s", "static": "v", "baseline": "^", "spin": "o"}
+DASHES = {
+    "reference": "-",
+    "fom": "-",
+    "explicit": "-",
+    "static": ":",
+    "baseline": "-.",
+    "spin": "--",
+}
+MARKERS = {
+    "reference": "x",
+    "fom": "s",
+    "explicit": "D",
+    "static": "v",
+    "baseline": "^",
+    "spin": "o",
+}
 OTHERS = ("#D55E00", "#CC79A7", "#56B4E9", "#777777")  # for what is not a model
 SLIVER = 8  # the ratio of a domain's sides beyond which it is stretched
 ERROR = "mean relative error"

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.colors import LogNorm
 
+from spin_hpc.description import FULL_MODELS
 from spin_hpc.plots.fields import draw_profile
 from spin_hpc.plots.style import (
     ERROR,
@@ -108,7 +109,7 @@ def _best(runs: Sequence[Run], model: str, fixed: Mapping[str, Any]) -> float:
 
 
 def _measure(runs: Sequence[Run]) -> str:
-    return ERROR if {"reference", "fom"} & set(runs[0]["models"]) else "estimated error"
+    return ERROR if {*FULL_MODELS} & set(runs[0]["models"]) else "estimated error"
 
 
 def _title(name: str) -> str:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from spin_hpc.description import Description
+from spin_hpc.description import FULL_MODELS, Description
 from spin_hpc.runtime.layout import AXES, Box
 from spin_hpc.storage.result import Result, state_reader
 
@@ -37,7 +37,7 @@ class View:
     @property
     def truth(self) -> str:
         """The model that errors are against."""
-        return "reference" if "reference" in self.frames else "fom"
+        return next((name for name in FULL_MODELS if name in self.frames), "fom")
 
     def title(self, text: str) -> str:
         return text if self.name == Description.name else f"{self.name}: {text}"
@@ -103,14 +103,14 @@ def view_of(result: Result, mesh: str | None = None) -> View:
     stored, boxes = {name: result.steps(name) for name in result.models}, cuts(shape, settings)
     is_line = len(shape) == 1 and not mesh
     wanted = frame_steps(max(stored.values(), key=len), is_line) if boxes else []
-    if not is_line and len(exact := stored.get("reference", stored.get("fom", []))) > 4:
+    if not is_line and len(exact := next(filter(None, map(stored.get, FULL_MODELS)), [])) > 4:
         wanted = frame_steps(exact, is_line)
     for name, steps in stored.items():
         readers = {step: state_reader(result, name, step) for step in sorted({*wanted} & {*steps})}
         view.frames[name] = {step: [*map(read, boxes)] for step, read in readers.items()}
         if outputs := result.outputs(name):
             view.outputs[name] = outputs
-        if name not in ("reference", "fom"):
+        if name not in FULL_MODELS:
             view.histories[name] = result.history(name)
         if tables := result.diagnostics(name):
             view.diagnostics[name] = tables

@@ -4,10 +4,10 @@ import os
 from dataclasses import dataclass, fields
 from typing import Any
 
+from spin_hpc.description import FULL_MODELS
 from spin_hpc.errors import InputError, forgetting_factor, one_of, positive_number, whole_number
 
 REDUCED_MODELS = ("static", "baseline", "spin")
-FULL_MODELS = ("reference", "fom")
 MODELS = (*FULL_MODELS, *REDUCED_MODELS)
 SAMPLINGS = ("leverage", "qdeim")
 QUERIES = ("lookahead", "step", "defect")

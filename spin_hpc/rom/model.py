@@ -43,6 +43,7 @@ class ReducedModel:
     def _take_interval(self, is_urgent: Callable[[], bool] = _never) -> list[Step]:
         """From one correction to the next. Nothing is returned of an interval that is rejected."""
         space, scheme, schedule = self.space, self.scheme, self.schedule
+        self.system.refresh()
         plan, failure = schedule.propose(self.index, self.solves), None
         scheme.taken, scheme.nodes = [], []
         try:

@@ -10,12 +10,14 @@ from typing import Any
 
 import numpy as np
 
+from spin_hpc.description import FULL_MODELS
 from spin_hpc.errors import SolveError, SpinError
+from spin_hpc.fom.explicit import explicit_model
 from spin_hpc.fom.integrator import IntegratedModel
 from spin_hpc.fom.model import FullModel
 from spin_hpc.fom.settings import Integration
 from spin_hpc.rom.diagnostics import Diagnostics
-from spin_hpc.rom.method import FULL_MODELS, Method
+from spin_hpc.rom.method import Method
 from spin_hpc.rom.model import ReducedModel
 from spin_hpc.runs.presets import Choice, error_in_time
 from spin_hpc.runtime.machine import peak_memory
@@ -166,15 +168,21 @@ class Comparison:
         for name, method in self.methods.items():
             with self._charged(name):
                 if not isinstance(method, Method):
-                    self.models[name] = (name == self.truth and recording) or self._full(method)
+                    self.models[name] = (name == self.truth and recording) or self._full(
+                        name, method
+                    )
                     continue
                 self.models[name] = model = ReducedModel(self.system, method)
                 if diagnose:
                     self.diagnostics[name] = model.new_diagnostics()
         self._measure()
 
-    def _full(self, settings: Integration | None) -> FullModel | IntegratedModel:
-        return IntegratedModel(self.system, settings) if settings else FullModel(self.system)
+    def _full(self, name: str, settings: Integration | None, kind: str = "") -> Any:
+        if not settings:
+            return FullModel(self.system)
+        if name == "explicit":
+            return explicit_model(self.system, settings, kind)
+        return IntegratedModel(self.system, settings)
 
     def _load(self, small: dict[str, Any], read: Reader) -> None:
         self.index, self.is_between = small["index"], small.get("is_between", False)
@@ -185,7 +193,7 @@ class Comparison:
             saved, reader = small["models"].get(name), partial(read, name)
             if not isinstance(method, Method):
                 if saved:
-                    self.models[name] = self._full(method)
+                    self.models[name] = self._full(name, method, saved.get("kind", ""))
                     self.models[name].load(saved, reader)
                 continue
             if saved:
@@ -285,7 +293,7 @@ def describe(problem: Any, methods: Mapping[str, Choice]) -> dict[str, Any]:
             settings |= {key: value for key, value in method.settings().items() if key != "model"}
             if name == "baseline":
                 settings["baseline_gamma_out"] = method.gamma_out
-        elif method and name == "fom":
+        elif method and name == ("fom" if "fom" in methods else "explicit"):
             settings |= {"scheme": "adaptive", "tol": method.tol}
     return settings
 

@@ -50,8 +50,9 @@ def choose_methods(
     """For the models named, or all that the scheme has. The options are checked in any case."""
     spin = choose_method(problem, "spin", **options)
     is_adaptive, tol = spin.scheme == "adaptive", spin.tol or TOL
-    names = models or [name for name in MODELS[1:] if name != "static" or not is_adaptive]
+    names = models or ["fom", *["static"] * (not is_adaptive), "baseline", "spin"]
     full = {"reference": Integration(tol, True), "fom": Integration(tol) if is_adaptive else None}
+    full["explicit"] = Integration(tol)
     return {
         name: full[name] if name in full else choose_method(problem, name, **options)
         for name in MODELS

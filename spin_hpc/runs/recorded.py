@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from spin_hpc.description import FULL_MODELS
 from spin_hpc.errors import OutputError, SolveError
-from spin_hpc.rom.method import FULL_MODELS, Method
+from spin_hpc.rom.method import Method
 from spin_hpc.runs.lockstep import Comparison, describe
 from spin_hpc.runs.presets import Choice
 from spin_hpc.runtime.parallel import together

@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from spin_hpc.description import FULL_MODELS
+
 Run = Mapping[str, Any]
 SWEPT = ("nx", "initial", "rank", "interval", "gamma_in", "gamma_out")
 
@@ -30,7 +32,7 @@ def score(run: Run, model: str) -> float:
 
 
 def reduced_models(runs: Sequence[Run]) -> list[str]:
-    return [model for model in runs[0]["models"] if model not in ("reference", "fom")]
+    return [model for model in runs[0]["models"] if model not in FULL_MODELS]
 
 
 def sources_line(sources: Mapping[str, str], unused: Sequence[str] = ()) -> str:

@@ -3,26 +3,22 @@
 #include <math.h>
 #include <string.h>
 
+#include "kernels.h"
+
 #define TILE 32   /* rows whose sums stay in registers */
 #define RUN 8192  /* rows whose sums stay in the cache */
 #define FEW 2
 #define WIDEST 64 /* columns; as in kernels.py */
 
-#if defined(__x86_64__) && defined(__GLIBC__) && defined(__GNUC__) && __GNUC__ >= 12
-#define KERNEL __attribute__((target_clones("arch=x86-64-v3", "default")))
-#else
-#define KERNEL
-#endif
-#define INLINE static inline __attribute__((always_inline))
 #define EACH(i) _Pragma("GCC unroll 8") for (long i = 0; i < TILE / 4; i++)
-typedef double four __attribute__((vector_size(32), aligned(8), may_alias));
 typedef long long mask __attribute__((vector_size(32)));
 
 /* Columns often lie a power of two apart and so share cache sets: work on a copy. */
 INLINE void load(four tile[][TILE / 4], const double *columns, long stride, long width, long rows) {
     for (long j = 0; j < width; j++) {
         if (rows == TILE) EACH(i) tile[j][i] = ((const four *)(columns + j * stride))[i];
-        else memcpy(memset(tile[j], 0, sizeof tile[j]), columns + j * stride, rows * sizeof(double));
+        else
+            memcpy(memset(tile[j], 0, sizeof tile[j]), columns + j * stride, rows * sizeof(double));
         for (long i = 0; i < TILE; i += 8) __builtin_prefetch(columns + j * stride + 4 * TILE + i);
     }
 }

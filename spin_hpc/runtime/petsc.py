@@ -22,6 +22,7 @@ abort_when_uncaught(MPI.COMM_WORLD)
 __all__ = ["MPI", "PETSc", "SLEPc"]
 
 Vec = Any
+FOM = "fom_"  # the prefix of the full model's options
 
 
 @contextmanager

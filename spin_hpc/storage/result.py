@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from spin_hpc.equations.bounds import Bounds
 from spin_hpc.errors import InputError, closing_on_failure
-from spin_hpc.pointwise.bounds import Bounds
 from spin_hpc.runtime.layout import coordinates
 from spin_hpc.storage.store import Store
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from spin_hpc.description import FULL_MODELS
 from spin_hpc.errors import InputError
 from spin_hpc.storage.result import Result, combination, vector_weights
 
@@ -27,7 +28,7 @@ def time_reader(result: Result, model: str, time: float) -> Callable[[tuple], np
 
 def learnt(result: Result, most: int) -> tuple[str, np.ndarray]:
     """The best model, and up to `most` rows of weights for its vectors, with its covariance."""
-    order = ("spin", "baseline", "static", "reference", "fom")
+    order = ("spin", "baseline", "static", *FULL_MODELS)
     model = next((name for name in order if name in result.models and result.steps(name)), "")
     if not model:
         raise InputError("it holds no state")

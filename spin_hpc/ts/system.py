@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from spin_hpc.pointwise.bounds import Bounds
+from spin_hpc.equations.bounds import Bounds
 from spin_hpc.runtime.layout import Layout
 from spin_hpc.runtime.petsc import PETSc
 from spin_hpc.system import Clock, System

@@ -213,6 +213,7 @@ def test_the_readme_s_program_is_the_example():
     assert python_block("README.md") in (ROOT / "examples" / "cooled_plate.py").read_text("utf-8")
 
 
+@pytest.mark.slow
 def test_the_manual_s_programs(folder):
     blocks = (python_block("docs/solve.md", number) for number in range(3))
     done = launch(2, [sys.executable, "-c", "".join(blocks)])

@@ -40,7 +40,10 @@ def stop_at(monkeypatch, call):
     "line",
     [
         "burgers --nx 3001 --diagnostics",
-        "burgers --nx 600 --nu 1e-3 --scheme adaptive --models baseline,spin --diagnostics",
+        pytest.param(
+            "burgers --nx 600 --nu 1e-3 --scheme adaptive --models baseline,spin --diagnostics",
+            marks=pytest.mark.slow,
+        ),
         pytest.param("burgers --nx 256 --preset paper", marks=pytest.mark.slow),
         "burgers --dim 2 --nx 180 --tol 1e-4 --scheme adaptive --models spin",  # kept matrices
         pytest.param("fisher_kpp --tol 1e-4", marks=pytest.mark.slow),
@@ -48,7 +51,7 @@ def stop_at(monkeypatch, call):
             "sod --nx 300 --tol 1e-4 --diagnostics --models fom,spin", marks=pytest.mark.slow
         ),
         pytest.param("burgers --dim 2 --nx 41 --nu 2 --models fom,spin", marks=pytest.mark.slow),
-        "gray_scott --nx 21x18 --tol 1e-4 --models fom,spin",
+        pytest.param("gray_scott --nx 21x18 --tol 1e-4 --models fom,spin", marks=pytest.mark.slow),
     ],
 )
 def test_a_continued_run_is_the_unbroken_one(line, folder, monkeypatch):
@@ -187,7 +190,7 @@ def test_a_disk_that_fills_at_any_write(folder, comm, monkeypatch, capsys):
             os.remove("run.ck"), os.remove("out.h5")
 
 
-@pytest.mark.parallel(1, 2)
+@pytest.mark.parallel(1, slow=[2])
 def test_files_of_format_one_open_and_continue(folder, comm):
     if comm.rank == 0:
         for kind in ("result", "checkpoint"):
@@ -223,7 +226,7 @@ def test_checkpoints_of_format_one_continue_within_an_interval(sample, expected,
     assert found == pytest.approx(expected, abs=1e-9) and models["spin"]["fom_solves"] == 9
 
 
-@pytest.mark.parallel(1, 2)
+@pytest.mark.parallel(1, slow=[2])
 def test_files_of_format_two_open_and_continue(folder, comm):
     """One rank wrote them, under the adaptive scheme, and stopped at output 11 of 20."""
     if comm.rank == 0:

@@ -10,6 +10,7 @@ from support import compare, opened, problem, solve
 
 import spin_hpc
 from spin_hpc import Dirichlet, InputError, Neumann, Problem, ProblemError, Rom, SolveError
+from spin_hpc.equations.compiled import Job
 from spin_hpc.fom.model import FullModel
 
 FED = {"x-": Dirichlet(1), "x+": Neumann(0)}
@@ -163,8 +164,14 @@ def test_an_exception_that_the_solution_leads_to_ends_the_run():
 
 @pytest.mark.parametrize("end, steps", [(2, 512), (0.3, 3), (np.pi, 25), (0.7, 2)])
 @pytest.mark.parametrize("options", [{}, {"tol": 1e-2}, {"interval": 50}], ids=str)
-def test_nothing_is_evaluated_past_the_end(end, steps, options):
-    times = []
+def test_nothing_is_evaluated_past_the_end(end, steps, options, monkeypatch):
+    times, run = [], Job.run
+
+    def in_c(job, time, linearise):
+        times.append(time)
+        return run(job, time, linearise)
+
+    monkeypatch.setattr(Job, "run", in_c)
 
     def rhs(s):
         times.append(s.t)

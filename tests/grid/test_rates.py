@@ -6,14 +6,16 @@ import numpy as np
 import pytest
 import scipy.interpolate
 import scipy.special
+from mpi4py import MPI
 from support import compare, distance, opened, solve
 
 import spin_hpc
 from spin_hpc import InputError, Problem, ProblemError
+from spin_hpc.equations.compilation import Compilation
+from spin_hpc.equations.dual import Dual
 from spin_hpc.grid.box import BoxSystem
 from spin_hpc.grid.geometry import Geometry
 from spin_hpc.grid.rates import Equation, Points
-from spin_hpc.pointwise.dual import Dual
 
 FUNCTIONS = [
     lambda a, b: a * b - a / b + 2 / a - (3 - b) + a**3 + 2.0**b + abs(a) ** b,
@@ -146,7 +148,9 @@ def test_a_grid_beyond_double_precision_is_refused():
 def linearised(rhs, u):
     """An equation that no `BoxSystem` has examined, and its f and ∂f/∂u at a level stencil."""
     problem = small(rhs)
-    equation, u = Equation(problem, Geometry(problem)), np.array(u)
+    compilation = Compilation(0, MPI.COMM_SELF)
+    compilation.is_wanted = False  # these are tests of the dual numbers
+    equation, u = Equation(problem, Geometry(problem), compilation), np.array(u)
     u.flags.writeable = False
     with np.errstate(all="ignore"):
         rates, partials = equation.linearise(Points([u] * 3, lambda: (np.ones_like(u),)), 0.1)
@@ -309,7 +313,7 @@ def test_no_probe_goes_beyond_the_final_time():
     times = []
 
     def wall(x, t):
-        times.append(t)
+        times.append(float(t))
         return 0
 
     with opened(small(lambda s: wall(s.x, s.t) - s["u"], boundaries=spin_hpc.Neumann(wall))):

@@ -136,7 +136,7 @@ def test_a_train_of_pulses_is_no_noise():
     assert len(sharp_times(table, (0, 200))) >= 2 * 199
 
 
-@pytest.mark.parallel(1, 2)
+@pytest.mark.parallel(1, slow=[2])
 @pytest.mark.parametrize("scheme", ["adaptive", "beuler"])
 def test_a_restart_notices_another_past_and_takes_another_future(scheme, folder, comm, capsys):
     save(comm, "0,0\n1,2\n1,3\n2,3\n", E=E, A=A, B=B, C=C)

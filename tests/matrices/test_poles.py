@@ -2,15 +2,17 @@
 
 import numpy as np
 import pytest
+from mpi4py import MPI
 
 from spin_hpc import Term
+from spin_hpc.equations.compilation import Compilation
 from spin_hpc.matrices.functions import TermFunction
 from spin_hpc.matrices.poles import Poles
 
 
 def is_crossed(start, root):
     term = Term(None, lambda u, t: (1 - u) / (1.0001 - u), None)
-    poles = Poles(TermFunction(term, {}, float), {})
+    poles = Poles(TermFunction(term, {}, float, Compilation(1, MPI.COMM_SELF), {}), {})
     with np.errstate(all="ignore"):
         return poles.are_crossed(np.array([[start]]), np.array([[root]]), 0.0)
 

@@ -42,7 +42,7 @@ MILLI, MINUTES = (0, 30000, 60000), (0, 0.5, 1)
         table(",t,a,b", row="{n},{t},{a},{b}").encode("utf-8-sig"),
         table(",0,1,2", row="{n},{t},{a},{b}"),
         table('"t","a","b"', row='"{n}",{t},{a},{b}'),
-        gzip.compress(table("t,a,b").encode()),
+        gzip.compress(table("t,a,b").encode(), mtime=0),
         table("time_s,T [degC],b"),
         table("T,b,time", row="{a},{b},{t}"),
         table("t [degC],b,Zeit", row="{a},{b},{t}"),

@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
+from spin_hpc.equations.differences import BACK, EPSILON, SINGULAR, STEP, Function, evaluate
+from spin_hpc.equations.dual import Dual, split
 from spin_hpc.errors import ProblemError
-from spin_hpc.pointwise.differences import BACK, EPSILON, SINGULAR, STEP, Function, evaluate
-from spin_hpc.pointwise.dual import Dual, split
 
 SAME = 1e-12
 SLACK = 1e-6  # for an iteration that runs until all its points have converged

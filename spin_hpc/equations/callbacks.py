@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from spin_hpc.equations.dual import Dual
+from spin_hpc.equations.probes import NotPointwise, NotRepeatable
+from spin_hpc.equations.symbols import Symbol
 from spin_hpc.errors import InputError, ProblemError, Refusal
-from spin_hpc.pointwise.dual import Dual
-from spin_hpc.pointwise.probes import NotPointwise, NotRepeatable
 
 POINTWISE = (
     "reach neighbours through the stencil, and do not capture an array over the grid: compute it "
@@ -59,10 +60,19 @@ def examining(function: Callable[..., Any], advice: str = POINTWISE) -> Iterator
         ) from None
 
 
+def is_symbolic(result: Any) -> bool:
+    """Whether it comes from a trace. NumPy may have put symbols into an array of objects."""
+    if isinstance(result, np.ndarray) and result.dtype == object:
+        return any(map(is_symbolic, result.flat))
+    return isinstance(result, Symbol) and result.tracer.is_open
+
+
 def as_values(
     function: Callable[..., Any], result: Any, shape: tuple[int, ...], finite: bool = False
 ) -> Any:
     """`result`, once it is known to be a real number or a real array of this shape."""
+    if is_symbolic(result):
+        return result
     try:
         array = result.value if isinstance(result, Dual) else np.asarray(result)
     except (TypeError, ValueError):
@@ -87,7 +97,7 @@ def as_fields(
     finite: bool = False,
 ) -> list[Any]:
     """One checked entry per field, from a sequence, a dict by name, or a single field's array."""
-    if isinstance(result, Dual):
+    if isinstance(result, Dual | Symbol):
         result = [result]
     elif isinstance(result, Mapping):
         if set(result) != set(names):
@@ -97,6 +107,7 @@ def as_fields(
         result = [result[name] for name in names]
     elif not isinstance(result, list | tuple):
         is_stacked = isinstance(result, np.ndarray) and result.shape == (len(names), *shape)
+        is_stacked |= is_symbolic(result) and result.ndim == 1
         result = list(result) if is_stacked else [result]
     if len(result) != len(names):
         raise ProblemError(

@@ -2,6 +2,10 @@
 
 The first step is relative to the value. Two secants of unequal length give a second-order
 slope, and their gap shows curvature and round-off. Only slopes in doubt get further steps.
+
+A `function` takes a list of arrays of one shape, returns a list of arrays or numbers, and raises
+`ProblemError` if it fails. `groups` has one label for each of the leading arrays, which are the
+variables; those with one label share a unit. Any further arrays are held fixed.
 """
 
 from collections.abc import Callable, Sequence

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy.special
 
-from spin_hpc.pointwise.dual import Dual
+from spin_hpc.equations.dual import Dual
 
 U = np.array([0.25, 0.75, 1.5])
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy.interpolate import interp1d
 
-from spin_hpc.pointwise.callbacks import call
-from spin_hpc.pointwise.differences import differences
+from spin_hpc.equations.callbacks import call
+from spin_hpc.equations.differences import differences
 
 V = np.array([0, 1e-30, 1e-9, 1e-4, 0.3, 1, 4])
 

@@ -18,7 +18,7 @@ from typing import Any
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
-from spin_hpc.pointwise.differences import SINGULAR, Linearisation, Partials, differences
+from spin_hpc.equations.differences import SINGULAR, Linearisation, Partials, differences
 
 
 class Dual(NDArrayOperatorsMixin):
