@@ -61,6 +61,7 @@ class AdaptiveModel(ABC):
         """Step up to the next output. False if any rank `is_urgent` before."""
         clock = self.system.clock
         wanted, margin = clock.time(self.index + 1), SHORTEST * clock.end
+        self.system.refresh()
         with self.phases["fom_steps"], blaming_options():
             for _ in range(MOST_STEPS):
                 if (now := self.time) >= wanted - SHORTEST * wanted:
@@ -70,7 +71,6 @@ class AdaptiveModel(ABC):
                 later = (b for b in clock.breakpoints if b > now + margin)
                 self._stop = min([clock.stop_after(now + margin), *later])
                 self._earliest = max([0.0, *(b for b in clock.breakpoints if b <= now + margin)])
-                self.system.refresh()
                 self._advance(is_restart=bool(self._earliest) and now - self._earliest <= margin)
                 self._forced = self._forced + 1 if self.time - now < 4 * margin else 0
                 if self._forced > MOST_FORCED:

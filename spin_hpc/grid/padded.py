@@ -88,6 +88,8 @@ class Padded:
         for sides in itertools.product((-1, 0, 1), repeat=3) if math.prod(self.shape) else ():
             if not 0 < np.count_nonzero(sides) <= (3 if corners else 1):
                 continue
+            if any(side and not pad for side, pad in zip(sides, self.margins)):
+                continue
             ranges = list(map(self._beside, range(3), sides))
             local = [
                 index - own[0] + pad for index, own, pad in zip(ranges, self.own, self.margins)
