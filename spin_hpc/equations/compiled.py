@@ -240,7 +240,7 @@ class Compiled:
             wanted = self._plain(time, variables, places)
         except ProblemError:
             raise Untraceable(f"{where} takes symbols, but not these points") from None
-        hoisted = [np.zeros(wanted.shape[1]) + one for one in kernel.hoist(places)]
+        hoisted = [np.full(wanted.shape[1], one) for one in kernel.hoist(places)]
         job = Job(kernel, variables, hoisted, wanted.shape[1])
         is_run, (found, slopes) = job.run(time, True), np.split(job.table, [len(wanted)])
         with np.errstate(all="ignore"):
@@ -292,6 +292,6 @@ class Bound:
         if not kernel:
             return None
         if not (job and job.kernel is kernel):
-            hoisted = [np.zeros(self._count) + one for one in kernel.hoist(self._places)]
+            hoisted = [np.full(self._count, one) for one in kernel.hoist(self._places)]
             self._job = job = Job(kernel, self._variables, hoisted, self._count)
         return job if job.run(time, linearise) else None

@@ -14,7 +14,7 @@ from spin_hpc.equations.symbols import SHAPE
 from spin_hpc.equations.tracing import Field, Tracer, Untraceable
 
 Slopes = dict[int, int]  # the node of the slope against each leaf, unless it is zero
-FLAT = {"sign", "floor", "ceil", "rint", "trunc", "heaviside", "floor_divide", "slope"}
+FLAT = {"sign", "floor", "ceil", "rint", "trunc", "floor_divide", "slope"}
 FLAT |= {"less", "less_equal", "greater", "greater_equal", "equal", "not_equal"}
 FLAT |= {"logical_and", "logical_or", "logical_xor", "logical_not", "isnan", "isinf", "isfinite"}
 ROOT_PI, DEGREE = 2 / np.sqrt(np.pi), np.pi / 180
@@ -27,6 +27,7 @@ BOUNDED: dict[str, Callable[..., Any]] = {
     "negative": lambda y, x: -1,
     "square": lambda y, x: 2 * x,
     "copysign": lambda y, a, b: (np.sign(a) * np.copysign(1, b), 0),
+    "heaviside": lambda y, a, b: (0, a == 0),
     "remainder": lambda y, a, b: (1, -(a // b)),
     "fmod": lambda y, a, b: (1, -np.trunc(a / b)),
     **dict.fromkeys(["positive", "conjugate"], lambda y, x: 1),

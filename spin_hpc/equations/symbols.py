@@ -78,6 +78,8 @@ class Tracer:
             boxed = [np.array(_Boxed(one) if isinstance(one, Symbol) else one) for one in entries]
             each = np.frompyfunc(lambda *one: function(*map(_unboxed, one)), len(entries), 1)
             return each(*boxed)
+        if compute is operator.pow and fields and type(entries[1]) is float and entries[1] == 0.5:
+            return self.apply(np.sqrt, entries[:1])  # as NumPy's operator does
         name, compute = function.__name__, compute or function
         is_uniform = all(np.shape(one) == SHAPE for one in arrays)
         if not fields and not (self.is_open and name in IN_C and is_uniform):

@@ -29,8 +29,8 @@ OPERATIONS += [
 def random_program(seed):
     """Every operation once, on earlier results. The first five are u, v, x, t and a parameter."""
     random = np.random.default_rng(seed)
-    return [
-        (OPERATIONS[at][0], random.integers(0, min(5 + number, 40), OPERATIONS[at][1]))
+    return [(operator.mul, (0, 4)), (operator.truediv, (5, 1)), (operator.sub, (6, 2))] + [
+        (OPERATIONS[at][0], random.integers(0, min(8 + number, 40), OPERATIONS[at][1]))
         for number, at in enumerate(random.permutation(len(OPERATIONS)))
     ]
 
@@ -50,7 +50,7 @@ def pointwise(program, parameter=0.7, given=None):
 
 def in_c(function, variables, places, kind="variable"):
     (kernel := Kernel(Trace(function, 0.3), kind=kind)).load()
-    hoisted = [np.zeros(len(places[0])) + one for one in kernel.hoist(places)]
+    hoisted = [np.full(len(places[0]), one) for one in kernel.hoist(places)]
     job = Job(kernel, variables, hoisted, len(places[0]))
     assert job.run(0.3, True)
     values, rows = np.split(job.table, [len(kernel.trace.outputs)])
@@ -98,8 +98,11 @@ def test_their_slopes_match_differences(seed, kind, leaf):
         ahead, behind = difference(1e-7), difference(-1e-7)
         scale = 1 + abs(ahead) + abs(values)
         is_smooth = np.isfinite(scale) & (abs(ahead - behind) < 1e-4 * scale)
+        is_smooth &= abs(ahead - difference(3e-9)) < 1e-3 * scale  # a staircase can look straight
+        # Beyond 2^52 every number is whole, so differences do not see a rounding function.
+        is_smooth &= ~np.logical_or.accumulate(np.isfinite(values) & (abs(values) > 1e12))
         errors = abs(slopes[:, leaf] - (ahead + behind) / 2) / scale
-    assert is_smooth.mean() > 0.4 and (abs(ahead[is_smooth]) > 0.01).sum() > 500
+    assert is_smooth.mean() > 0.4 and (abs(ahead[is_smooth]) > 0.01).sum() > 700
     assert errors[is_smooth].max() < 1e-5
 
 
