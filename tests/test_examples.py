@@ -24,6 +24,7 @@ def test_an_example_meets_its_tolerance(name, flags, folder):
     assert report["mean_error"] < 1e-3
 
 
+@pytest.mark.slow
 def test_an_error_that_a_pattern_amplifies_is_not_hidden(folder):
     flags = "--nx 32 --diffusivity 4e-3 --t-end 20 --models reference,spin --tol 1e-3"
     report = cli_json(f"run {EXAMPLES}/pattern.py {flags}")["models"]["spin"]

@@ -78,6 +78,7 @@ def diffusing(fields, **changes):
 
 
 @pytest.mark.parametrize("nx", [8, (8, 6)])
+@pytest.mark.slow
 def test_dollars_are_no_formulas(nx, folder):
     fields = (r"$\frac$", "a b", "a_b")[: 1 + 2 * np.isscalar(nx)]
     found = solve(diffusing(fields, nx=nx, name="cost in $^$", probes=["mean"]))

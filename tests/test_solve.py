@@ -98,6 +98,7 @@ def chips(first=40, second=30, diffusivity=0.05, **changes):
 @pytest.mark.parametrize(
     "runs, end", [(5, 0.5), pytest.param(10, 4, marks=pytest.mark.slow)], ids=["few", "ten"]
 )
+@pytest.mark.slow
 def test_runs_that_pass_their_basis_on_need_few_solves(runs, end):
     warm, solves = None, []
     for factors in np.random.default_rng(0).uniform(0.8, 1.2, (runs, 3)):
@@ -120,6 +121,7 @@ def test_a_run_from_nothing_takes_a_basis_too():
 
 
 @pytest.mark.parallel(1, slow=[3])
+@pytest.mark.slow
 def test_a_basis_of_no_use_costs_little():
     one, other = chips(t_end=0.5, steps=50), suite.TUNED_ON["allen_cahn"].replace(t_end=5)
     for case, source in itertools.permutations([one, other]):
@@ -144,6 +146,7 @@ def test_a_basis_from_a_file(folder, comm, capsys):
         assert comm.rank or cause in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_sweep_over_a_parameter_passes_its_basis(folder):
     line = "sweep burgers --nx 300 --steps 200 --tol 1e-3 --models fom,spin --nu 0.02,0.021,0.022"
     cold, warm = (cli_json(f"{line} {flags}")["runs"] for flags in ("", "--pass-basis --plot ."))

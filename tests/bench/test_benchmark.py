@@ -9,6 +9,7 @@ from spin_hpc.bench.traffic import start_counting, traffic
 
 
 @pytest.mark.parallel(4)
+@pytest.mark.slow
 def test_steps_are_silent_and_corrections_have_a_fixed_number_of_collectives(comm):
     start_counting()
     counts = set()
@@ -24,6 +25,7 @@ def test_steps_are_silent_and_corrections_have_a_fixed_number_of_collectives(com
 
 
 @pytest.mark.parallel(3)
+@pytest.mark.slow
 def test_an_adaptive_query_has_few_collectives_on_any_grid_and_ranks(comm):
     start_counting()
     for ranks, nx in ((2, 1024), (3, 40000)):

@@ -79,6 +79,7 @@ def test_a_problem_can_refuse_a_setting(capsys):
     assert cli("sod --nx 9x9") == 2 and "one dimension" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_files_and_figures_of_a_run_in_which_every_model_fails(folder):
     case = spin_hpc.Problem(rhs=lambda s: s["u"] ** 2, initial=lambda x: 1, nx=9, dt=0.3, steps=99)
     flags = "--models fom,static --output out.h5 --checkpoint run.ck --plot figures --diagnostics"
@@ -191,7 +192,11 @@ def test_a_terminal_is_seen_through_mpiexec():
             "burgers --nx 5000 --diagnostics --tol 1e-3",
             "corrections diagnostics error interval profiles space_time work",
         ),
-        ("gray_scott --nx 20x16 --models spin", "error fields_a fields_b interval"),
+        pytest.param(
+            "gray_scott --nx 20x16 --models spin",
+            "error fields_a fields_b interval",
+            marks=pytest.mark.slow,
+        ),
         ("burgers --dim 3 --nx 9 --models fom --initial zero", "fields slices"),
     ],
 )

@@ -64,6 +64,7 @@ def test_sound_serial_launches_run(variables, pretend, folder, capsys):
 
 
 @pytest.mark.parallel(2)
+@pytest.mark.slow
 def test_two_ranks_whose_daemons_are_a_larger_step(pretend, folder):
     pretend(STEP + "3")
     assert cli(SMALL) == 0

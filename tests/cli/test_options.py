@@ -69,7 +69,7 @@ def test_a_failed_start_is_one_line(count, line, cause, tmp_path):
     assert cause in done.stderr
 
 
-@pytest.mark.parallel(1, 2)
+@pytest.mark.parallel(1, slow=[2])
 def test_later_calls_leave_the_database_as_it_was(folder, comm, capsys):
     from spin_hpc.runtime.petsc import PETSc, default_options
 

@@ -51,6 +51,7 @@ def test_an_interrupted_sweep_goes_on_and_shares_the_full_model(folder, monkeypa
     assert len(written) == 6 + 3 and len(steps) == 3 * 60
 
 
+@pytest.mark.slow
 def test_the_last_task_of_an_array_reports_and_stale_cases_are_not_used(folder):
     for task in (2, 0):
         assert cli(f"{LINE} --task {task}/3 --json summary.json") == 0

@@ -24,6 +24,7 @@ OPERATIONS += [
     (lambda a: np.interp(a, [-1, 0.6, 2], [3, 1, 2]), 1),
     (lambda a: np.polyval([2, -1, 3], a), 1),
 ]
+STAIRS = [np.floor, np.ceil, np.rint, np.trunc, np.floor_divide]
 
 
 def random_program(seed):
@@ -98,9 +99,15 @@ def test_their_slopes_match_differences(seed, kind, leaf):
         ahead, behind = difference(1e-7), difference(-1e-7)
         scale = 1 + abs(ahead) + abs(values)
         is_smooth = np.isfinite(scale) & (abs(ahead - behind) < 1e-4 * scale)
-        is_smooth &= abs(ahead - difference(3e-9)) < 1e-3 * scale  # a staircase can look straight
-        # Beyond 2^52 every number is whole, so differences do not see a rounding function.
-        is_smooth &= ~np.logical_or.accumulate(np.isfinite(values) & (abs(values) > 1e12))
+        # To differences, a fine staircase looks like a slope.
+        has_jumped = np.zeros_like(is_smooth)
+        for row, (operation, arguments) in enumerate(program, 5):
+            if operation in STAIRS:
+                has_jumped[row] = abs(ahead[row]) > 0
+            elif operation in (np.remainder, np.fmod):
+                here, there = (one[arguments] for one in (values, values + 1e-7 * ahead))
+                has_jumped[row] = abs(here[0] // here[1] - there[0] // there[1]) > 0
+        is_smooth &= ~np.logical_or.accumulate(has_jumped)
         errors = abs(slopes[:, leaf] - (ahead + behind) / 2) / scale
     assert is_smooth.mean() > 0.4 and (abs(ahead[is_smooth]) > 0.01).sum() > 700
     assert errors[is_smooth].max() < 1e-5

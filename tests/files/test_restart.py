@@ -74,6 +74,7 @@ def test_a_continued_run_is_the_unbroken_one(line, folder, monkeypatch):
         "gray_scott --nx 21x18 --tol 1e-4 --models spin",
     ],
 )
+@pytest.mark.slow
 def test_continuing_on_other_rank_counts(line, folder):
     name, flags = f"{line} --steps 150".split(" ", 1)
     assert cli(f"{name} {flags} --output whole.h5") == 0

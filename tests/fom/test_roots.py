@@ -62,7 +62,7 @@ def test_reduced_models_take_it_too(name, options):
             assert rom.state()["u"] == pytest.approx(value, rel=1e-4, abs=1e-9)
 
 
-@pytest.mark.parallel(1, 2)
+@pytest.mark.parallel(1, slow=[2])
 @pytest.mark.parametrize("bounds", [{}, {"a": (0, None), "b": (0, 1)}], ids=["free", "bounded"])
 def test_a_fast_reaction_leaves_the_excess(bounds):
     case = Problem(
@@ -141,7 +141,7 @@ def tabled(wall):
     ), diffusivity
 
 
-@pytest.mark.parallel(1, 2)
+@pytest.mark.parallel(1, slow=[2])
 def test_an_exception_at_a_trial_point_only_shortens_the_trial():
     case, diffusivity = tabled(800)
     u = np.full(100, 300.0)

@@ -60,7 +60,7 @@ def test_code_that_duals_cannot_follow_is_differenced_even_on_a_stiff_grid():
     assert distance(one, other) < 1e-9
 
 
-@pytest.mark.parallel(1, 2)
+@pytest.mark.parallel(1, slow=[2])
 def test_a_supplied_jacobian_is_used_and_checked(capsys, comm):
     def rhs(s):
         return 0.01 * s.laplacian("u") - s["u"] ** 2
@@ -211,7 +211,7 @@ def test_a_singular_intermediate_value_leaves_the_slope_of_the_whole():
     assert switch == pytest.approx([-499, 1, 1])
 
 
-@pytest.mark.parallel(1, 2)
+@pytest.mark.parallel(1, slow=[2])
 def test_gompertz_growth_from_a_state_with_zeros():
     def rhs(s):
         return -s["u"] * np.maximum(np.log(abs(s["u"])), -10)
@@ -220,7 +220,7 @@ def test_gompertz_growth_from_a_state_with_zeros():
     assert u[..., 0] == pytest.approx(0.5 ** np.exp(-0.08) * (x[0] > 0.5), abs=1e-4)
 
 
-@pytest.mark.parallel(1, 2)
+@pytest.mark.parallel(1, slow=[2])
 @pytest.mark.parametrize("is_restart", [False, True])
 def test_all_ranks_drop_duals_that_err_on_one(is_restart, comm):
     def rhs(s):
@@ -251,7 +251,7 @@ NOT_POINTWISE = [
 ]
 
 
-@pytest.mark.parallel(1, 2)
+@pytest.mark.parallel(1, slow=[2])
 def test_what_is_not_pointwise_is_refused_even_late_and_from_rest(comm):
     for term in NOT_POINTWISE:
         for level, after, stiffness in ((0, 0, None), (1e-9, 0.39, None), (1, 0.2, np.zeros(1))):
@@ -323,7 +323,7 @@ def test_no_probe_goes_beyond_the_final_time():
 RANDOM = np.random.default_rng(0)
 
 
-@pytest.mark.parallel(1, 2)
+@pytest.mark.parallel(1, slow=[2])
 @pytest.mark.parametrize(
     "rhs, wall, word",
     [

@@ -37,7 +37,7 @@ def coupled(nx, width, boundaries):
     )
 
 
-@pytest.mark.parallel(1, 2, 3)
+@pytest.mark.parallel(1, 2, slow=[3])
 @pytest.mark.parametrize("nx", [3, 5, 7, 40])
 def test_banded_step_against_a_dense_one(nx):
     case = burgers(nx=nx, steps=1, dt=0.05, initial="sine")
@@ -48,7 +48,7 @@ def test_banded_step_against_a_dense_one(nx):
     assert abs(u - np.sin(2 * np.pi * x) - 0.05 * rate).max() < 1e-11
 
 
-@pytest.mark.parallel(1, 2, 3)
+@pytest.mark.parallel(1, 2, slow=[3])
 @pytest.mark.parametrize("boundaries", ["periodic", Neumann(0.3)])
 @pytest.mark.parametrize("nx, width", [(7, 2), (50, 1), (9001, 2)])
 def test_banded_solver_against_lu(nx, width, boundaries):

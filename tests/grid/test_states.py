@@ -169,7 +169,7 @@ def test_an_x_column_is_interpolated_around_a_periodic_axis(folder):
     )
 
 
-@pytest.mark.parallel(1, 3)
+@pytest.mark.parallel(1, slow=[3])
 def test_binary_layouts_of_two_fields(folder, comm, monkeypatch):
     monkeypatch.setattr("spin_hpc.runtime.layout.TRANSFER", 10)
     state = np.random.default_rng(0).random((7, 9, 2))

@@ -40,7 +40,7 @@ def save(comm, table=None, **named):
     comm.Barrier()
 
 
-@pytest.mark.parallel(1, 2)
+@pytest.mark.parallel(1, slow=[2])
 def test_a_run_says_what_it_read_and_a_restart_remembers_it(folder, comm, capsys):
     table = "note,time [ms],heater\nstart,0,0\nend,5000,10\n"
     save(comm, table, Cth=E, STIFF=-sp.tril(A), B=B, C=C, D=[[10], [20]], spare=A)
@@ -62,7 +62,7 @@ def test_a_run_says_what_it_read_and_a_restart_remembers_it(folder, comm, capsys
         assert report["final_outputs"] == pytest.approx(wanted, rel=1e-5)
 
 
-@pytest.mark.parallel(1, 2)
+@pytest.mark.parallel(1, slow=[2])
 def test_feedthrough_follows_the_signal(comm):
     given = {"mass": E, "linear": A, "loads": B, "outputs": C, "initial": 0, "t_end": 5, "steps": 5}
     with Rom(MatrixProblem(**given, signal=lambda t: 2 * t, feedthrough=[3, 4]), comm=comm) as rom:
@@ -153,7 +153,7 @@ def test_a_restart_notices_another_past_and_takes_another_future(scheme, folder,
     assert continued["final_outputs"] == pytest.approx(whole["final_outputs"], rel=1e-2, abs=1e-4)
 
 
-@pytest.mark.parallel(1, 2)
+@pytest.mark.parallel(1, slow=[2])
 def test_absurd_sizes_get_one_line(folder, comm, capsys):
     if comm.rank == 0:
         banner = "%%MatrixMarket matrix coordinate real general"

@@ -47,7 +47,7 @@ def test_kernels(width, size, library, monkeypatch):
     assert np.array_equal(storage[:, size:], before[:, size:])
 
 
-@pytest.mark.parallel(1, 2, 3)
+@pytest.mark.parallel(1, 2, slow=[3])
 def test_pod_keeps_weak_modes():
     random = np.random.default_rng(0)
     left, right = (np.linalg.qr(random.normal(size=(n, 6)))[0] for n in (10001, 6))
@@ -76,7 +76,7 @@ def test_orthonormal_after_ten_thousand_updates():
     assert abs(modes.T @ modes - np.eye(8)).max() < 1e-12
 
 
-@pytest.mark.parallel(1, 2, 3)
+@pytest.mark.parallel(1, 2, slow=[3])
 @pytest.mark.parametrize(
     "name, nx", [("burgers", 90001), ("burgers", 301), ("gray_scott", (151, 133))]
 )
@@ -98,7 +98,7 @@ def test_leverage_samples_are_the_dense_ones(name, nx):
     assert weights == pytest.approx(np.minimum(1, scores[points] / priorities[order[40]]) ** -0.5)
 
 
-@pytest.mark.parallel(1, 2, 3)
+@pytest.mark.parallel(1, 2, slow=[3])
 def test_qdeim_is_a_pivoted_qr_and_ties_go_to_the_lowest_index():
     dense = np.linalg.qr(np.random.default_rng(3).normal(size=(35 * 29, 6)))[0]
     with opened(burgers(nx=(35, 29))) as case:

@@ -87,7 +87,7 @@ def test_a_solution_that_recurs_needs_no_more_solves():
 
 
 @slow
-@pytest.mark.parallel(2, 3)
+@pytest.mark.parallel(3, slow=[2])
 @pytest.mark.parametrize("nx", [2**14, 2**20])
 def test_solves_depend_neither_on_the_grid_nor_on_the_ranks(nx):
     coarse, alone, together = (
@@ -170,7 +170,7 @@ def test_breakpoints_show_a_pulse_that_nothing_else_would(scheme):
     assert gain(case, scheme=scheme) == pytest.approx(0.4 * 1e-3, abs=MARGIN)
 
 
-@pytest.mark.parallel(1, 2)
+@pytest.mark.parallel(1, slow=[2])
 @pytest.mark.parametrize("scale", [1, 1e-200])
 def test_an_equation_and_a_final_time_are_enough(scale):
     times = []

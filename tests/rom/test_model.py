@@ -133,6 +133,7 @@ def test_the_api_refuses_a_closed_or_failed_model():
                 rom.step(count)
 
 
+@pytest.mark.slow
 def test_a_model_holds_no_history():
     with Rom(problem("heat", nx=64), interval=50) as rom:
         tracemalloc.start()

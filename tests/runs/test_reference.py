@@ -32,6 +32,7 @@ def test_lines(name, dim, nx):
 
 @pytest.mark.parallel(1, slow=[2])
 @pytest.mark.parametrize("name, dim, nx", QUICK)
+@pytest.mark.slow
 def test_other_equations_and_dimensions(name, dim, nx):
     check(name, dim, nx)
 

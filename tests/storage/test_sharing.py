@@ -100,6 +100,7 @@ def test_a_commit_in_the_middle_of_opening(after, folder, monkeypatch):
 
 
 @pytest.mark.parallel(2)
+@pytest.mark.slow
 def test_an_open_result_outlives_a_restart_that_cuts_it_back(folder, comm):
     assert cli(f"burgers --nx 300 --steps 23 --models fom,spin --fom-every 1 {FILES}") == 0
     assert cli("burgers --restart run.ck --steps 90 --checkpoint later.ck") == 0

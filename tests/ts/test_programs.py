@@ -85,6 +85,7 @@ with spun() as bar:
 """
 
 
+@pytest.mark.slow
 def test_an_error_on_one_rank_ends_all():
     done = launch(2, [sys.executable, "-c", FAILING], cwd=ROOT / "tests", timeout=60)
     assert done.returncode and done.stderr.count("KeyError: 'missing'") == 1
