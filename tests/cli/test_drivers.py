@@ -15,6 +15,7 @@ from support import ENVIRONMENT, ROOT, cli, cli_json, driver, launch, python_blo
 import spin_hpc
 from spin_hpc.cli.launch import split_options
 from spin_hpc.runtime import progress
+from spin_hpc.runtime.petsc import PETSc
 
 BAD = {
     "--stpes 5": "did you mean --steps",
@@ -24,7 +25,7 @@ BAD = {
     "--nx -5": "nx",
     "--nx 1.5": "whole number",
     "--nx 8x8 --dim 3": "entries",
-    "--nx 2**40": "index range",
+    f"--nx 2**{np.iinfo(PETSc.IntType).bits - 1}": "index range",
     "--nx 2**27 --rank 14 --dt 1e-9 --models fom,static,baseline,spin": "memory",
     "--dt -1e-3": "dt must be positive",
     "--dt nan": "finite",
