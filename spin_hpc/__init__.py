@@ -13,10 +13,10 @@ from spin_hpc.catalogue.equations import burgers, fisher_kpp
 from spin_hpc.cli.commands import run_problem as main
 from spin_hpc.description import Parameter
 from spin_hpc.errors import InputError, ProblemError, SolveError, SpinError
+from spin_hpc.formats.result import Result
 from spin_hpc.grid.problem import Dirichlet, Neumann, Problem, Robin
 from spin_hpc.grid.stencil import Stencil
 from spin_hpc.matrices.problem import MatrixProblem, Term
-from spin_hpc.storage.result import Result
 from spin_hpc.version import __version__
 
 __all__ = [

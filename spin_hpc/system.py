@@ -66,8 +66,17 @@ class Clock:
         """The final time; beyond it, where a caller may go on, the next state's."""
         return self.end if time < self.end else self.time(math.floor(time / self.dt + 1e-9) + 1)
 
-    def is_stop(self, time: float) -> bool:
-        return time >= self.end or time in self.breakpoints
+    def next_stop(self, time: float) -> float:
+        """The next time that no step may pass."""
+        ahead = bisect.bisect_right(self.breakpoints, time)
+        return min([self.stop_after(time), *self.breakpoints[ahead : ahead + 1]])
+
+    def before(self, time: float) -> float:
+        """Where a step that ends at this time reads the equation: short of a breakpoint."""
+        return math.nextafter(time, -math.inf) if time in self.breakpoints else time
+
+    def after(self, time: float) -> float:
+        return math.nextafter(time, math.inf) if time in self.breakpoints else time
 
     def time(self, step: float) -> float:
         """At the last step, round-off does not carry the time past the end of a user's table."""
@@ -83,7 +92,6 @@ class Costs:
     """A model of a linear solver's work. Measured times would make runs differ."""
 
     setup: float = 5.0  # of the preconditioner, in Krylov iterations
-    query: float = 600.0  # a residual and a rough solve, in passes over one vector
     is_strong: bool = False  # one use of the preconditioner is a rough solve
 
 
@@ -200,13 +208,13 @@ class Patch(Protocol):
 
     reads: np.ndarray
     own: np.ndarray
+    mass: np.ndarray  # the rows of M modes, once restricted
     is_linear: bool = False  # as for the system
-    is_dear: bool = False  # an evaluation costs as much as the check of all rows that follows
     stiffness: float = 0.0  # the largest slope of a rate against its own field, once known
 
     @abstractmethod
-    def restrict(self, modes: np.ndarray, offset: np.ndarray) -> np.ndarray:
-        """From now on u[reads] = offset + modes a. Returns the rows of M modes."""
+    def restrict(self, modes: np.ndarray, offset: np.ndarray) -> None:
+        """From now on u[reads] = offset + modes a."""
 
     @abstractmethod
     def rates(self, coordinates: np.ndarray, time: float) -> np.ndarray: ...
@@ -215,12 +223,21 @@ class Patch(Protocol):
     def linearise(self, coordinates: np.ndarray, time: float) -> tuple[np.ndarray, np.ndarray]:
         """f and ∂f/∂a."""
 
+    def defects(self, states: np.ndarray, rates: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """f - M du/dt, as a row for each row of these coordinates."""
+        found = np.array([self.rates(*one) for one in zip(states, times.tolist())])
+        return found - rates @ self.mass.T
+
+    def compiled(self) -> Any:
+        """`rates` as the `Patch` of runtime/radau.c, if it can be, until the next `linearise`."""
+        return None
+
     def bind(self, span: Span) -> None:
         """Before `restrict`, for a patch that needs whole states."""
         return None
 
-    def begin_step(self, previous: np.ndarray, h: float) -> None:
-        """For an equation that is not linear in du/dt, whose f depends on the step."""
+    def begin_step(self, rate: np.ndarray, h: float) -> None:
+        """Before `linearise`, for an equation that is not linear in du/dt."""
         return None
 
     def inherit(self, earlier: Any) -> None:
@@ -231,9 +248,15 @@ class Patch(Protocol):
         """Where f is not finite."""
         return None
 
-    def instability(self) -> np.ndarray:
-        """The rates at which patterns grow at some points, by the last linearisation, if known."""
-        return np.zeros(1)
+    def responses(self) -> tuple[np.ndarray, ...] | None:
+        """At the last linearisation: f, and J times a uniform change of each field, times u, and
+        times u², by field and then by point. The second is [field changed, field, point].
+        """
+        return None
+
+    def crosses_pole(self, end: np.ndarray, start: np.ndarray, time: float) -> bool:
+        """Whether f has one between these coordinates, which an adaptive step has joined."""
+        return False
 
     def is_in_doubt(self, path: tuple[np.ndarray, ...], time: float, h: float, usual: bool) -> bool:
         """As `Operator.doubts`, for (root, start, origin). A `usual` root was near its guess."""
@@ -290,17 +313,15 @@ class System(Protocol):
     bounds: Bounds = Bounds({}, ())
     coupling: float = 0.0  # the sum of a rate's slopes against its neighbours; it sets round-off
     is_linear: bool = False  # known to have a Jacobian that never changes
+    # A model of the seconds an unknown, on two ranks: of an implicit step, and an explicit stage.
+    solve_seconds: float = 3e-7
+    stage_seconds: float = math.inf
     # Only all rows can be evaluated, by all ranks, and the equation may change after any step.
     is_opaque: bool = False
     advice: str = ""  # for a solve that fails
     outputs: Outputs | None = None
     # Per point here, in all about 1: where f has news that the basis does not show, as at a load.
     salience: np.ndarray | None = None
-
-    @property
-    def is_coupled(self) -> bool:
-        """Whether unknowns of several kinds may trade an error back and forth, as in a wave."""
-        return self.layout.fields > 1
 
     @abstractmethod
     def operator(self, assembled: bool) -> Operator:

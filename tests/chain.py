@@ -41,7 +41,7 @@ class ChainPatch(Patch):
 
     def restrict(self, modes, offset):
         self.modes, self.offset = modes, offset
-        return modes[self.own]
+        self.mass = modes[self.own]
 
     def rates(self, coordinates, time):
         return self.linearise(coordinates, time)[0]

@@ -219,8 +219,8 @@ def model(rng, size=None):
 
 def read(source, **chosen):
     """The matrices by role, as a run would find them."""
+    from spin_hpc.formats.paths import naming
     from spin_hpc.readers.assignment import assign, item_at
-    from spin_hpc.storage.paths import naming
 
     found, size = {}, 0
     for role, place in assign(source, chosen).sources.items():

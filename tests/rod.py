@@ -84,13 +84,13 @@ def trajectory(problem, comm, model="spin", **options):
 
 
 def _of_full_model(problem, comm, model, options):
-    from spin_hpc.runs.lockstep import Comparison
+    from spin_hpc.runs.driver import Run
     from spin_hpc.runs.presets import choose_methods
     from spin_hpc.runs.systems import lay_out
 
     with contextlib.closing(lay_out(problem, comm)) as system:
         methods, states = choose_methods(problem, [model], **options), []
-        with contextlib.closing(Comparison(system, methods)) as run:
+        with contextlib.closing(Run(system, methods)) as run:
             for step in range(problem.steps + 1):
                 if step:
                     run.step()

@@ -50,7 +50,8 @@ def test_all_ranks_hear_of_what_fails_on_the_first(comm, folder, monkeypatch):
             patch.setattr(place, failing(error))
             with pytest.raises((type(error), SpinError), match="no font"):
                 call()
-    monkeypatch.setattr("spin_hpc.rom.budget.OUT_OF_SPAN", 1e3)
+    monkeypatch.setattr("spin_hpc.rom.adaptive.estimate.SHARE", 1e3)
+    monkeypatch.setattr("spin_hpc.runs.attempts.MOST", 1)
     with warnings.catch_warnings(), pytest.raises(UserWarning, match="above tol"):
         warnings.simplefilter("error", UserWarning)
         solve(burgers(nx=100, steps=100), tol=1e-6)

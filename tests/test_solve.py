@@ -9,8 +9,9 @@ import pytest
 import scipy.linalg
 from rod import MASS, STIFFNESS, X, rod
 from support import cli, cli_json, compare, distance
+from support import solve as full_model
 
-from spin_hpc import InputError, Problem, Result, SolveError, burgers, solve
+from spin_hpc import InputError, Problem, Result, Rom, SolveError, burgers, solve
 from spin_hpc.bench import suite
 from spin_hpc.catalogue.profiles import gaussian
 
@@ -81,9 +82,18 @@ def test_a_solution_is_saved_drawn_and_turned_into_a_dataset(folder, comm):
 def test_a_failure_is_raised_and_a_miss_is_warned_of(monkeypatch):
     with pytest.raises(SolveError, match="t = (1|0.99)"):
         solve(Problem(rhs=lambda s: s["u"] ** 2, initial=lambda x: 1, nx=5, t_end=2), tol=1e-3)
-    monkeypatch.setattr("spin_hpc.rom.budget.OUT_OF_SPAN", 1e3)
+    monkeypatch.setattr("spin_hpc.rom.adaptive.estimate.SHARE", 1e3)
+    case = burgers(nx=100, steps=100)
+    with Rom(case, tol=1e-6) as rom, pytest.warns(UserWarning, match="above tol") as caught:
+        for _ in range(100):
+            rom.step()
+    assert len(caught) == 1
+    found, exact = solve(case, tol=1e-6), full_model(case)[0][..., 0]
+    assert found.summary["models"]["spin"]["attempts"] > 1 and found.estimated_error <= 1e-6
+    assert distance(found.state()["u"], exact) < 3e-6 and found.summary["settings"]["tol"] == 1e-6
+    monkeypatch.setattr("spin_hpc.runs.attempts.MOST", 1)
     with pytest.warns(UserWarning, match="above tol"):
-        solve(burgers(nx=100, steps=100), tol=1e-6)
+        solve(case, tol=1e-6)
 
 
 def chips(first=40, second=30, diffusivity=0.05, **changes):

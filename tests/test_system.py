@@ -9,7 +9,7 @@ from chain import START, Chain, rates
 from support import distance
 
 from spin_hpc.rom.method import Method
-from spin_hpc.runs.lockstep import Comparison
+from spin_hpc.runs.driver import Run
 
 DT, RANK, INTERVAL, GAMMA_IN, GAMMA_OUT = Chain.clock.dt, 3, 5, 0.8, 0.5
 MODELS = ("static", "baseline", "spin")
@@ -46,7 +46,7 @@ def dense(model):
 
 def run(comm, models, **settings):
     chosen = {name: Method(name, "paper", **settings) for name in models}
-    with closing(Chain(comm)) as chain, closing(Comparison(chain, {"fom": None} | chosen)) as both:
+    with closing(Chain(comm)) as chain, closing(Run(chain, {"fom": None} | chosen)) as both:
         for _ in range(chain.clock.steps):
             both.step()
             yield {n: np.concatenate(comm.allgather(both.state(n))) for n in both.methods}

@@ -8,16 +8,17 @@ import numpy as np
 
 from spin_hpc.description import Description, with_horizon
 from spin_hpc.errors import InputError, SolveError, closing_on_failure, whole_number
-from spin_hpc.runs.presets import choose_method, error_in_time
+from spin_hpc.runs.presets import choose_method
+from spin_hpc.runtime.parallel import warn
 
 
 class Rom:
     """A static, baseline or SPIN model of a problem, trained and at step 0.
 
     `options` are the command line's: preset, rank, samples, sampling, query, interval, gamma_in,
-    gamma_out, train, tol, snapshots, scheme, max_rank, basis and t_end. Under the adaptive scheme
-    a step leads to the next output time. All ranks of `comm` make every call together.
-    Use it in a ``with`` block, or `close` it.
+    gamma_out, train, tol, snapshots, scheme, max_rank, basis, handover and t_end. Under the
+    adaptive scheme a step leads to the next output time. All ranks of `comm` make every call
+    together. Use it in a ``with`` block, or `close` it.
     """
 
     def __init__(
@@ -30,22 +31,21 @@ class Rom:
         **options: Any,
     ) -> None:
         # These start PETSc. An import of Rom must not: `main` may yet bring its options.
-        from spin_hpc.rom.model import ReducedModel
-        from spin_hpc.runs.systems import check_laid_out, check_size, lay_out
+        from spin_hpc.runs.driver import Run
+        from spin_hpc.runs.systems import system_for
         from spin_hpc.runtime.petsc import MPI
 
         comm = MPI.COMM_WORLD if comm is None else comm
         if (t_end := options.pop("t_end", None)) is not None:
             problem = with_horizon(problem, t_end=t_end)
-        method = choose_method(problem, model, **options)
-        check_size(problem, {model: method}, comm)
-        self._system: Any = lay_out(problem, comm)
+        methods = {model: choose_method(problem, model, **options)}
+        self._name, self._tol = model, methods[model].tol if methods[model].corrects else None
+        self._system: Any = system_for(problem, methods, comm)
         with closing_on_failure(self._system):
-            check_laid_out(self._system, {model: method})
-            self._system.simplify(error_in_time({model: method}))
-            self._model = ReducedModel(self._system, method)
-        self._diagnostics = self._model.new_diagnostics() if diagnostics else None
-        self._is_open, self._failure = True, ""
+            self._run = Run(self._system, methods, diagnostics, keeps_outputs=False)
+            self._is_open = True
+            self._require_usable()
+        self._model = self._run.models[model]
 
     def __enter__(self) -> Rom:
         return self
@@ -56,7 +56,7 @@ class Rom:
     def close(self) -> None:
         if self._is_open:
             self._is_open = False
-            self._model.close()
+            self._run.close()
             self._system.close()
 
     @property
@@ -75,15 +75,20 @@ class Rom:
 
     @property
     def fom_solves(self) -> int:
-        return self._model.solves
+        return self._model.counts.solves
 
     @property
     def linear_solves(self) -> int:
-        return self._model.linear_solves
+        return self._model.counts.linear_solves
 
     @property
     def reduced_steps(self) -> int:
-        return self._model.scheme.count
+        return self._model.counts.reduced_steps
+
+    @property
+    def full_steps(self) -> int:
+        """Those that a full model took in its place."""
+        return self._model.counts.full_steps
 
     @property
     def rank(self) -> int:
@@ -95,16 +100,17 @@ class Rom:
         return self._system.layout.positions()
 
     def step(self, count: int = 1) -> None:
-        """Advance. A failure between corrections is raised at the next one, or by `state`."""
+        """Advance. A failure between corrections is raised at the next one, or by `state`.
+
+        It warns once if the estimated error passes `tol`, for it cannot go back as `solve` does.
+        """
         self._require_usable()
-        for _ in range(whole_number("count", count, minimum=0)):
-            try:
-                self._model.step()
-            except SolveError as error:
-                self._failure = str(error)
-                raise
-            if self._diagnostics:
-                self._diagnostics.record(self._model.last.learned, self._model.last.updates)
+        self._run.advance(self.index + whole_number("count", count, minimum=0))
+        self._require_usable()
+        if self._tol and self._system.comm.bcast(self.estimated_error > self._tol):
+            tol, self._tol = self._tol, None
+            text = f"the estimated error at t = {self.time:g}, {self.estimated_error:.1e}, is above"
+            warn(self._system.comm, f"{text} tol = {tol:g}: try a smaller tol, or solve()")
 
     def state(self) -> dict[str, np.ndarray]:
         """This rank's block of each field, indexed [z, y, x]. It is built now, at a cost of N r.
@@ -126,12 +132,12 @@ class Rom:
 
     def diagnostics(self) -> dict[str, np.ndarray]:
         """The tables of ``--diagnostics``, up to the current step."""
-        if self._diagnostics is None:
+        if not self._run.diagnostics:
             raise InputError("create the Rom with diagnostics=True to take them")
-        return self._diagnostics.tables()
+        return self._run.diagnostics[self._name].tables()
 
     def _require_usable(self) -> None:
         if not self._is_open:
             raise InputError("this Rom is closed")
-        if self._failure:
-            raise SolveError(self._failure)
+        if failure := self._run.tallies[self._name].failure:
+            raise SolveError(failure)

@@ -15,17 +15,19 @@ import numpy as np
 
 from spin_hpc.description import Description, with_horizon
 from spin_hpc.errors import InputError, OutputError, SolveError, finite_number
+from spin_hpc.formats import paths
+from spin_hpc.formats.journal import remove_journal
+from spin_hpc.formats.result import Result
+from spin_hpc.formats.trajectory import time_reader
+from spin_hpc.runs.attempts import Attempt, Hopeless
 from spin_hpc.runs.presets import TOL, choose_method
 from spin_hpc.runs.summaries import sources_line
 from spin_hpc.runtime.layout import AXES
 from spin_hpc.runtime.parallel import on_root, together, warn
 from spin_hpc.runtime.progress import Progress
-from spin_hpc.storage import paths
-from spin_hpc.storage.journal import remove_journal
-from spin_hpc.storage.result import Result
-from spin_hpc.storage.trajectory import time_reader
 
 MODEL = "spin"
+WORK = ("seconds", "fom_solves", "linear_solves", "reduced_steps", "full_steps")
 
 
 def solve(
@@ -39,13 +41,11 @@ def solve(
 ) -> Solution:
     """Run SPIN to the end, within the relative error `tol`. All ranks of `comm` call it together.
 
+    A run whose estimated error ends above `tol` is taken again, more strictly.
     `basis` is an earlier solution or result file on the same grid, to start from what that has
     learnt. `options` are those of `Rom`, such as t_end, scheme and max_rank.
     """
-    from spin_hpc.files.writer import ResultWriter  # these start PETSc
-    from spin_hpc.runs.lockstep import Comparison
-    from spin_hpc.runs.systems import check_laid_out, check_size, lay_out
-    from spin_hpc.runtime.petsc import MPI
+    from spin_hpc.runtime.petsc import MPI  # this starts PETSc
 
     if not isinstance(problem, Description):
         raise InputError(f"solve takes a Problem or a MatrixProblem, not {type(problem).__name__}")
@@ -54,32 +54,49 @@ def solve(
         problem = with_horizon(problem, t_end=t_end)
     # Only its name is passed on, so that nothing of this run keeps the earlier one's file alive.
     earlier = os.fspath(basis) if isinstance(basis, Solution) else basis
-    methods = {MODEL: choose_method(problem, MODEL, tol=tol, basis=earlier, **options)}
-    check_size(problem, methods, comm)
-    with ExitStack() as files, closing(lay_out(problem, comm)) as system:
-        check_laid_out(system, methods)
+    method = choose_method(problem, MODEL, tol=tol, basis=earlier, **options)
+    attempt = Attempt(method, method.tol, dict.fromkeys(WORK, 0))
+    while isinstance(outcome := _take(problem, attempt, comm, progress), Attempt):
+        attempt = outcome
+    if attempt.tol and outcome.estimated_error > attempt.tol:
+        text = f"the estimated error, {outcome.estimated_error:.1e}, is above tol = {attempt.tol:g}"
+        warn(
+            comm, text + f", even after {attempt.number} ever stricter runs" * (attempt.number > 1)
+        )
+    return outcome
+
+
+def _take(problem: Description, attempt: Attempt, comm: Any, progress: bool) -> Solution | Attempt:
+    """One run: its solution, or else the next attempt."""
+    from spin_hpc.output.writer import ResultWriter
+    from spin_hpc.runs.driver import Run
+    from spin_hpc.runs.systems import system_for
+
+    methods = {MODEL: attempt.method}
+    with ExitStack() as files, closing(system_for(problem, methods, comm)) as system:
         path = on_root(comm, lambda: _temporary_path(files))
         with (
-            closing(Comparison(system, methods)) as run,
+            closing(Run(system, methods)) as run,
             closing(ResultWriter(path, run, 0, is_dense=True)) as writer,
             closing(Progress("step", 0, problem.steps, progress and comm.rank == 0)) as bar,
         ):
-            if progress and (sources := system.settings().get("sources")):
+            if progress and attempt.number == 1 and (sources := system.settings().get("sources")):
                 on_root(comm, lambda: print(sources_line(sources), file=sys.stderr, flush=True))
-            while run.index < problem.steps and run.models:
-                run.step()
-                writer.record()
-                bar.update(run.index)
-            summary, outputs = run.summary(), run.outputs().get(MODEL)
-            if failure := run.tallies[MODEL].failure:
+            run.observers += [writer.record, lambda: bar.update(run.index)]
+            model: Any = run.models.get(MODEL)
+            run.advance(stop=Hopeless(attempt, model))
+            estimate = comm.bcast(model.estimate) if model else 0.0
+            summary, outputs = writer.summary(), run.outputs().get(MODEL)
+            report, failure = summary["models"][MODEL], run.tallies[MODEL].failure
+            report |= {name: report[name] + attempt.spent[name] for name in WORK}
+            if again := attempt.after(estimate, {name: report[name] for name in WORK}):
+                return again
+            if failure:
                 raise SolveError(failure)
-            writer.commit()
+            report["attempts"], summary["settings"]["tol"] = attempt.number, attempt.tol
+            writer.commit(summary)
         layout = system.layout if comm.size > 1 else None
-        solution = Solution(path, files, layout, summary, comm.bcast(outputs))
-    if tol and solution.estimated_error > tol:
-        text = f"the estimated error, {solution.estimated_error:.1e}, is above tol = {tol:g}"
-        warn(comm, f"{text}: try a higher max_rank, or a smaller tol")
-    return solution
+        return Solution(path, files, layout, summary, comm.bcast(outputs))
 
 
 def _temporary_path(files: ExitStack) -> str:
@@ -107,7 +124,8 @@ class Solution:
         times: the output times.
         axes: the coordinates of the points along x, y, z; for matrices, the unknowns' numbers.
         outputs: the probes or outputs by name, each at `times`.
-        estimated_error, linear_solves, fom_solves, reduced_steps, largest_rank, seconds.
+        estimated_error, linear_solves, fom_solves, reduced_steps, full_steps, largest_rank,
+            seconds: the counts and the time are sums over all attempts.
         summary: all this and the settings, as in the JSON summary.
     """
 
@@ -130,6 +148,7 @@ class Solution:
         self.linear_solves: int = report["linear_solves"]
         self.fom_solves: int = report["fom_solves"]
         self.reduced_steps: int = report["reduced_steps"]
+        self.full_steps: int = report.get("full_steps", 0)
         self.largest_rank: int = report["largest_rank"]
         self.seconds: float = report["seconds"]
 
@@ -153,7 +172,8 @@ class Solution:
     def __repr__(self) -> str:
         return (
             f"<Solution of {self.summary['problem']} to t = {self.times[-1]:g}: estimated error "
-            f"{self.estimated_error:.1e}, {self.linear_solves} solves, {self.seconds:.2f} s>"
+            f"{self.estimated_error:.1e}, {self.linear_solves} solves, "
+            f"{f'{self.full_steps} full steps, ' * bool(self.full_steps)}{self.seconds:.2f} s>"
         )
 
     def close(self) -> None:

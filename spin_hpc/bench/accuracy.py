@@ -1,10 +1,11 @@
 """The suite on which the error estimate and the tolerance are checked against the true error."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing
 from typing import Any
 
 from spin_hpc.description import Description
+from spin_hpc.runs.attempts import Attempt
 from spin_hpc.runs.presets import choose_method, choose_methods
 from spin_hpc.runs.recorded import Study
 from spin_hpc.runs.systems import lay_out
@@ -53,11 +54,22 @@ def check_case(
 def check_integrator(
     problem: Description, comm: Comm, tolerances: Sequence[float] = TIGHT
 ) -> list[dict]:
-    """The adaptive scheme's report at each tolerance, against the reference."""
+    """The adaptive scheme's report at each tolerance, against the reference.
+
+    With it come the `attempts` that `solve` would take, and the error that it would end with.
+    """
     truth = choose_methods(problem, ["reference"], tol=min(tolerances))
     with closing(lay_out(problem, comm)) as system, closing(Study(system)) as study:
-        return [
-            {"tol": tol} | study.summary(truth | methods)["models"]["spin"]
-            for tol in tolerances
-            for methods in [choose_methods(problem, ["spin"], scheme="adaptive", tol=tol)]
-        ]
+
+        def passes(attempt: Attempt | None) -> Iterator[dict]:
+            while attempt:
+                yield (report := study.summary(truth | {"spin": attempt.method})["models"]["spin"])
+                attempt = attempt.after(report["estimated_error"] or 1.0, {})
+
+        found = []
+        for tol in tolerances:
+            method = choose_method(problem, "spin", scheme="adaptive", tol=tol)
+            reports = list(passes(Attempt(method, tol, {})))
+            last = {"attempts": len(reports), "error_of_solve": reports[-1]["mean_error"]}
+            found.append({"tol": tol} | reports[0] | last)
+        return found

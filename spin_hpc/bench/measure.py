@@ -13,8 +13,9 @@ import numpy as np
 from spin_hpc.description import Description
 from spin_hpc.errors import SolveError
 from spin_hpc.fom.settings import Integration
-from spin_hpc.runs.lockstep import Comparison
+from spin_hpc.runs.driver import Run
 from spin_hpc.runs.presets import choose_methods
+from spin_hpc.runs.report import summarise
 from spin_hpc.runs.systems import check_size, lay_out
 from spin_hpc.runtime.parallel import Comm, together
 
@@ -72,10 +73,9 @@ def _once(problem: Description, models: Sequence[str], options: dict, comm: Comm
     if options.get("fom_tol") and methods.get("fom"):
         methods["fom"] = Integration(options["fom_tol"])
     check_size(problem, methods, comm)
-    with closing(lay_out(problem, comm)) as system, closing(Comparison(system, methods)) as run:
-        for _ in range(problem.steps):
-            run.step()
-        summary = run.summary()
+    with closing(lay_out(problem, comm)) as system, closing(Run(system, methods)) as run:
+        run.advance()
+        summary = summarise(run)
         for name, report in summary["models"].items():
             if name not in run.models:
                 raise SolveError(f"{name}: {report['message']}")

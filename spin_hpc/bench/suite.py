@@ -40,12 +40,12 @@ def late_spot(s: Stencil) -> Any:
     return 0.01 * s.laplacian("u") + 500 * spot * (0.6 < s.t <= 0.63)
 
 
-def _named(**cases: dict[str, Any]) -> dict[str, Problem]:
+def named(**cases: dict[str, Any]) -> dict[str, Problem]:
     return {name: Problem(name=name, **arguments) for name, arguments in cases.items()}
 
 
-# The constants of the error budget were chosen on these, and on the drivers' problems.
-TUNED_ON = _named(
+# The estimate's constants were chosen on these, on `MORE` and on the drivers' problems.
+TUNED_ON = named(
     chips={"rhs": chips, "initial": lambda x: 1, "nx": (48, 48), "dt": 2e-3, "steps": 2000},
     brusselator={
         "rhs": brusselator,
@@ -138,8 +138,7 @@ def _oscillating(x: Any, t: float) -> Any:
     return 0.5 + 0.5 * np.sin(3 * t) ** 3
 
 
-# These had no part in the choice of the constants, but for those of the full model's steps.
-HELD_OUT = _named(
+MORE = named(
     fitzhugh_nagumo={
         "rhs": lambda s: [
             1e-3 * s.laplacian("v") + 20 * s["v"] * (1 - s["v"]) * (s["v"] - 0.1) - 5 * s["w"],

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from spin_hpc.grid.problem import Problem
-from spin_hpc.rom.model import ReducedModel
+from spin_hpc.runs.models import reduced_model
 from spin_hpc.runs.presets import choose_method
 from spin_hpc.runs.systems import lay_out
 from spin_hpc.runtime.parallel import Comm
@@ -81,7 +81,7 @@ def traffic(problem: Problem, comm: Comm, **options: Any) -> dict[str, Any]:
     method = choose_method(problem, "spin", **options)
     with (
         closing(lay_out(problem, counting)) as system,
-        closing(ReducedModel(system, method)) as model,
+        closing(reduced_model(system, method)) as model,
     ):
 
         def count(steps: int) -> dict[str, dict]:
@@ -94,7 +94,7 @@ def traffic(problem: Problem, comm: Comm, **options: Any) -> dict[str, Any]:
         if method.adapts_rank:
             whole, steps = count(problem.steps), {}
             correction = {
-                phase: {key: total / model.solves for key, total in counts.items()}
+                phase: {key: total / model.counts.solves for key, total in counts.items()}
                 for phase, counts in whole.items()
             }
         else:

@@ -9,7 +9,7 @@ from spin_hpc.bench.measure import median_seconds
 from spin_hpc.fom.model import FullModel
 from spin_hpc.grid.problem import Problem
 from spin_hpc.rom import kernels
-from spin_hpc.rom.appended import AppendedBasis
+from spin_hpc.rom.adaptive.basis import GrowingBasis
 from spin_hpc.runs.systems import lay_out
 from spin_hpc.runtime import compiled
 from spin_hpc.runtime.parallel import Comm
@@ -40,7 +40,7 @@ def tall_kernels(problem: Problem, comm: Comm) -> dict[str, Any]:
     bandwidth = 24 * STREAM_VALUES * comm.size / seconds / 1e9
     with (
         closing(lay_out(problem, comm)) as system,
-        closing(AppendedBasis(comm, system.initial, WIDE + 8)) as basis,
+        closing(GrowingBasis(comm, system.initial, WIDE + 8, WIDE + 8)) as basis,
     ):
         wide, columns, blocks = basis.columns, basis.columns[: RANK + 1], basis.blocks
         random = np.random.default_rng(comm.rank)
@@ -51,15 +51,19 @@ def tall_kernels(problem: Problem, comm: Comm) -> dict[str, Any]:
         pair = np.full((2, len(wide)), 0.02)
 
         def compress() -> None:
-            basis.width = len(wide)
-            basis.compress(np.eye(len(wide), WIDE))
+            basis.width, basis.frame, basis.modes = (
+                len(wide),
+                np.eye(len(wide)),
+                np.eye(len(wide), WIDE),
+            )
+            basis.compress()
 
         passes = {  # the work, and the columns that it moves
             "build": (lambda: kernels.multiply(wide, pair, targets[-2:], blocks), len(wide) + 2),
-            "append": (lambda: kernels.products(wide, blocks), len(wide)),
+            "append": (lambda: basis.dot_column(len(wide) - 1), len(wide)),
             "compress": (compress, len(wide) + WIDE),
             "rotate": (lambda: kernels.multiply(columns, small, targets, blocks), 2 * RANK + 3),
-            "project": (lambda: kernels.products(columns, blocks), RANK + 1),
+            "project": (lambda: basis.dot_column(RANK), RANK + 1),
             "deflate": (lambda: kernels.deflate(columns, small[0, 1:], blocks), RANK + 2),
         }
         found = {}

@@ -10,6 +10,7 @@ from spin_hpc.cli.launch import IN_BOTH, Finished, split_options
 from spin_hpc.cli.stored import ROLES, StoredProblem
 from spin_hpc.description import SCHEMES, Description, Parameter, with_horizon, with_parameters
 from spin_hpc.errors import InputError
+from spin_hpc.formats import paths
 from spin_hpc.grid.probes import WHOLE, read_probes
 from spin_hpc.grid.problem import Problem
 from spin_hpc.matrices.problem import MatrixProblem
@@ -17,7 +18,6 @@ from spin_hpc.readers.stamps import SECONDS
 from spin_hpc.rom.method import MODELS, OPTIONS, QUERIES, SAMPLINGS
 from spin_hpc.runs.presets import MAX_RANK, PRESETS, TOL, Choice, choose_methods
 from spin_hpc.runs.summaries import SWEPT
-from spin_hpc.storage import paths
 from spin_hpc.version import __version__
 
 GRID, MATRICES = ("nx", "dim"), ("inputs", "symmetric", "mesh", "time_unit")
@@ -162,6 +162,12 @@ def add_run_flags(parser: Parser, problem: Description, lists: bool = False) -> 
     )
     add(how, "tol", number, f"the relative error wanted (adaptive scheme: default {TOL:g})")
     add(how, "max_rank", count, f"the most modes under --tol (default {MAX_RANK})")
+    parser.set_defaults(handover=None)
+    if "no_handover" not in problem.parameters:
+        text = "under --tol, stay reduced even where the full model is cheaper"
+        how.add_argument(
+            "--no-handover", action="store_false", dest="handover", default=None, help=text
+        )
     add(how, "basis", str, "under --tol, start from what this result has learnt", "FILE")
     add(how, "preset", tuple(PRESETS), "defaults for the next four (default robust)")
     robust, paper = PRESETS["robust"], PRESETS["paper"]

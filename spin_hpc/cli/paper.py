@@ -10,6 +10,7 @@ from spin_hpc.cli.commands import PROBLEMS
 from spin_hpc.cli.flags import Parser
 from spin_hpc.cli.launch import OK
 from spin_hpc.cli.loading import load_problem
+from spin_hpc.formats import paths
 from spin_hpc.paper import campaign
 from spin_hpc.paper.spiral import Spiral
 from spin_hpc.paper.spiral_figures import draw_spiral
@@ -18,7 +19,6 @@ from spin_hpc.plots.style import save
 from spin_hpc.plots.sweep import curves, draw_sweep, final_profiles, heat_map
 from spin_hpc.runtime.parallel import Comm, on_root, together
 from spin_hpc.runtime.progress import Progress
-from spin_hpc.storage import paths
 
 NOTE = "(*) residual capture, plane angle, slot angle, retained alignment, correction error"
 

@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
-from spin_hpc.files.writer import ResultWriter
+from spin_hpc.output.writer import ResultWriter
 from spin_hpc.runs.recorded import Study
 from spin_hpc.runtime.parallel import Comm
 

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from spin_hpc.formats.paths import write_json
 from spin_hpc.runs.summaries import sources_line
-from spin_hpc.storage.paths import write_json
 
 WARN_ABOVE = 1e-2
 
@@ -67,6 +67,8 @@ def table(summary: Mapping[str, Any]) -> str:
     counted = "fom_solves"
     if summary["settings"].get("scheme") == "adaptive":  # a step of PETSc's may take several
         rows[0][-1], counted = "linear solves", "linear_solves"
+    has_full_steps = bool(summary["settings"].get("tol"))  # else no reduced model hands over
+    rows[0] += ["full steps"] * has_full_steps
     spectra = []
     for name, report in summary["models"].items():
         status, seconds = report["status"], report["seconds"]
@@ -74,6 +76,7 @@ def table(summary: Mapping[str, Any]) -> str:
         error = figure(report.get("mean_error")) if status == "ok" else status
         estimate, solves = figure(report.get("estimated_error")), report[counted]
         rows.append([name, error, estimate, f"{seconds:.2f}", figure(speed_up, ".1f"), solves])
+        rows[-1] += [report.get("full_steps", "-")] * has_full_steps
         if "diagnostics" in report and report["diagnostics"]["capture"]:
             spectra.append(_spectral(name, report["diagnostics"]))
     return "\n".join([headline(summary), columns(rows), *spectra])
@@ -83,7 +86,11 @@ def complaints(summary: Mapping[str, Any], named: Sequence[str]) -> list[str]:
     """A line for each failure, and for each high estimate of a model that the user wants."""
     failures: dict[str, list[str]] = {}
     lines, tol = [], summary["settings"].get("tol")
-    cap = "--max-rank, or a smaller --tol" if summary["settings"].get("max_rank") else "--rank"
+    cap = (
+        "smaller --tol, or a higher --max-rank"
+        if summary["settings"].get("max_rank")
+        else "higher --rank"
+    )
     for name, report in summary["models"].items():
         estimate = report.get("estimated_error") or 0
         if "message" in report:
@@ -94,7 +101,7 @@ def complaints(summary: Mapping[str, Any], named: Sequence[str]) -> list[str]:
             if name == "static":
                 advice = "it never adapts; use the spin model"
             elif tol:
-                advice = "ask for a smaller --tol" if estimate <= tol else f"try a higher {cap}"
+                advice = "ask for a smaller --tol" if estimate <= tol else f"try a {cap}"
             else:
                 advice = "give --tol, or a shorter --interval"
             limit = f"--tol {tol:g}" if tol and estimate > tol else f"{WARN_ABOVE:g}"

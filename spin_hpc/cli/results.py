@@ -10,12 +10,12 @@ from spin_hpc.cli import report
 from spin_hpc.cli.flags import Parser, count, model
 from spin_hpc.cli.launch import OK
 from spin_hpc.errors import InputError, whole_number
-from spin_hpc.files.export import export, write_outputs
-from spin_hpc.files.series import export_series
+from spin_hpc.formats import paths
+from spin_hpc.formats.result import Result
+from spin_hpc.formats.store import Store, kind_of, read_tree
+from spin_hpc.output.export import export, write_outputs
+from spin_hpc.output.series import export_series
 from spin_hpc.plots.view import view_of
-from spin_hpc.storage import paths
-from spin_hpc.storage.result import Result
-from spin_hpc.storage.store import Store, kind_of, read_tree
 
 LAST = "default: spin, or else the last one run"
 MESH = "for a result of matrices: a file that meshio reads, with a point for each unknown"

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from spin_hpc.bench import accuracy, suite, yardsticks
-from spin_hpc.bench.cases import against_its_fom, all_cases
+from spin_hpc.bench.cases import against_full_models, all_cases
 from spin_hpc.bench.integrators import against_integrators, at_error
+from spin_hpc.bench.learning import by_rank
 from spin_hpc.bench.measure import measure, on_ranks, rank_counts
 from spin_hpc.bench.meshes import driven, heated_box
 from spin_hpc.bench.pod import pod_galerkin
@@ -38,6 +39,7 @@ class Benchmark:
 
     def __init__(self, flags: dict[str, Any], comm: Comm) -> None:
         self._options = {name: flags[name] for name in ("scheme", "tol", "fom_tol", "rank")}
+        self._options["handover"] = flags["handover"]
         self._cases = flags["cases"]
         self._sized, self._dim, self._nx = _family(flags, comm)
         self.problem: Any = self._sized(self._nx)
@@ -160,21 +162,32 @@ class Benchmark:
                 error = run["mean_error"] or np.nan
                 ratios = error / run["tol"], (run["estimated_error"] or np.nan) / error
                 rows[-1].append("{:.2f}, {:.1f} ({})".format(*ratios, run["linear_solves"]))
+                if run["attempts"] > 1:
+                    rows[-1][-1] += f", then {(run['error_of_solve'] or np.nan) / run['tol']:.2f}"
         return {name: done[name] for name in cases}, rows
 
     def large(self) -> tuple[Any, Rows]:
         found, tol = {}, self._options["tol"] or 1e-4
-        rows: Rows = [["case", "scheme", "FOM (s)", "SPIN (s)", "SPIN / FOM", "linear solves"]]
+        rows: Rows = [["case", "scheme", "best full model", "its seconds", "SPIN's", "ratio"]]
+        rows[0] += ["solves", "full steps"]
         for name, case in self._chosen_cases().items():
             on_root(self._comm, partial(say, f"  {name}"))
-            found[name] = run = against_its_fom(case, tol, self._repeats, self._comm)
-            if "models" not in run:
-                rows.append([name, case.scheme, "-", "-", "-", run["message"][:60]])
+            found[name] = run = against_full_models(case, tol, self._repeats, self._comm)
+            if "best" not in run:
+                rows.append([name, case.scheme, run["message"][:40], *"-----"])
                 continue
-            fom, spin = run["models"]["fom"], run["models"]["spin"]
-            times = (f"{x:.2f}" for x in (fom["seconds"], spin["seconds"], 1 / spin["speed_up"]))
-            solves = f"{spin['linear_solves']} for {fom['linear_solves']}"
-            rows.append([name, case.scheme, *times, solves])
+            times = run["best_seconds"], run["seconds"], run["seconds"] / run["best_seconds"]
+            rows.append([name, case.scheme, run["best"], *(f"{one:.2f}" for one in times)])
+            rows[-1] += [run["linear_solves"], run["full_steps"]]
+        return found, rows
+
+    def learning(self) -> tuple[Any, Rows]:
+        found = by_rank(self.problem, self._options["tol"] or 1e-3, self._comm)
+        rows: Rows = [["model", "max rank", "error", "linear solves"]]
+        for name, points in found.items():
+            rows += [
+                [name, p["max_rank"], figure(p["mean_error"]), p["linear_solves"]] for p in points
+            ]
         return found, rows
 
     def _chosen_cases(self) -> dict[str, Any]:
@@ -213,7 +226,7 @@ def _family(flags: dict[str, Any], comm: Comm) -> tuple[Callable[[int], Any], in
         dim = int(one_of("--dim", str(dim or 2), ("2", "3")))
         nx = whole_number("--nx", nx or DEFAULT_NX[dim], 3)
         return lru_cache(1)(lambda nx: heated_box(nx, dim).replace(**times)), dim, nx
-    problem: Any = suite.TUNED_ON.get(name) or load_problem(name, comm)
+    problem: Any = (suite.TUNED_ON | suite.MORE).get(name) or load_problem(name, comm)
     if isinstance(problem, StoredProblem):
         stored: Any = filled(problem, {}, comm)
         problem = driven(stored, flags["t_end"], comm)
@@ -284,5 +297,7 @@ def _parser() -> shared.Parser:
         ("--models", listed(shared.model), "fom,spin", "A,B,...", "default fom,spin"),
     ):
         parser.add_argument(flag, type=kind, default=default, metavar=metavar, help=text)
+    text = "SPIN stays reduced in the timed runs, even where a full model is cheaper"
+    parser.add_argument("--no-handover", action="store_false", dest="handover", help=text)
     shared.add_report_flags(parser)
     return parser

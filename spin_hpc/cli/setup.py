@@ -19,10 +19,10 @@ from spin_hpc.cli.flags import (
 from spin_hpc.description import FULL_MODELS, Description, with_horizon, with_parameters
 from spin_hpc.errors import InputError, finite_number, whole_number
 from spin_hpc.fom.settings import Integration
+from spin_hpc.formats import paths
 from spin_hpc.matrices.problem import MatrixProblem
 from spin_hpc.rom.method import MODELS, OPTIONS, Method
 from spin_hpc.runs.presets import Choice
-from spin_hpc.storage import paths
 
 NEEDS = {"checkpoint_every": "checkpoint", "walltime": "checkpoint", "fom_every": "output"}
 
@@ -82,9 +82,8 @@ def restored_setup(
         raise InputError(f"{path} is a checkpoint of another kind of problem")
     for name, (asked, stored) in _comparisons(flags, saved).items():
         if asked is not None and asked != stored:
-            raise InputError(
-                f"{flag_of(name)} {_show(asked)} contradicts {path}, which has {_show(stored)}"
-            )
+            given = "--no-handover" if name == "handover" else f"{flag_of(name)} {_show(asked)}"
+            raise InputError(f"{given} contradicts {path}, which has {_show(stored)}")
     steps = saved["steps"] if flags["steps"] is None else flags["steps"]
     if flags["t_end"] is not None:
         span = finite_number("t_end", flags["t_end"]) - problem.t0

@@ -14,18 +14,18 @@ from spin_hpc.cli.stopping import Stopper, duration
 from spin_hpc.cli.stored import filled
 from spin_hpc.description import Description
 from spin_hpc.errors import InputError, ProblemError
-from spin_hpc.files.checkpoint import Checkpoint, write_checkpoint
-from spin_hpc.files.export import write_outputs
-from spin_hpc.files.writer import ResultWriter
 from spin_hpc.grid.box import BoxSystem
 from spin_hpc.grid.problem import Problem
+from spin_hpc.output.checkpoint import Checkpoint, write_checkpoint
+from spin_hpc.output.export import write_outputs
+from spin_hpc.output.writer import ResultWriter
 from spin_hpc.plots.recorder import Recorder
-from spin_hpc.runs.lockstep import Comparison
-from spin_hpc.runs.systems import check_laid_out, check_size, lay_out
+from spin_hpc.runs.driver import QUIET_STEPS, Run
+from spin_hpc.runs.report import summarise
+from spin_hpc.runs.systems import check_size, lay_out, system_for
 from spin_hpc.runtime.parallel import Comm, on_root
 from spin_hpc.runtime.progress import Progress
 
-QUIET_STEPS = 100  # at most so many steps pass without a look at signals and failures
 COMMIT_EVERY = 60.0  # seconds
 JACOBIAN_GAP = 1e-6
 
@@ -50,7 +50,7 @@ def simulate(problem: Description, words: list[str], comm: Comm) -> int:
     with Stopper(flags["walltime"]) as stopper, ExitStack() as stack:
         job = Job(problem, flags, comm, stack)
         reason = job.advance(stopper)
-        summary = job.run.summary() | {"stopped": reason or None}
+        summary = summarise(job.run) | {"stopped": reason or None}
         saved = job.setup.checkpoint or (flags["restart"] if reason else None)
         try:
             job.save(saved)
@@ -109,29 +109,26 @@ class Job:
 
     def advance(self, stopper: Stopper) -> str:
         """Step to the end, or return the reason for a stop before it."""
-        run, setup, steps = self.run, self.setup, self.setup.problem.steps
-        committed = monotonic()
+        run, steps = self.run, self.setup.problem.steps
+        run.observers += [one.record for one in (self.writer, self.recorder) if one]
+        self._stopper, self._committed = stopper, monotonic()
+        stopper.reserve = 2 * self._saving_time
         with closing(Progress("step", run.index, steps, self._comm.rank == 0)) as progress:
-            while run.index < steps and run.models:
-                if run.communicates or run.index % QUIET_STEPS == 0:
-                    stopper.reserve = 2 * self._saving_time
-                    if reason := stopper.reason(self._comm):
-                        return reason
-                    if self.writer and self._comm.bcast(monotonic() > committed + COMMIT_EVERY):
-                        self.writer.commit()
-                        committed = monotonic()
-                if run.index % QUIET_STEPS == 0:
-                    run.check()
-                if not run.approach(stopper.is_urgent):
-                    self._saved_at = None
-                    return stopper.reason(self._comm)
-                run.step()
-                for observer in filter(None, (self.writer, self.recorder)):
-                    observer.record()  # type: ignore[attr-defined]
-                if setup.checkpoint_every and run.index % setup.checkpoint_every == 0:
-                    self.save(setup.checkpoint)
-                progress.update(run.index)
-        return ""
+            run.observers += [self._save_if_due, lambda: progress.update(run.index)]
+            reason = run.advance(steps, stopper)
+        if run.is_between:
+            self._saved_at = None
+        return reason
+
+    def _save_if_due(self) -> None:
+        run, setup = self.run, self.setup
+        if setup.checkpoint_every and run.index % setup.checkpoint_every == 0:
+            self.save(setup.checkpoint)
+            self._stopper.reserve = 2 * self._saving_time
+        elif self.writer and (run.communicates or run.index % QUIET_STEPS == 0):
+            if self._comm.bcast(monotonic() > self._committed + COMMIT_EVERY):
+                self.writer.commit()
+                self._committed = monotonic()
 
     def save(self, checkpoint: str | None) -> None:
         """The result first: a checkpoint must never be ahead of it."""
@@ -152,14 +149,12 @@ class Job:
         self._saving_time = max(self._saving_time, monotonic() - start)
 
 
-def _start(setup: Setup, checkpoint: Checkpoint | None, comm: Comm, stack: ExitStack) -> Comparison:
+def _start(setup: Setup, checkpoint: Checkpoint | None, comm: Comm, stack: ExitStack) -> Run:
     small = checkpoint.small["run"] if checkpoint else None
-    system = stack.enter_context(
-        closing(lay_out(setup.problem, comm, small, checkpoint and checkpoint.read))
-    )
-    check_laid_out(system, setup.methods)
+    system = system_for(setup.problem, setup.methods, comm, small, checkpoint and checkpoint.read)
+    stack.callback(system.close)
     saved = (small, partial(checkpoint.read, system.layout)) if checkpoint and small else None
-    return stack.enter_context(closing(Comparison(system, setup.methods, setup.diagnostics, saved)))
+    return stack.enter_context(closing(Run(system, setup.methods, setup.diagnostics, saved)))
 
 
 def _parser(problem: Description) -> shared.Parser:

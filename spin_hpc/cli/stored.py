@@ -7,12 +7,12 @@ from typing import Any
 
 from spin_hpc.description import Description
 from spin_hpc.errors import InputError
+from spin_hpc.formats.paths import split_source
 from spin_hpc.matrices.problem import MatrixProblem, Negated
 from spin_hpc.readers.assignment import assign
 from spin_hpc.readers.catalogue import siblings
 from spin_hpc.readers.roles import role_of, without_suffixes, words_of
 from spin_hpc.runtime.parallel import Comm, on_root
-from spin_hpc.storage.paths import split_source
 
 ROLES = {  # the flags that say which file or variable is which matrix
     "mass": "E; 1 for none",

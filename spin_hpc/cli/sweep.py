@@ -20,14 +20,14 @@ from spin_hpc.cli.relay import Relay
 from spin_hpc.cli.stored import filled, is_stored
 from spin_hpc.description import Description
 from spin_hpc.errors import InputError, whole_number
-from spin_hpc.runs.lockstep import describe
+from spin_hpc.formats import paths
 from spin_hpc.runs.presets import Choice
 from spin_hpc.runs.recorded import Study
+from spin_hpc.runs.report import describe
 from spin_hpc.runs.summaries import SWEPT, Run, reduced_models, score, setting, varied
 from spin_hpc.runs.systems import check_laid_out, check_size, lay_out
 from spin_hpc.runtime.parallel import Comm, on_root, together
 from spin_hpc.runtime.progress import Progress
-from spin_hpc.storage import paths
 from spin_hpc.version import __version__
 
 MOST_CASES = 100_000

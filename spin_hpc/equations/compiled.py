@@ -172,6 +172,11 @@ class Job:
         ).tolist()
         self._job = (ctypes.c_long * (1 + len(addresses)))(count, *addresses)
 
+    @property
+    def addresses(self) -> tuple[int | None, int]:
+        """Of the kernel's `at_points` and of its job, for a caller in C."""
+        return ctypes.cast(self._entry, ctypes.c_void_p).value, ctypes.addressof(self._job)
+
     def run(self, time: float, linearise: bool) -> bool:
         """False if the kernel does not hold at this time."""
         return self._entry(time, self._job, linearise)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from spin_hpc.errors import SolveError
+from spin_hpc.fom.settings import Taken
 from spin_hpc.fom.solver import blaming_options
 from spin_hpc.runtime.timing import phases
 from spin_hpc.system import System
@@ -20,10 +21,13 @@ class AdaptiveModel(ABC):
     """All methods but `state` are collective. `reached` is the time of that state."""
 
     communicates = True
+    order: int
+    error, stages = 1.0, 0  # of the last step: in its tolerances; and if it was explicit
 
     def __init__(self, system: System) -> None:
         self.system, self.index, self.phases = system, 0, phases()
-        self.solves = self.linear_solves = self._forced = 0
+        self.solves = self.linear_solves = self._forced = self._steps = 0
+        self._allowed: np.ndarray | None = None  # in a hand-over, in place of the tolerance
         self.reached = self._earliest = self._stop = 0.0
         self._longest = system.clock.end * (1 if system.is_autonomous() else LONGEST)
 
@@ -59,23 +63,48 @@ class AdaptiveModel(ABC):
 
     def approach(self, is_urgent: Callable[[], bool] | None = None) -> bool:
         """Step up to the next output. False if any rank `is_urgent` before."""
-        clock = self.system.clock
-        wanted, margin = clock.time(self.index + 1), SHORTEST * clock.end
+        wanted = self.system.clock.time(self.index + 1)
         self.system.refresh()
         with self.phases["fom_steps"], blaming_options():
             for _ in range(MOST_STEPS):
-                if (now := self.time) >= wanted - SHORTEST * wanted:
+                if self.time >= wanted - SHORTEST * wanted:
                     return True
                 if is_urgent and self.system.comm.allreduce(is_urgent()):
                     return False
-                later = (b for b in clock.breakpoints if b > now + margin)
-                self._stop = min([clock.stop_after(now + margin), *later])
-                self._earliest = max([0.0, *(b for b in clock.breakpoints if b <= now + margin)])
-                self._advance(is_restart=bool(self._earliest) and now - self._earliest <= margin)
-                self._forced = self._forced + 1 if self.time - now < 4 * margin else 0
-                if self._forced > MOST_FORCED:
-                    break
+                self._step(math.inf)
         raise self._failure("the step size has vanished")
+
+    def restart(self, time: float, values: np.ndarray, length: float) -> None:
+        """From this state on, for a hand-over. `length` is a likely step."""
+        self.reached, self._steps = time, 0
+        self._resume(lambda own: np.copyto(own, values), length)
+
+    def take_step(self, allowed: np.ndarray, out: np.ndarray, until: float) -> Taken:
+        """One step, whose error in each field has at most this norm. `out` gets the new state."""
+        self._allowed = allowed if allowed.all() else None
+        with blaming_options():
+            self._step(until)
+            stop = min(self._stop, self.time)
+            self.reached = self._stop if self._stop - stop < SHORTEST * stop else stop
+        self._latest(out)
+        nodes = min(self.order, self._steps) + 1
+        return Taken(self.reached, self.error, nodes, self.stages)
+
+    def _latest(self, out: np.ndarray) -> None:
+        self._put_out(self.reached)
+        out[:] = self.state(None)
+
+    def _step(self, until: float) -> None:
+        clock, now = self.system.clock, self.time
+        margin = SHORTEST * clock.end
+        self._stop = min(clock.next_stop(now + margin), until)
+        self._earliest = max([0.0, *(b for b in clock.breakpoints if b <= now + margin)])
+        is_restart = bool(self._earliest) and now - self._earliest <= margin
+        self._advance(is_restart)
+        self._steps = 1 if is_restart else self._steps + 1
+        self._forced = self._forced + 1 if self.time - now < 4 * margin else 0
+        if self._forced > MOST_FORCED:
+            raise self._failure("the step size has vanished")
 
     def halt(self) -> list:
         """Between two outputs. The latest state stands in for the last, so that no step is lost."""

@@ -24,6 +24,7 @@ PREFIX = "explicit_"
 DAMPING = 2 / 13  # RKC's own, as are the next three
 MOST_STAGES = 2000  # round-off grows with their square
 MARGIN, RENEWAL = 1.2, 25  # on the spectral radius; the steps after which it is measured again
+OVERSTATED = 1.8  # RKC's estimate, 0.12 h³ u‴, over its local error, h³ u‴ / 15
 STEP_SHARE = 0.3  # of tol^1.5: RKC's error of a run goes as that of one step to the power 2/3
 # At its limit of stability, Dormand and Prince's estimate sees a thousandth of the fastest mode.
 RK_SHARE = 5e-4
@@ -32,12 +33,14 @@ TRACE = 1e-3  # of the largest field or of a first trial: a smaller field is hel
 
 def explicit_model(system: System, settings: Integration, kind: str = "") -> "Explicit":
     """A restart gives the `kind` that its run chose."""
+    if kind:
+        return RungeKutta(system, settings) if kind == "rk" else Chebyshev(system, settings)
     model = Chebyshev(system, settings)
     with closing_on_failure(model, SpinError):
-        is_wave = kind == RungeKutta.kind if kind else model.oscillates()
+        is_wave = model.oscillates()
     if is_wave:
         model.close()
-        return RungeKutta(system, settings)
+        return RungeKutta(system, settings, model.radius)
     return model
 
 
@@ -45,6 +48,7 @@ class Explicit(AdaptiveModel):
     """Its vectors are the arrays of the system's `Rates`."""
 
     kind: str
+    radius: float  # the Jacobian's spectral one, where it is known
 
     def __init__(self, system: System) -> None:
         super().__init__(system)
@@ -101,7 +105,7 @@ class Explicit(AdaptiveModel):
 
 
 class Chebyshev(Explicit):
-    kind = "rkc"
+    kind, order = "rkc", 2
     time = length = 0.0
 
     def __init__(self, system: System, settings: Integration) -> None:
@@ -111,7 +115,7 @@ class Chebyshev(Explicit):
             self._rates.zeros() for _ in range(5)
         )
         self.length = self._longest * min(1e-3, self._tol**0.5)
-        self._radius, self._age, self._began, self._is_put_out = 0.0, RENEWAL, 0.0, True
+        self.radius, self._age, self._began, self._is_put_out = 0.0, RENEWAL, 0.0, True
         self._stop = min([system.clock.end, *(b for b in system.clock.breakpoints if b > 0)])
         self._has_rate = False
         layout = system.layout
@@ -143,6 +147,10 @@ class Chebyshev(Explicit):
             self._is_put_out = True
         return self._output
 
+    def _latest(self, out: np.ndarray) -> None:
+        self._planar(out)[:] = self._rates.own(self._u)
+        self._rates.impose(out, self.reached)
+
     def _put_out(self, time: float) -> None:
         self._is_put_out = self._is_put_out and time == self.reached
 
@@ -150,6 +158,7 @@ class Chebyshev(Explicit):
         read(self._output)
         self._rates.own(self._u)[:] = self._planar(self._output)
         self.time, self.length, self._has_rate, self._age = self.reached, length, False, RENEWAL
+        self._unit = self.system.comm.allreduce(abs(self._output).max(initial=0), op=max) or 1.0
 
     def _start(self) -> None:
         with np.errstate(all="ignore"):
@@ -164,7 +173,7 @@ class Chebyshev(Explicit):
         shortest, self._error = SHORTEST * self.system.clock.end, None
         while True:
             self._start()
-            most = MOST_STAGES**2 / 1.54 / self._radius if self._radius else math.inf
+            most = MOST_STAGES**2 / 1.54 / self.radius if self.radius else math.inf
             h = max(min(self.length, self._longest, most), shortest)
             end = self._stop if self.time + 1.05 * h >= self._stop else self.time + h
             with np.errstate(all="ignore"):
@@ -184,7 +193,7 @@ class Chebyshev(Explicit):
     def _try(self, h: float) -> float:
         """Leaves the new state and its rate in `_old` and `_old_f`. The error, in tolerances."""
         u, f, own = self._u, self._f, self._rates.own
-        first, stages = _chebyshev(1 + int(math.sqrt(1 + 1.54 * h * self._radius)))
+        first, stages = _chebyshev(1 + int(math.sqrt(1 + 1.54 * h * self.radius)))
         ring = [self._old, *self._work]  # the last stage must end up in the first of these
         older, old = u, ring[len(stages) % 3]
         combine([own(u), own(f)], [1, h * first], own(old))
@@ -200,7 +209,10 @@ class Chebyshev(Explicit):
         if not (self._floor or self._first.any()):
             self._floor = TRACE * norms.max()
         errors = self._norms([u, old, f, self._old_f], [0.8, -0.8, 0.4 * h, 0.4 * h])
-        error = float((errors / self._sizes(norms)).max()) / self._tol
+        allowed = self._tol * self._sizes(norms)
+        allowed = allowed if self._allowed is None else OVERSTATED * self._allowed
+        self.error = error = float((errors / allowed).max())
+        self.stages = len(stages) + 1
         self._unit = (norms.max() if error <= 1 else 0) or self._unit
         return error if error == error else math.inf
 
@@ -219,14 +231,14 @@ class Chebyshev(Explicit):
     def _measure_radius(self) -> None:
         """By the power method, from where it last stopped. In a wave the norms alternate."""
         found = [0.0]
-        if not self._radius:
+        if not self.radius:
             own = self._rates.own(self._direction)
             own /= math.sqrt(self.system.comm.allreduce(np.einsum("fzyx,fzyx", own, own)))
         while len(found) < 30 and (norm := self._derivative(self._direction, self._direction)):
             found.append(norm)
-            if abs(norm - (found[-2] or self._radius / MARGIN)) < 0.01 * norm:
+            if abs(norm - (found[-2] or self.radius / MARGIN)) < 0.01 * norm:
                 break
-        self._radius, self._age = MARGIN * max(found[-2:]) or self._radius, 0
+        self.radius, self._age = MARGIN * max(found[-2:]) or self.radius, 0
 
 
 def _chebyshev(count: int) -> tuple[float, list[tuple[float, ...]]]:
@@ -251,10 +263,11 @@ def _chebyshev(count: int) -> tuple[float, list[tuple[float, ...]]]:
 class RungeKutta(Explicit):
     """Dormand and Prince's pair, unless the options -explicit_ts_* say otherwise."""
 
-    kind = "rk"
+    kind, order = "rk", 5
 
-    def __init__(self, system: System, settings: Integration) -> None:
+    def __init__(self, system: System, settings: Integration, radius: float = 0.0) -> None:
         super().__init__(system)
+        self.radius, self.stages = radius, 6
         self._rtol = max(RK_SHARE * settings.tol, 1e-13)
         self._vectors = self._state, self._atol, self._work = [
             system.initial.copy() for _ in range(3)
@@ -315,8 +328,9 @@ class RungeKutta(Explicit):
         if not (norms := self._norms([self._u], [1])).any():  # the rate tells what size is to come
             self._stage(self.time + self.length, self._u, self._f)
             self._floor = TRACE * np.nan_to_num(self._norms([self._f], [self.length]).max())
-        layout.block(self._atol.array)[:] = self._rtol * self._sizes(norms) / layout.points**0.5
-        ts.setTolerances(rtol=self._rtol, atol=self._atol)
+        allowed = self._rtol * self._sizes(norms) if self._allowed is None else self._allowed
+        layout.block(self._atol.array)[:] = allowed / layout.points**0.5
+        ts.setTolerances(rtol=self._rtol * (self._allowed is None), atol=self._atol)
         ts.setConvergedReason(0)
         ts.setUp()
         try:

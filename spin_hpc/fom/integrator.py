@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -12,32 +13,36 @@ from spin_hpc.fom.linear import QUERY_TOLERANCE, LinearSolver
 from spin_hpc.fom.settings import Integration
 from spin_hpc.fom.solver import blaming_options, needs_matrix
 from spin_hpc.fom.step import StepEquations
-from spin_hpc.runtime.parallel import raise_first
+from spin_hpc.runtime.parallel import field_norms, raise_first
 from spin_hpc.runtime.petsc import FOM, PETSc, Vec, default_options, reason_name
 from spin_hpc.system import System
 
 SETTLED = 0.1  # of the tolerance, that Newton's method may leave
+UNDERSTATED = 2.0  # what a step of BDF5 adds to a run's error, over its local error
 ORDINARY = 1e20  # the state is scaled when its size is off by more, for the sake of PETSc's norms
 
 
 class IntegratedModel(AdaptiveModel):
     def __init__(self, system: System, settings: Integration) -> None:
         super().__init__(system)
-        self._prefix = "reference_" if settings.is_reference else FOM
+        self._prefix = settings.prefix or ("reference_" if settings.is_reference else FOM)
         user, clock = PETSc.Options(FOM), system.clock
         self._operator = operator = system.operator(needs_matrix(user))
         self._equations = StepEquations(system, operator)
-        self._vectors = [system.initial.copy() for _ in range(7)]
+        self._vectors = [system.initial.copy() for _ in range(7 + operator.has_solver)]
         self._state, self._output, self._rows, self._atol = self._vectors[:4]
-        self._work, self._old, self._spare = self._vectors[4:]
-        self._unit, self._shift, self._is_linearised = 1.0, 1.0, False
+        self._work, self._old, self._spare = self._vectors[4:7]
+        self._before = self._vectors[-1]
+        self._unit, self._shift = 1.0, 1.0
+        self.order = 5 if settings.rtol < 2e-5 or settings.prefix else 4
         self._first = self._equations.norms(system.initial)
         self.ts = ts = PETSc.TS().create(system.initial.getComm())
         ts.setOptionsPrefix(self._prefix)
         self.snes = snes = ts.getSNES()
         snes.setOptionsPrefix(FOM)
         ts.setIFunction(self._function, self._rows)
-        ts.setIJacobian(self._jacobian, operator.matrix)
+        self._matrix = self._with_own_solver() if operator.has_solver else operator.matrix
+        ts.setIJacobian(self._jacobian, self._matrix)
         ts.setMaxSteps(2**31 - 1)
         ts.setMaxSNESFailures(-1)
         ts.setMaxStepRejections(100)
@@ -48,7 +53,7 @@ class IntegratedModel(AdaptiveModel):
         self.linear = LinearSolver(snes, operator)
         defaults = {
             "ts_type": "bdf",
-            "ts_bdf_order": 5 if settings.rtol < 2e-5 else 4,
+            "ts_bdf_order": self.order,
             "ts_adapt_dt_min": SHORTEST * clock.end,
             "ts_adapt_dt_max": self._longest,
         }
@@ -69,11 +74,15 @@ class IntegratedModel(AdaptiveModel):
         self._is_users = any(user.hasName(f"snes_{name}") for name in ("rtol", "atol", "stol"))
         ts.setExactFinalTime(PETSc.TS.ExactFinalTime.MATCHSTEP)
         ts.setSolution(self._state)
-        self._contraction = 1.0
 
     def close(self) -> None:
         self.linear.close()
-        for owned in (self.snes, self.ts, *self._vectors):
+        for owned in (
+            self.snes,
+            self.ts,
+            *self._vectors,
+            *[self._matrix] * self._operator.has_solver,
+        ):
             owned.destroy()
         self._operator.close()
 
@@ -93,6 +102,13 @@ class IntegratedModel(AdaptiveModel):
     def state(self, scratch: Any) -> np.ndarray:
         return self._output.array_r
 
+    def nudge(self, change: np.ndarray) -> bool:
+        """Add this to the state, if it is so small that the history need not know."""
+        norms = field_norms(self.system.comm, change, self.system.layout.fields)
+        if is_small := self._allowed is not None and bool((norms <= self._allowed).all()):
+            self._state.array[:] += change / self._unit
+        return is_small
+
     def _put_out(self, time: float) -> None:
         if self.time <= time + SHORTEST * time:
             self._state.copy(self._output)
@@ -105,6 +121,8 @@ class IntegratedModel(AdaptiveModel):
     def _resume(self, read: Callable[[np.ndarray], None], length: float) -> None:
         read(self._output.array)
         self._output.copy(self._state)
+        self._unit = 1.0
+        self.ts.restartStep()
         self.ts.setTime(self.reached)
         self.ts.setTimeStep(length / 100)
 
@@ -130,6 +148,8 @@ class IntegratedModel(AdaptiveModel):
         if ts.getConvergedReason() < 0:
             raise self._failure(reason_name(PETSc.TS.ConvergedReason, ts.getConvergedReason()))
         ts.monitor(ts.getStepNumber(), ts.getTime())
+        # PETSc keeps its estimate to itself, but the next step is 0.9 h error^(-1 / (order + 1)).
+        self.error = min(0.9 * (self.time - now) / ts.getTimeStep(), 1) ** (self.order + 1)
 
     def _fit_scales(self) -> None:
         """The absolute tolerance follows each field's rms, so the error is relative to its norm."""
@@ -153,33 +173,60 @@ class IntegratedModel(AdaptiveModel):
             self._first > 0, np.minimum(self._first / self._unit, 1e-3 * size), 1e-3 * size
         )
         self._sizes = np.maximum(np.maximum(sizes, slack if sizes.any() else size), 1e-100)
+        if self._allowed is not None:
+            self._sizes = self._allowed / (UNDERSTATED * self._rtol * self._unit)
         if not self._has_atol:
             layout.block(self._atol.array)[:] = self._rtol * self._sizes / layout.points**0.5
-            self.ts.setTolerances(rtol=self._rtol, atol=self._atol)
+            self.ts.setTolerances(rtol=self._rtol * (self._allowed is None), atol=self._atol)
 
-    def _evaluate(self, time: float, state: Vec, h: float, rows: Vec, linearise: bool) -> None:
-        """rows = -f, and the Jacobian of u / h - f."""
+    def _evaluate(
+        self, time: float, state: Vec, rate: Vec, h: float, rows: Vec, linearise: bool
+    ) -> None:
+        """rows = -f, and the Jacobian of u / h - f. An opaque system takes the rate in too."""
         equations = self._equations
         if self._unit != 1 or self.system.bounds:
             np.multiply(state.array_r, self._unit, out=self._work.array)
             self.system.bounds.clip(self._work.array)
             state = self._work
         equations.time = self._within(time)
-        equations.previous, equations.dt = state, h
+        previous = state
+        if self._operator.has_solver:
+            h, previous = h if linearise else self.ts.getTimeStep(), self._before
+            previous.waxpy(-h * self._unit, rate, state)
+        equations.previous, equations.dt = previous, h
         self._operator.weights[:] = 1 / h
         equations.evaluate(state, rows, linearise)
+        if self._operator.has_solver:
+            rows.scale(1 / h)
+
+    def _with_own_solver(self) -> Any:
+        """A matrix in name only, for a preconditioner that is the whole solve."""
+        like, ksp = self.system.initial, self.snes.getKSP()
+        matrix = PETSc.Mat().createPython((like.getSizes(),) * 2, SimpleNamespace(), like.getComm())
+        matrix.setUp()
+        ksp.setType("preonly")
+        ksp.getPC().setType("python")
+        ksp.getPC().setPythonContext(SimpleNamespace(apply=self._apply))
+        return matrix
+
+    def _apply(self, pc: Any, rows: Vec, update: Vec) -> None:
+        rows.copy(self._spare)
+        self._spare.scale(1 / self._shift)
+        if self._operator.solve(self._spare, update):
+            update.set(np.nan)
 
     def _function(self, ts: Any, time: float, state: Vec, rate: Vec, rows: Vec) -> None:
-        self._evaluate(time, state, 1.0, rows, linearise=False)
+        self._evaluate(time, state, rate, 1.0, rows, linearise=False)
         if self._unit != 1:
             rows.array[:] /= self._unit
-        self._operator.add_mass(rate, rows)
+        if not self._operator.has_solver:
+            self._operator.add_mass(rate, rows)
 
     def _jacobian(
         self, ts: Any, time: float, state: Vec, rate: Vec, shift: float, *matrices: Any
     ) -> None:
         self._shift = shift
-        self._evaluate(time, state, 1 / shift, self._spare, linearise=True)
+        self._evaluate(time, state, rate, 1 / shift, self._spare, linearise=True)
         self._operator.assemble()
         if matrices[0] != self._operator.matrix:
             matrices[0].assemble()

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from spin_hpc.fom.settings import Taken
 from spin_hpc.fom.solver import Solver, failing_as
 from spin_hpc.runtime.timing import phases
 from spin_hpc.system import System
@@ -18,7 +19,7 @@ class FullModel:
         self.solver = Solver(system, theta * self._dt, keep_preconditioner=True)
         self._current, self._other = system.initial.copy(), system.initial.copy()
 
-    communicates = True
+    communicates, order = True, 1
 
     @property
     def solves(self) -> int:
@@ -64,6 +65,21 @@ class FullModel:
                     known.destroy()
         self._current, self._other = self._other, self._current
         self.index += 1
+
+    @property
+    def length(self) -> float:
+        return self._dt
+
+    def restart(self, time: float, values: np.ndarray, length: float) -> None:
+        """From this state on, for a hand-over."""
+        self.index = round(time / self._dt)
+        self._current.array[:] = self._other.array[:] = values
+
+    def take_step(self, allowed: np.ndarray, out: np.ndarray, until: float) -> Taken:
+        """Backward Euler is the truth here, so its step has no error."""
+        self.step()
+        out[:] = self._current.array_r
+        return Taken(self.reached, 0.0, 2)
 
     def check(self) -> None:
         """Nothing to report later: a step that fails raises at once."""

@@ -7,36 +7,30 @@ from spin_hpc.fom.solver import Solver, blaming_options
 from spin_hpc.runtime.petsc import Vec
 
 AGE, DRIFT = 3, 2.0  # the solves and the change of step that a matrix serves, if it is cheap
-SHORTER, SHORT, LONG, MOST_DRIFT = 0.6, 0.9, 1.3, 2.5  # of the step that is asked for
+SHORTER, MOST_DRIFT = 0.6, 2.5  # of the step that is asked for
 
 
 class RoughSolver:
-    """If it `is_lean`, a Jacobian and its preconditioner serve several solves, at their own step.
+    """If it `is_large`, a Jacobian and its preconditioner serve several solves, at their own step.
 
     The state of that Jacobian is kept, so that a restart can build it again. All is collective.
     """
 
-    def __init__(self, solver: Solver, is_lean: bool) -> None:
-        self._solver, self._is_lean, self._system = solver, is_lean, solver.equations.system
-        self.state = self._system.initial.duplicate() if is_lean else None
+    def __init__(self, solver: Solver, is_large: bool) -> None:
+        self._solver, self._is_large, self._system = solver, is_large, solver.equations.system
+        self.state = self._system.initial.duplicate() if is_large else None
         self._time, self._h, self._age, self._is_assembled = 0.0, 0.0, 0, False
 
     def close(self) -> None:
         if self.state:
             self.state.destroy()
 
-    def step_for(self, h: float, is_fixed: bool) -> float:
-        """The step to solve with, in place of this one.
-
-        After an inexact solve with a much shorter one, errors outlast the estimate, and most of
-        all under backward Euler. So there it errs on the long side.
-        """
+    def step_for(self, h: float) -> float:
+        """The step to solve with, in place of this one."""
         setup = self._solver.operator.costs.setup
         most = min(DRIFT + setup / 4, MOST_DRIFT)
-        least, fresh = SHORTER if setup > 1 else 1 / most, 1.0
-        if is_fixed and self._is_lean and setup:
-            least, fresh = SHORT, LONG
-        return self._h if least * h < self._h < most * h and not self._is_worn() else fresh * h
+        least = SHORTER if setup > 1 else 1 / most
+        return self._h if least * h < self._h < most * h and not self._is_worn() else h
 
     def residual(
         self, previous: Vec, state: Vec, time: float, h: float, out: Vec, solve: bool
@@ -51,7 +45,7 @@ class RoughSolver:
                 solver.weigh(equations.norms(state))
             if self.state:
                 state.copy(self.state)
-            self._time, self._h, self._age = time, h if self._is_lean else 0.0, 0
+            self._time, self._h, self._age = time, h if self._is_large else 0.0, 0
             self._is_assembled = solver.has_moved = False
         solver.operator.is_defect = True
         equations.evaluate(state, rows, linearise=is_new)
@@ -67,7 +61,7 @@ class RoughSolver:
         if not self._is_assembled:
             solver.operator.assemble()
         self._age, self._is_assembled = self._age + 1, True
-        is_rough = self._is_lean and not self._system.is_coupled
+        is_rough = self._is_large and self._system.layout.fields == 1
         with blaming_options():
             if is_rough and solver.linear.cycle(solver.rows, update, work):
                 return True

@@ -17,6 +17,7 @@ from spin_hpc.errors import (
     closing_on_failure,
     finite_number,
 )
+from spin_hpc.formats.paths import split_source
 from spin_hpc.grid.checks import examine_walls, ghost_trap
 from spin_hpc.grid.data import read_data, with_ghosts
 from spin_hpc.grid.explicit import GridRates
@@ -34,7 +35,6 @@ from spin_hpc.grid.switches import Switches
 from spin_hpc.grid.walls import compiled_walls
 from spin_hpc.runtime.parallel import Comm, field_ranges, on_root, together, warn
 from spin_hpc.runtime.petsc import MPI
-from spin_hpc.storage.paths import split_source
 from spin_hpc.system import System
 
 PROBED_TIMES = 6
@@ -79,6 +79,8 @@ class BoxSystem(System):
                 self._restart()
             self.compilation.agree()
             self.stiffness, self.coupling = stiffness, stiffness.sum()
+            self.stage_seconds = 1.6e-9 if self.compilation.is_compiled else 1.5e-8
+            self.solve_seconds = 6e-8 if self.geometry.dim == self.geometry.fields == 1 else 1.7e-7
 
     def close(self) -> None:
         self.initial.destroy()

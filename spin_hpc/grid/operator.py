@@ -76,7 +76,7 @@ class GridOperator(Operator):
             # PETSc calls a context's methods by their names, so the PC gets one of its own.
             pc.setPythonContext(SimpleNamespace(apply=self._jacobian.apply))
             self.is_direct = True
-            self.costs = Costs(setup=0, query=100 * grid.fields, is_strong=True)
+            self.costs = Costs(setup=0, is_strong=True)
             return {}
         # A differenced operator is not quite linear, which BiCGStab does not survive.
         is_free = user.hasName("snes_mf") or user.hasName("snes_mf_operator")
@@ -88,9 +88,9 @@ class GridOperator(Operator):
         levels = halvings(grid.geometry.shape, stiffness, asked) if chosen in ("mg", "") else []
         is_multigrid = bool(levels or chosen == "mg" or (asked and not chosen))
         if is_multigrid:
-            self.costs = Costs(setup=0.5 * (grid.geometry.dim - 1), query=300, is_strong=True)
+            self.costs = Costs(setup=0.5 * (grid.geometry.dim - 1), is_strong=True)
         elif not chosen:
-            self.costs = Costs(setup=0, query=200, is_strong=not is_weak)
+            self.costs = Costs(setup=0, is_strong=not is_weak)
         if isinstance(self._jacobian, StencilJacobian):
             # Fields may be stiff through each other alone, as in a wave, and sweeps then diverge.
             is_users = any(name.startswith("ksp_") for name in user.getAll())

@@ -1,7 +1,7 @@
 """The grid's `Patch`: the stencils of scattered points, with their ghost cells."""
 
 from dataclasses import dataclass
-from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from spin_hpc.grid.branches import Paths, Suspects, suspects
 from spin_hpc.grid.geometry import Geometry
 from spin_hpc.grid.rates import Equation, Points
 from spin_hpc.grid.walls import Reflection
+from spin_hpc.runtime.compiled import structure
 from spin_hpc.system import Patch
 
 MARGIN = 0.25  # of a field's range, by which it is examined further on both sides
@@ -37,8 +38,7 @@ class GridPatch(Patch):
     def __init__(
         self, geometry: Geometry, equation: Equation, points: np.ndarray, places: tuple
     ) -> None:
-        self._equation, self._bounds = equation, geometry.bounds
-        self._shape, self._steps = geometry.shape, tuple(offset[0] for offset in geometry.offsets)
+        self._equation, self._bounds, self._clock = equation, geometry.bounds, geometry.clock
         self._fields = fields = geometry.fields
         slots, count, index = len(geometry.offsets), len(points), geometry.index(points)
         self._x = x = places
@@ -65,17 +65,17 @@ class GridPatch(Patch):
         if self._bounds:  # a ghost value may lie outside them
             is_ghost = [(r.source != reached).any(axis=0) for r in mirrors]
             self._low, self._high = (
-                self._by_slot(np.where(is_ghost, free, ends[:, None])).reshape(-1, count)
+                self._by_slot(np.where(is_ghost, free, ends[:, None])).reshape(-1, count).copy()
                 for ends, free in ((self._bounds.low, -np.inf), (self._bounds.high, np.inf))
             )
 
-    def restrict(self, modes: np.ndarray, offset: np.ndarray) -> np.ndarray:
+    def restrict(self, modes: np.ndarray, offset: np.ndarray) -> None:
         self._modes = np.multiply(modes, self._signs[:, None], order="F")  # BLAS is faster so
         self._level = offset * self._signs
         shape = (*self._values.shape, modes.shape[1])
         self._by_point = self._modes.reshape(shape).transpose(1, 0, 2).copy()
         self._own_modes, self._own_level = modes[self.own], offset[self.own]
-        return self._own_modes
+        self.mass = self._own_modes
 
     def rates(self, coordinates: np.ndarray, time: float) -> np.ndarray:
         self._fill(coordinates, time)
@@ -83,7 +83,7 @@ class GridPatch(Patch):
 
     def linearise(self, coordinates: np.ndarray, time: float) -> tuple[np.ndarray, np.ndarray]:
         self._fill(coordinates, time)
-        rates = self._samples.linearise(time, self._slopes)
+        self._rates = rates = self._samples.linearise(time, self._slopes).copy()
         if self._bent:
             self._slopes *= self._bends
         if self._bounds:
@@ -92,7 +92,17 @@ class GridPatch(Patch):
             own = (self._slopes[field, field :: self._fields] for field in range(self._fields))
             self.stiffness = max(abs(slopes).max() for slopes in own)
         change = (self._slopes.transpose(2, 0, 1) @ self._by_point).transpose(1, 0, 2)
-        return rates.flatten(), change.reshape(self._own_modes.shape)
+        return rates.ravel(), change.reshape(self._own_modes.shape)
+
+    def compiled(self) -> Any:
+        job = self._samples.job
+        if not job or self._bent or not self._is_steady or self._clock.t0:
+            return None
+        bounds = (self._low, self._high) if self._bounds else (0, 0)
+        arrays = self._modes, self._offset, *bounds, self._values, job.table
+        described = structure(len(self.reads), *arrays, *job.addresses)
+        described.job = job
+        return described
 
     def inherit(self, earlier: "GridPatch") -> None:
         self._calm = earlier._calm
@@ -100,14 +110,12 @@ class GridPatch(Patch):
     def blame(self, coordinates: np.ndarray, time: float) -> str | None:
         return self._equation.blame(self._fill(coordinates, time), time)
 
-    def instability(self) -> np.ndarray:
-        """Von Neumann's analysis along x: the fastest wave, at a few points."""
-        some = np.arange(13) * (self._values.shape[1] - 1) // 12
-        blocks = self._slopes[..., some].reshape(self._fields, -1, self._fields, len(some))
-        symbols = np.einsum("fsgp,sk->pkfg", blocks, _waves(self._shape[0], self._steps))
-        symbols[~np.isfinite(symbols)] = 0
-        rates = np.linalg.eigvals(symbols) if self._fields > 1 else symbols[..., 0]
-        return rates.real.max(axis=(1, 2))
+    def responses(self) -> tuple[np.ndarray, ...]:
+        fields, count = self._fields, self._values.shape[1]
+        slopes = self._slopes.reshape(fields, -1, fields, count)
+        values = self._values.reshape(-1, fields, count)
+        products = (np.einsum("fsgp,sgp->fp", slopes, one) for one in (values, values**2))
+        return self._rates, slopes.sum(axis=1).transpose(1, 0, 2), *products
 
     def is_in_doubt(self, path: tuple[np.ndarray, ...], time: float, h: float, usual: bool) -> bool:
         """A usual root needs no look while the fields stay in a range that was found calm."""
@@ -156,9 +164,3 @@ class GridPatch(Patch):
     def _by_slot(self, by_field: list | np.ndarray) -> np.ndarray:
         table = np.reshape(by_field, (self._fields, -1, self._values.shape[1]))
         return table.transpose(1, 0, 2).ravel()
-
-
-@lru_cache
-def _waves(points: int, steps: tuple[int, ...]) -> np.ndarray:
-    """[slot, wave], from the level one to the shortest."""
-    return np.exp(1j * np.outer(steps, np.append(0, np.geomspace(np.pi / points, np.pi, 24))))

@@ -17,7 +17,7 @@ from spin_hpc.equations.callbacks import (
     examining,
 )
 from spin_hpc.equations.compilation import Compilation
-from spin_hpc.equations.compiled import Bound, Pointwise
+from spin_hpc.equations.compiled import Bound, Job, Pointwise
 from spin_hpc.equations.differences import (
     SINGULAR,
     Linearisation,
@@ -231,6 +231,7 @@ class Samples:
         frozen.flags.writeable = False
         self.points = Points(list(frozen), lambda: places)
         self._bound = Bound(equation.compiled, self.points.values, places)
+        self.job: Job | None = None  # of the last linearisation, if that was in C
 
     def rates(self, time: float) -> np.ndarray:
         """[field, point]"""
@@ -241,7 +242,8 @@ class Samples:
     def linearise(self, time: float, slopes: np.ndarray) -> np.ndarray:
         """The same. `slopes` gets [field, slot * fields + field, point]."""
         slopes.fill(0)
-        if job := self._bound(self._when(time), True):
+        self.job = job = self._bound(self._when(time), True)
+        if job:
             slopes[job.kernel.places] = job.table[self._fields :]
             return job.table[: self._fields]
         rates, partials = self._equation.linearise(self.points, time)

@@ -17,15 +17,15 @@ import numpy as np
 
 from spin_hpc.description import FULL_MODELS
 from spin_hpc.errors import InputError
+from spin_hpc.formats.paths import naming, split_source
+from spin_hpc.formats.result import Result, state_reader
+from spin_hpc.formats.store import is_hdf5, kind_of
 from spin_hpc.grid import tables
 from spin_hpc.grid.geometry import Geometry
 from spin_hpc.grid.tables import Read
 from spin_hpc.readers.dialects import text_of
 from spin_hpc.runtime.layout import Box, Layout
 from spin_hpc.runtime.parallel import on_root
-from spin_hpc.storage.paths import naming, split_source
-from spin_hpc.storage.result import Result, state_reader
-from spin_hpc.storage.store import is_hdf5, kind_of
 
 MOST_SNAPSHOTS = 1000
 FROM_A_TRAJECTORY = 64  # snapshots, evenly spaced

@@ -9,13 +9,13 @@ import numpy as np
 
 from spin_hpc.equations.compilation import Compilation
 from spin_hpc.errors import InputError
+from spin_hpc.formats.paths import split_source
 from spin_hpc.matrices.breakpoints import noisy_stretches, sharp_times
 from spin_hpc.matrices.functions import OfTime
 from spin_hpc.matrices.problem import MatrixProblem
 from spin_hpc.matrices.smoothing import Response, Smoothed, smoothed
 from spin_hpc.readers.signals import read_signal
 from spin_hpc.runtime.parallel import Comm, on_root, together
-from spin_hpc.storage.paths import split_source
 from spin_hpc.system import Clock
 
 

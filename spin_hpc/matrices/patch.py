@@ -20,20 +20,21 @@ class MatrixPatch(Patch):
         self._lumped = rows.linear @ np.ones(len(self.reads)) * self._scale
         self.stiffness = float((abs(rows.linear) @ np.ones(len(self.reads)) * self._scale).max())
 
-    def restrict(self, modes: np.ndarray, offset: np.ndarray) -> np.ndarray:
+    def restrict(self, modes: np.ndarray, offset: np.ndarray) -> None:
         rows = self._equation.rows
         self._modes, self._offset = np.ascontiguousarray(modes), offset
         self._linear = rows.linear @ self._modes
         self._fixed_slopes = self._tidy(self._linear)
-        return self._tidy(rows.mass @ self._modes)
+        self.mass = self._tidy(rows.mass @ self._modes)
 
     def rates(self, coordinates: np.ndarray, time: float) -> np.ndarray:
         return self._rates(coordinates, time, None)
 
     def linearise(self, coordinates: np.ndarray, time: float) -> tuple[np.ndarray, np.ndarray]:
-        if not self._equation.functions:
-            return self._rates(coordinates, time, None), self._fixed_slopes
         rates = self._rates(coordinates, time, self._slopes)
+        self._linearised = coordinates, rates
+        if not self._equation.functions:
+            return rates, self._fixed_slopes
         if self._bounds:
             values = self._values(coordinates)
             is_inside = (self._bounds.low < values) & (values < self._bounds.high)
@@ -43,11 +44,24 @@ class MatrixPatch(Patch):
     def blame(self, coordinates: np.ndarray, time: float) -> str | None:
         return self._equation.blame(self._values(coordinates), time)
 
-    def instability(self) -> np.ndarray:
-        """The growth of a level disturbance, at each row."""
-        lumped = np.minimum(self._lumped, 0) if self._waves else self._lumped
-        rates = lumped + self._jacobian @ np.ones(len(self.reads)) * self._scale
-        return np.nan_to_num(rates)
+    def responses(self) -> tuple[np.ndarray, ...]:
+        """A positive row sum of A counts only if most rows share it, unlike a boundary's."""
+        (coordinates, rates), linear = self._linearised, self._equation.rows.linear
+        values = self._values(coordinates)
+        powers = values[:, None] ** np.arange(3)
+        usual = 0.0 if self._waves else max(np.median(self._lumped), 0)
+        excess = np.maximum(self._lumped - usual, 0)[:, None] * powers[self._equation.own]
+        products = self._tidy(linear @ powers + self._jacobian @ powers) - excess[self._order]
+        return rates, *products.T
+
+    def crosses_pole(self, end: np.ndarray, start: np.ndarray, time: float) -> bool:
+        equation = self._equation
+        if not equation.functions:
+            return False
+        self.rates(end, time)
+        return not equation.is_calm() and equation.crosses_pole(
+            *map(self._values, (end, start)), time
+        )
 
     def is_in_doubt(self, path: tuple[np.ndarray, ...], time: float, h: float, usual: bool) -> bool:
         equation = self._equation

@@ -7,6 +7,9 @@ import numpy as np
 import scipy.sparse
 
 from spin_hpc.errors import InputError
+from spin_hpc.formats.paths import naming, split_source
+from spin_hpc.formats.result import Result
+from spin_hpc.formats.store import kind_of
 from spin_hpc.matrices.problem import Negated
 from spin_hpc.matrices.spread import Spread, even_starts
 from spin_hpc.readers.assignment import item_at
@@ -14,9 +17,6 @@ from spin_hpc.readers.entries import check_room
 from spin_hpc.readers.petsc_binary import OnDisk
 from spin_hpc.runtime.parallel import Comm, on_root, together
 from spin_hpc.runtime.petsc import MPI, PETSc, error_text
-from spin_hpc.storage.paths import naming, split_source
-from spin_hpc.storage.result import Result
-from spin_hpc.storage.store import kind_of
 
 MOST_STATES = 64  # of a result's trajectory
 

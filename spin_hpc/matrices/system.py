@@ -72,10 +72,6 @@ class MatrixSystem(System):
         self.initial.destroy()
         self._private.Free()
 
-    @property
-    def is_coupled(self) -> bool:
-        return not self.traits.is_dominant
-
     def operator(self, assembled: bool) -> MatrixOperator:
         return MatrixOperator(self.equation, self._halo, self.traits)
 
@@ -91,7 +87,7 @@ class MatrixSystem(System):
         rows = rows.renumbered(reads.searchsorted, len(reads))
         columns = np.searchsorted(reads, points[sent])
         equation = Equation(rows, reads, columns, whole.inputs, whole.functions)
-        return MatrixPatch(equation, np.argsort(sent), self.bounds, self.is_coupled)
+        return MatrixPatch(equation, np.argsort(sent), self.bounds, not self.traits.is_dominant)
 
     def refresh(self) -> None:
         self.compilation.refresh()

@@ -9,13 +9,13 @@ from PIL import Image
 
 from spin_hpc.description import Description
 from spin_hpc.errors import InputError
+from spin_hpc.formats.paths import whole_file
+from spin_hpc.formats.result import Result, state_reader
 from spin_hpc.plots.mesh import flattened
 from spin_hpc.plots.style import LABELS, literal, panels, plane_size
 from spin_hpc.plots.view import cuts, spread
 from spin_hpc.readers.mesh import read_mesh
 from spin_hpc.runtime.layout import AXES
-from spin_hpc.storage.paths import whole_file
-from spin_hpc.storage.result import Result, state_reader
 
 FRAMES, FRAME_TIME = 60, 80  # milliseconds
 

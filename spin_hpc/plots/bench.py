@@ -30,6 +30,8 @@ def draw_benchmark(results: Mapping[str, Any], folder: str) -> None:
         save(scaling(results[study], study, title), folder, study)
     if "integrators" in results:
         save(integrators(results["integrators"], title), folder, "integrators")
+    if "learning" in results:
+        save(learning(results["learning"], title), folder, "learning")
     if "precision" in results:
         save(work_precision(results["precision"], title), folder, "work_precision")
 
@@ -79,4 +81,14 @@ def integrators(found: Mapping[str, Any], title: str) -> Any:
                 axes.loglog(work, errors, **INTEGRATORS.get(name) or marked(name))
         axes.set(xlabel=key.replace("_", " "), ylabel=ERROR)
     legend(row[0], loc="lower center")
+    return figure
+
+
+def learning(found: Mapping[str, Any], title: str) -> Any:
+    figure, ((axes,),) = panels(1, 1, f"{title}: what in-span learning saves", (5.5, 3.6))
+    for name, points in found.items():
+        ranks = [point["max_rank"] for point in points]
+        axes.plot(ranks, [point["linear_solves"] for point in points], **marked(name))
+    axes.set(xlabel="--max-rank", ylabel="linear solves", xticks=ranks, ylim=(0, None))
+    legend(axes)
     return figure

@@ -9,8 +9,9 @@ import numpy as np
 
 from spin_hpc.plots.view import HISTORY, View, cuts, frame_steps
 from spin_hpc.rom.method import Method
-from spin_hpc.runs.lockstep import Comparison
+from spin_hpc.runs.driver import Run
 from spin_hpc.runs.presets import Choice
+from spin_hpc.runs.report import summarise
 from spin_hpc.runtime.layout import coordinates
 from spin_hpc.system import System
 
@@ -18,7 +19,7 @@ from spin_hpc.system import System
 class Recorder:
     """`record` is collective at the steps that it keeps. Only rank 0 holds the frames."""
 
-    def __init__(self, run: Comparison, saved: dict[str, Any] | None = None) -> None:
+    def __init__(self, run: Run, saved: dict[str, Any] | None = None) -> None:
         self._run, shape = run, run.system.layout.shape[::-1]
         settings = run.system.settings()
         self._cuts, self._mesh = cuts(shape, settings), settings.get("mesh")
@@ -46,7 +47,7 @@ class Recorder:
             if name in self._rows:
                 step, error = model.last, run.tallies[name].error
                 self._rows[name].extend((run.index, error, step.estimate, step.length))
-                self._rows[name].extend((model.rank, model.linear_solves))
+                self._rows[name].extend((model.rank, model.counts.linear_solves))
             if run.index in self._wanted:
                 state = run.state(name)
                 parts = [run.system.layout.gather(state, cut) for cut in self._cuts]
@@ -84,9 +85,7 @@ def simulate_for_plots(
     system: System, methods: Mapping[str, Choice]
 ) -> tuple[dict[str, Any], View]:
     """A whole run with diagnostics; the view is complete on rank 0. Collective."""
-    with closing(Comparison(system, methods, diagnose=True)) as run:
-        recorder = Recorder(run)
-        while run.index < system.clock.steps and run.models:
-            run.step()
-            recorder.record()
-        return run.summary(), recorder.view()
+    with closing(Run(system, methods, diagnose=True)) as run:
+        run.observers.append((recorder := Recorder(run)).record)
+        run.advance()
+        return summarise(run), recorder.view()

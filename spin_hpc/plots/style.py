@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from spin_hpc.storage.paths import whole_file
+from spin_hpc.formats.paths import whole_file
 
 LABELS = {
     "reference": "reference",

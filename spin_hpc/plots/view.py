@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from spin_hpc.description import FULL_MODELS, Description
+from spin_hpc.formats.result import Result, state_reader
 from spin_hpc.runtime.layout import AXES, Box
-from spin_hpc.storage.result import Result, state_reader
 
 LINE_POINTS, PLANE_POINTS, SPACE_TIME_FRAMES = 1024, 256, 100
 EARLY = (0.01, 0.02, 0.04, 0.08, 0.18)  # of the run

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import scipy.sparse.linalg
 
 from spin_hpc.errors import InputError
+from spin_hpc.formats.paths import naming, split_source
 from spin_hpc.readers.catalogue import Item, items_in, items_of_files, siblings
 from spin_hpc.readers.matrix_files import contents
 from spin_hpc.readers.roles import NAMES, is_other_data, role_of, without_suffixes, words_of
-from spin_hpc.storage.paths import naming, split_source
 
 NOTHING = {"mass": "1", "initial": "0"}  # what a flag says for the default; else "none"
 SOFTEST = 1e4  # of solids, in MPa or Pa

@@ -10,12 +10,12 @@ import numpy as np
 import scipy.sparse
 
 from spin_hpc.errors import InputError
+from spin_hpc.formats.store import kind_of
 from spin_hpc.readers.entries import Entry, check_room
 from spin_hpc.readers.matrix_files import contents
 from spin_hpc.readers.matrix_tables import matrix_in
 from spin_hpc.readers.petsc_binary import OnDisk
 from spin_hpc.readers.roles import MAY_BE_NUMBERS, is_no_matrix, role_of, without_suffixes, words_of
-from spin_hpc.storage.store import kind_of
 
 
 @dataclass(eq=False)

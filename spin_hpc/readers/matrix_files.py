@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from spin_hpc.errors import InputError
+from spin_hpc.formats.store import SIGNATURE, is_hdf5
 from spin_hpc.readers import containers, packing
 from spin_hpc.readers.entries import Entry, check_room, refusing_damage
 from spin_hpc.readers.harwell_boeing import is_harwell_boeing, read_harwell_boeing
@@ -15,7 +16,6 @@ from spin_hpc.readers.market import is_market, read_market
 from spin_hpc.readers.petsc_binary import index_type, read_petsc
 from spin_hpc.readers.roles import is_no_matrix, without_suffixes
 from spin_hpc.readers.text import decode
-from spin_hpc.storage.store import SIGNATURE, is_hdf5
 
 HEAD = 4096  # bytes that tell the kind
 DEEPEST = 3  # archives within archives

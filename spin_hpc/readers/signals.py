@@ -7,13 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from spin_hpc.errors import InputError
+from spin_hpc.formats.paths import naming, split_source
 from spin_hpc.readers.cells import check_last_number, is_doubtful
 from spin_hpc.readers.dialects import check_length, text_of, unambiguous
 from spin_hpc.readers.matrix_tables import COUNTER, counts_rows
 from spin_hpc.readers.records import TIMES, Column, Records, means_time, read_records, words_in
 from spin_hpc.readers.stamps import SECONDS, time_unit
 from spin_hpc.readers.text import ErrorCell, Misread, Table, content_of, decode, dialects_of
-from spin_hpc.storage.paths import naming, split_source
 
 Span = tuple[float, float]  # the first and the final time
 _QUOTED = re.compile(r'(?<=[,;\t])"[^"]*"(?=[,;\t\r\n])')  # a note may have several lines

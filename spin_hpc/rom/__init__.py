@@ -1,1 +1,4 @@
-"""The reduced models. They see a problem only as a `System`, and call `fom` for queries."""
+"""The reduced models: `fixed/` is the paper's algorithm, and `adaptive/` meets a tolerance.
+
+The modules here are what both use: the basis, its incremental SVD, the scaling and the samples.
+"""

@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import scipy.linalg
 
 from spin_hpc.errors import SolveError
 from spin_hpc.rom import kernels
+from spin_hpc.rom.dense import padded
 from spin_hpc.rom.isvd import leading_modes
-from spin_hpc.rom.lspg import padded
 from spin_hpc.runtime.parallel import Comm, field_norms
-from spin_hpc.runtime.petsc import MPI, Vec
+from spin_hpc.runtime.petsc import MPI, Vec, tall_matrix
 
 BLOCK_VALUES = 36000  # of a block of rows, so that it stays in the second-level cache
 ROUND_OFF = 1e-13  # of a snapshot; a smaller residual is no direction
@@ -21,7 +22,9 @@ REFRESH = 32  # rotations between measurements of the Gram matrix and the larges
 
 
 class Basis:
-    """Stores W, of `width` columns. The basis itself is Φ = W mix for a small matrix `mix`.
+    """Stores W, of `width` columns, in a SLEPc `BV`. The basis is Φ = W mix for a small `mix`.
+
+    `columns` is Wᵀ, on the same memory, for the fused kernels. The `BV` has more rows, of zeros.
 
     A correction appends one column and leaves the others alone, so the old basis survives until
     `rotate` makes the new one explicit. That is what lets a rejected interval start again.
@@ -31,19 +34,33 @@ class Basis:
     Within one `epoch`, columns are only appended.
     """
 
-    def __init__(self, comm: Comm, like: Vec, capacity: int) -> None:
-        self.comm = comm
+    def __init__(self, comm: Comm, like: Vec, capacity: int, reserved: int | None = None) -> None:
+        """For `capacity` columns, of which only so many may be `reserved` at first."""
+        self.comm, self._petsc_comm, self._capacity = comm, like.getComm(), capacity
         size, fields = like.getLocalSize(), like.getBlockSize()
-        # Wᵀ. In NumPy's memory it has no index limit, and a column costs nothing until it is used.
-        self.columns = np.zeros((capacity, size + -size % 8 + SKEW))[:, :size]
+        self.bv: Any = None
+        self.columns = np.zeros((0, size))
         self.width = self.rotations = self.epoch = 0
+        self.reserve(reserved or capacity)
         self.lineage, self.changed = np.zeros((0, 0)), True
         block = fields * max(256, BLOCK_VALUES // (capacity * fields))  # whole points
         self.blocks = [slice(at, min(at + block, size)) for at in range(0, size, block)]
         self.peaks = self._settled_peaks = np.zeros(len(self.blocks))
 
     def close(self) -> None:
-        self.columns = np.zeros((0, 0))
+        self.columns = np.zeros((0, self.columns.shape[1]))
+        if self.bv is not None:
+            self.bv.destroy()
+        self.bv = None
+
+    def reserve(self, count: int) -> None:
+        """Have so many columns, within the capacity. A `BV` takes all its memory at once."""
+        count, size = min(count, self._capacity), self.columns.shape[1]
+        if count > len(self.columns):
+            bv, columns = tall_matrix(self._petsc_comm, self.comm, size + -size % 8 + SKEW, count)
+            columns[: self.width, :size] = self.columns[: self.width]
+            self.close()
+            self.bv, self.columns = bv, columns[:, :size]
 
     def mark(self) -> None:
         self.lineage, self.changed = np.eye(self.width), False
@@ -56,14 +73,19 @@ class Basis:
         """The same for each row and its target, in one pass."""
         kernels.multiply(self.columns[: self.width], coordinates, targets, self.blocks)
 
-    def rotate(self, mix: np.ndarray, wanted: Sequence[tuple[np.ndarray, np.ndarray]] = ()) -> None:
+    def rotate(
+        self,
+        mix: np.ndarray,
+        wanted: Sequence[tuple[np.ndarray, np.ndarray]] = (),
+        refresh: bool = True,
+    ) -> None:
         """W ← W mix in place, and in the same pass out = W c for each (c, out) that is `wanted`.
 
         Rounding wears down orthonormality over thousands of rotations. So now and then this is
         collective: it measures the Gram matrix, and folds the remedy into `mix`.
         """
         self.rotations += 1
-        if self.rotations % REFRESH == 0:
+        if refresh and self.rotations % REFRESH == 0:
             mix = mix @ inverse_root(self._gram(mix))
         small = np.vstack([mix.T, *(c for c, _ in wanted)])
         targets = [*self.columns[: mix.shape[1]], *(out for _, out in wanted)]
@@ -71,8 +93,9 @@ class Basis:
         self._note_rotation(mix)
 
     def _note_rotation(self, mix: np.ndarray) -> None:
-        is_known = self.lineage.shape[1] == self.width
-        self.lineage = self.lineage @ mix if is_known else self.lineage[:, :0]
+        known = self.lineage.shape[1]
+        kept = np.argmax(np.append(mix[known:].any(axis=0), True))  # lie in the known columns
+        self.lineage = self.lineage @ mix[:known, :kept]
         self.width, self.changed, self._settled_peaks = mix.shape[1], True, self.peaks
         self.epoch += 1
 
@@ -103,15 +126,21 @@ class Basis:
         self.width, self.changed = rank + 1, True
         return unit * (along + again), unit * rho, frame
 
+    def dot_column(self, number: int) -> np.ndarray:
+        """Its products with the columns up to itself. Collective."""
+        self.bv.setActiveColumns(0, number + 1)
+        column = self.bv.getColumn(number)
+        sums = np.array(self.bv.dotVec(column))
+        self.bv.restoreColumn(number, column)
+        return sums
+
     def _products(self) -> tuple[np.ndarray, float]:
         """Of the first free column with the others and itself, and the unit that it is now in."""
-        both, unit = self.columns[: self.width + 1], 1.0
-        sums = kernels.products(both, self.blocks)
-        self.comm.Allreduce(MPI.IN_PLACE, sums)
+        column, sums, unit = self.columns[self.width], self.dot_column(self.width), 1.0
         if not 1e-200 < sums[-1] < 1e200:  # its squares would leave floating point
-            unit = float(field_norms(self.comm, both[-1], 1)[0]) or 1.0
-            both[-1] /= unit
-            sums = self.comm.allreduce(kernels.products(both, self.blocks))
+            unit = float(field_norms(self.comm, column, 1)[0]) or 1.0
+            column /= unit
+            sums = self.dot_column(self.width)
         if not np.isfinite(sums).all():
             raise SolveError("the full-order query gave NaN or infinity")
         return sums, unit

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from spin_hpc.rom.lspg import norm, padded
+from spin_hpc.rom.dense import norm
 
 # Of σ_1. A weaker mode is mostly round-off, which the second differences of a fine grid amplify.
 NEGLIGIBLE = 1e-11
@@ -84,55 +84,6 @@ class Truncation:
 
     def __call__(self, factor: np.ndarray, w: np.ndarray, rho: float) -> Update:
         return out_of_span(factor, w, rho, self.gamma, self.rank)
-
-
-@dataclass(frozen=True)
-class Memory:
-    """A covariance's `factor`, the `history` that must stay in the basis, and a query's `state`."""
-
-    factor: np.ndarray
-    history: np.ndarray
-    state: np.ndarray
-
-
-@dataclass(frozen=True)
-class ByTolerance:
-    """Truncate, then append: the query's direction is tiny, and would be the first to go.
-
-    The history stays, and then the modes above `threshold`, up to `rank` with the new direction.
-    """
-
-    rank: int
-    gamma: float
-    threshold: float
-
-    def __call__(self, memory: Memory, w: np.ndarray, rho: float) -> Update:
-        history, direction = memory.history.T, np.append(w, rho)
-        kept = _above(history / (norm(history.ravel()) or 1), self.rank - 1, 1e-3 * self.threshold)
-        old = self.gamma * memory.factor
-        more = _above(old - kept @ (kept.T @ old), self.rank - 1 - kept.shape[1], self.threshold)
-        modes = np.hstack([kept, more])[:, : len(w)]
-        modes = padded(np.linalg.qr(modes)[0] if modes.size else modes)
-        rest = direction
-        for _ in range(2):
-            rest = rest - modes @ (rest @ modes)
-        if norm(rest) > 1e-9 * norm(direction):
-            modes = np.column_stack([modes, rest / norm(rest)])
-        snapshot = np.append(memory.state, 0) + direction
-        core = np.column_stack([padded(old), snapshot / (norm(snapshot) or 1)])
-        if modes.size == 0:
-            return Update(core, modes, np.zeros(0))
-        wide = padded(modes.T @ core, 0, max(modes.shape[1] - core.shape[1], 0))
-        turn, values, _ = np.linalg.svd(wide, full_matrices=False)
-        return Update(core, modes @ turn, values)
-
-
-def _above(matrix: np.ndarray, most: int, least: float) -> np.ndarray:
-    """The leading left singular vectors."""
-    if matrix.size == 0:
-        return np.zeros((len(matrix), 0))
-    vectors, values, _ = np.linalg.svd(matrix, full_matrices=False)
-    return vectors[:, : min(most, int(np.sum(values > max(least, 1e-14))))]
 
 
 def out_of_span(factor: np.ndarray, w: np.ndarray, rho: float, gamma: float, rank: int) -> Update:

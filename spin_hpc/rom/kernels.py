@@ -1,4 +1,6 @@
-"""The passes over a rank's part of the tall matrix, whose transpose is `columns`.
+"""Fused passes over a rank's part of the tall matrix, for which a `BV` would take several.
+
+The matrix's transpose is `columns`.
 
 Installing the package compiles kernels.c where there is a C compiler. Without one, NumPy does the
 same in cache-sized blocks, at about twice the time.
@@ -11,7 +13,6 @@ import numpy as np
 from spin_hpc.runtime import compiled
 
 WIDEST = 64  # columns that the compiled kernels take
-NARROW = 12  # columns, up to which a product gains less from blocks than their calls cost
 
 
 def multiply(
@@ -28,13 +29,6 @@ def multiply(
     for rows in blocks:
         for target, values in zip(targets, small @ columns[:, rows]):
             target[rows] = values
-
-
-def products(columns: np.ndarray, blocks: list[slice]) -> np.ndarray:
-    """Wᵀ y for the last column y."""
-    if len(columns) <= NARROW:
-        return columns @ columns[-1]
-    return sum((columns[:, rows] @ columns[-1, rows] for rows in blocks), np.zeros(len(columns)))
 
 
 def deflate(

@@ -11,7 +11,8 @@ REDUCED_MODELS = ("static", "baseline", "spin")
 MODELS = (*FULL_MODELS, *REDUCED_MODELS)
 SAMPLINGS = ("leverage", "qdeim")
 QUERIES = ("lookahead", "step", "defect")
-FINEST_MODE = 1e-11  # of the state
+MAX_RANK = 32
+FINEST = 1e-9  # a smaller tolerance is beyond the round-off in a basis
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,7 @@ class Method:
     scheme: str = "beuler"
     max_rank: int | None = None  # if so, `rank` is the same, and a cap
     basis: Any = None  # an earlier result, to start from
+    handover: bool = True  # whether the full model may take over where it is cheaper
 
     def __post_init__(self) -> None:
         one_of("model", self.model, REDUCED_MODELS)
@@ -54,6 +56,8 @@ class Method:
                 raise InputError("basis must be an earlier Solution, or a result file")
             if not self.adapts_rank or self.snapshots is not None:
                 raise InputError("basis needs tol, and no rank, other query or snapshots")
+        if not isinstance(self.handover, bool):
+            raise InputError(f"handover is True or False, not {self.handover!r}")
         if self.tol is not None and positive_number("tol", self.tol) >= 1:
             raise InputError(f"tol is a relative error and must be below 1, not {self.tol!r}")
 
@@ -78,11 +82,6 @@ class Method:
         """Columns beyond the rank."""
         return 8 if self.adapts_rank else 1
 
-    @property
-    def threshold(self) -> float:
-        """Below this, relative to the state, a mode of an adaptive rank is dropped."""
-        return max(1e-4 * self.tol, FINEST_MODE) if self.tol and self.max_rank else FINEST_MODE
-
     def reach(self, length: int) -> float:
         """A query's size in steps. Half an interval ahead, it holds the slope at the middle."""
         return max(1, length / 2) if self.corrects and self.query == "lookahead" else 1
@@ -94,6 +93,11 @@ class Method:
             is_path = isinstance(self.snapshots, str | os.PathLike)
             values["snapshots"] = os.fspath(self.snapshots) if is_path else "array"
         return values | {"basis": self.basis and os.fspath(self.basis)}
+
+
+def capacity(system: Any, method: Method) -> int:
+    """The most columns of a basis: the modes, and those for queries."""
+    return min(method.rank, system.initial.getSize()) + method.spare
 
 
 OPTIONS = tuple(entry.name for entry in fields(Method) if entry.name != "model")

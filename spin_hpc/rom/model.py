@@ -1,103 +1,134 @@
-"""The time loop of the static, baseline and SPIN models: Algorithm 1 of the paper."""
+"""What callers see of a reduced model: it takes steps in intervals, and hands them out singly."""
 
+from abc import ABC, abstractmethod
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from spin_hpc.errors import ProblemError, SolveError
+from spin_hpc.errors import SpinError
+from spin_hpc.rom.basis import Basis
 from spin_hpc.rom.diagnostics import Diagnostics
 from spin_hpc.rom.isvd import Update
-from spin_hpc.rom.method import Method
+from spin_hpc.rom.method import Method, capacity
 from spin_hpc.rom.readout import Readout
-from spin_hpc.rom.start import Saved, save, start
-from spin_hpc.rom.track import Step, agree
-from spin_hpc.rom.training import capacity
+from spin_hpc.rom.scaling import Scaling
+from spin_hpc.runtime.parallel import Comm
+from spin_hpc.runtime.timing import Phase
 from spin_hpc.system import System
 
-
-def _never() -> bool:
-    return False
+Saved = tuple[dict[str, Any], Callable[[int, np.ndarray], None]]  # small data; a vector's reader
 
 
-class ReducedModel:
+@dataclass
+class Step:
+    """A state for the caller, q_ref + D⁻¹ W `weights`."""
+
+    weights: np.ndarray
+    estimate: float  # of the error
+    learned: np.ndarray | None = None  # the coordinates that the in-span update took
+    updates: Sequence[Update] = ()  # the out-of-span updates within this step
+    length: int = 0  # with `updates`, of the interval that they served, or of the one before
+    failure: SpinError | None = None  # perhaps this rank's alone; it counts once the step is taken
+
+
+@dataclass(frozen=True)
+class Counts:
+    solves: int = 0  # queries and full-order steps
+    linear_solves: int = 0
+    reduced_steps: int = 0  # all that were tried
+    full_steps: int = 0
+
+    def plus(self, **more: int) -> "Counts":
+        return Counts(**{name: count + more.get(name, 0) for name, count in vars(self).items()})
+
+
+class ReducedModel(ABC):
     """Creating, closing, `check` and a step that `communicates` are collective.
 
     Between corrections a failure may be one rank's alone. All raise it at the next collective
-    call. `saved` continues from what `save` returned. `last` is the step at `index`.
+    call. `last` is the step at `index`. The basis stays as it is while steps wait in line.
     """
 
-    def __init__(self, system: System, method: Method, saved: Saved | None = None) -> None:
+    basis: Basis
+    scaling: Scaling
+    phases: dict[str, Phase]
+
+    def __init__(
+        self, system: System, method: Method, first: Step | None, saved: dict[str, Any]
+    ) -> None:
+        """Once the basis is there. It starts at the step `first`, or from what `save` gave."""
         self.system, self.method = system, method
-        self.space, self.scheme, self.schedule, steps = start(system, method, saved)
-        self.phases, self.last, self._ahead = self.space.phases, steps[0], deque(steps[1:])
-        kept = saved[0] if saved else {}
-        self.index, self._sum = kept.get("index", 0), kept.get("estimate_sum", 0.0)
-        self.largest_rank = kept.get("largest_rank", self.rank)
+        steps = [first] if first else list(map(Step, saved["weights"], saved["estimates"].tolist()))
+        for step, learned in zip(steps[1:], saved.get("learned", ())):
+            step.learned = learned
+        self.last, self._ahead = steps[0], deque(steps[1:])
+        self.index, self._sum = saved.get("index", 0), saved.get("estimate_sum", 0.0)
+        self.largest_rank = saved.get("largest_rank", self.rank)
+        self._corrected_at, self._length = saved.get("corrected_at", 0), 0
         self._updates: list[Update] = []
-        self.after_interval: Callable[[], None] = lambda: None  # it may be collective
-        self._corrected_at = kept.get("corrected_at", 0)
-        self._readout = system.outputs and Readout(self.space, system.outputs)
+        self._readout = system.outputs and Readout(self.basis, self.scaling, system.outputs)
 
-    def _take_interval(self, is_urgent: Callable[[], bool] = _never) -> list[Step]:
-        """From one correction to the next. Nothing is returned of an interval that is rejected."""
-        space, scheme, schedule = self.space, self.scheme, self.schedule
-        self.system.refresh()
-        plan, failure = schedule.propose(self.index, self.solves), None
-        scheme.taken, scheme.nodes = [], []
-        try:
-            if plan.query:
-                anchor = plan.query.ask(space, scheme)  # one full-order query
-                update = space.absorb(anchor, plan.truncation)  # out-of-span iSVD
-                plan.query.settle(space, scheme, update)  # transfer the state, and sample
-                self._updates.append(update)
-            schedule.begin()
-            for coordinates in scheme.steps(plan.end):  # sampled LSPG steps
-                if self.method.learns_in_span:
-                    scheme.learn(coordinates)  # in-span iSVD
-                if is_urgent():  # at the check that follows, all ranks take rank 0's steps
-                    break
-        except (SolveError, ProblemError) as error:
-            if not plan.is_trial:
-                raise
-            failure = error
-        if not schedule.keeps(plan, scheme, failure):
-            space.undo(self._updates)
-            return []
-        space.is_open, self._length = False, plan.length
-        self.after_interval()
-        return scheme.taken
+    @abstractmethod
+    def _take_steps(self) -> list[Step]:
+        """The next steps, or none. Its out-of-span updates go into `_updates`."""
 
-    def advance(self) -> None:
-        """One step of an opaque system's own length. The clock's states are passed over."""
-        time = self.scheme.time
-        while self.scheme.time == time:
-            self._take_interval()
-            self.largest_rank = max(self.largest_rank, self.rank)
-        self._updates = []
+    @property
+    @abstractmethod
+    def rank(self) -> int: ...
 
-    def approach(self, is_urgent: Callable[[], bool] = _never) -> bool:
+    @property
+    @abstractmethod
+    def counts(self) -> Counts: ...
+
+    @property
+    @abstractmethod
+    def estimate(self) -> float:
+        """Of the run's error so far."""
+
+    @property
+    @abstractmethod
+    def singular_values(self) -> np.ndarray:
+        """Before the first step."""
+
+    @abstractmethod
+    def close(self) -> None: ...
+
+    @abstractmethod
+    def _save(self) -> tuple[dict[str, Any], list[np.ndarray]]: ...
+
+    @property
+    def communicates(self) -> bool:
+        """Whether the next step is collective."""
+        return not self._ahead
+
+    @property
+    def may_halt(self) -> bool:
+        """Whether it can be saved between two outputs."""
+        return False
+
+    @property
+    def reached(self) -> float:
+        """The time up to which its steps stand."""
+        return self.system.clock.time(self.index + len(self._ahead))
+
+    def approach(self, is_urgent: Callable[[], bool] | None = None) -> bool:
         """Work until the next step can be handed out. False if any rank `is_urgent` before."""
-        may_stop = is_urgent is not _never and self.method.scheme == "adaptive"
         with np.errstate(all="ignore"):
             while not self._ahead:
-                self._ahead.extend(self._take_interval(is_urgent if may_stop else _never))
+                self._ahead.extend(self._take_steps())
                 self.largest_rank = max(self.largest_rank, self.rank)
                 if self._readout:
                     self._readout.refresh()
-                is_between = may_stop and not (self._ahead or self.space.is_open)
-                if is_between and self.system.comm.allreduce(is_urgent()):
+                is_between = self.may_halt and not self._ahead
+                if is_urgent and is_between and self.system.comm.allreduce(is_urgent()):
                     return False
         return True
 
     def halt(self) -> list[Update]:
-        """Between two outputs. The last may have left the basis, so the latest state stands in.
-
-        Returns the updates since that output.
-        """
-        if self.method.scheme == "adaptive":
-            self.last.weights = self.space.mix @ self.scheme.now.stepper.states[0]
+        """Before it is saved between two outputs. Returns the updates since the last of them."""
         updates, self._updates = self._updates, []
         return updates
 
@@ -118,40 +149,10 @@ class ReducedModel:
         """Raise what any rank has held back."""
         agree(self.system.comm, self.last.failure)
 
-    @property
-    def solves(self) -> int:
-        return self.space.solver.solves
-
-    @property
-    def linear_solves(self) -> int:
-        return self.space.solver.linear_solves
-
-    @property
-    def reached(self) -> float:
-        """The time up to which its steps stand."""
-        taken = self.system.clock.time(self.index + len(self._ahead))
-        return max(taken, self.scheme.time) if self.method.adapts_rank else taken
-
-    @property
-    def rank(self) -> int:
-        return self.space.mix.shape[1]
-
-    @property
-    def estimate(self) -> float:
-        """Of the run's error so far: a mean of the states' own, or a sum over the intervals."""
-        return self._sum / (self.index + 1) if self.method.adapts_rank else self.last.estimate
-
-    @property
-    def communicates(self) -> bool:
-        """Whether the next step is collective."""
-        return not self._ahead and self.schedule.is_due(self.index)
-
-    def close(self) -> None:
-        self.space.close()
-
     def state(self, scratch: np.ndarray) -> np.ndarray:
         """This rank's values of the full state, built in `scratch`."""
-        self.space.state(self.last.weights, scratch)
+        self.basis.combine(self.last.weights, scratch)
+        self.scaling.to_state(scratch)
         return scratch
 
     def outputs(self) -> np.ndarray:
@@ -167,15 +168,25 @@ class ReducedModel:
 
     def new_diagnostics(self) -> Diagnostics:
         """For a model that has not stepped yet."""
-        values = self.scheme.spectrum.merged.diagonal().copy()
-        return Diagnostics(
-            values, capacity(self.system, self.method) - self.method.spare, self.method.gamma_in
-        )
+        modes = capacity(self.system, self.method) - self.method.spare
+        return Diagnostics(self.singular_values, modes, self.method.gamma_in)
 
     def save(self) -> tuple[dict[str, Any], list[np.ndarray]]:
-        """The small data, and this rank's part of the tall vectors."""
+        """The small data, and this rank's part of the tall vectors. docs/files.md lists both."""
         steps = [self.last, *(step for step in self._ahead if not step.failure)]
-        small, tall = save(self.space, self.scheme, self.schedule, steps)
-        counts = {"index": self.index, "largest_rank": self.largest_rank}
-        counts |= {"estimate_sum": self._sum, "corrected_at": self._corrected_at}
-        return small | counts, tall
+        small, tall = self._save()
+        small |= {"index": self.index, "largest_rank": self.largest_rank}
+        small |= {"estimate_sum": self._sum, "corrected_at": self._corrected_at}
+        small["weights"] = np.array([step.weights for step in steps])
+        small["estimates"] = np.array([step.estimate for step in steps])
+        small["learned"] = np.array([one.learned for one in steps[1:] if one.learned is not None])
+        return small, tall
+
+
+def agree(comm: Comm, failure: SpinError | None, value: Any = None) -> Any:
+    """Rank 0's value, so that round-off cannot split decisions; or any rank's failure, raised."""
+    if comm.size > 1:
+        failure, value = comm.allreduce((failure, value), op=lambda a, b: (a[0] or b[0], a[1]))
+    if failure:
+        raise failure
+    return value

@@ -2,29 +2,30 @@
 
 import numpy as np
 
-from spin_hpc.rom.space import Space
+from spin_hpc.rom.basis import Basis
+from spin_hpc.rom.scaling import Scaling
 from spin_hpc.system import Outputs
 
 
 class Readout:
     """Creating it and `refresh` are collective, but the latter only if the basis has changed."""
 
-    def __init__(self, space: Space, outputs: Outputs) -> None:
-        self._space, self._outputs, self._epoch = space, outputs, -1
-        level = np.zeros(space.basis.columns.shape[1])
-        space.ansatz.to_state(level, clip=False)
-        self._level = space.system.comm.allreduce(outputs.share(level))
+    def __init__(self, basis: Basis, scaling: Scaling, outputs: Outputs) -> None:
+        self._basis, self._scaling, self._outputs, self._epoch = basis, scaling, outputs, -1
+        level = np.zeros(basis.columns.shape[1])
+        scaling.to_state(level, clip=False)
+        self._level = basis.comm.allreduce(outputs.share(level))
         self._table = np.zeros((0, len(self._level)))
         self.refresh()
 
     def refresh(self) -> None:
-        space, basis = self._space, self._space.basis
+        basis = self._basis
         known = len(self._table) if basis.epoch == self._epoch else 0
-        columns = map(space.ansatz.unscaled, basis.columns[known : basis.width])
+        columns = map(self._scaling.unscaled, basis.columns[known : basis.width])
         new = np.reshape(
             list(map(self._outputs.share, columns)), (basis.width - known, len(self._level))
         )
-        new = space.system.comm.allreduce(new) if len(new) else new
+        new = basis.comm.allreduce(new) if len(new) else new
         self._table, self._epoch = np.vstack([self._table[:known], new]), basis.epoch
 
     def __call__(self, weights: np.ndarray) -> np.ndarray:

@@ -6,7 +6,7 @@ from typing import Any
 from spin_hpc.description import SCHEMES, Description
 from spin_hpc.errors import InputError, one_of, whole_number
 from spin_hpc.fom.settings import Integration
-from spin_hpc.rom.method import MODELS, OPTIONS, Method
+from spin_hpc.rom.method import MAX_RANK, MODELS, OPTIONS, Method
 
 PRESETS: dict[str, dict[str, Any]] = {
     "robust": {"rank": 8, "samples": 256, "sampling": "leverage", "query": "lookahead"},
@@ -14,7 +14,7 @@ PRESETS: dict[str, dict[str, Any]] = {
 }
 
 
-TOL, MAX_RANK = 1e-4, 32
+TOL = 1e-4
 DEFECT = {"query": "defect", "gamma_in": 1.0, "gamma_out": 0.9, "tol": TOL}
 Choice = Method | Integration | None  # None is the backward-Euler FOM
 

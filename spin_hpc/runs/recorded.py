@@ -11,8 +11,9 @@ import numpy as np
 from spin_hpc.description import FULL_MODELS
 from spin_hpc.errors import OutputError, SolveError
 from spin_hpc.rom.method import Method
-from spin_hpc.runs.lockstep import Comparison, describe
+from spin_hpc.runs.driver import Run
 from spin_hpc.runs.presets import Choice
+from spin_hpc.runs.report import describe, summarise
 from spin_hpc.runtime.parallel import together
 from spin_hpc.system import System
 
@@ -28,15 +29,13 @@ def simulate(
 ) -> dict[str, Any]:
     """A whole run, and its summary. `new_writer(run)` gives a `ResultWriter`. Collective."""
     with ExitStack() as stack:
-        run = stack.enter_context(closing(Comparison(system, methods, diagnose, None, recording)))
+        run = stack.enter_context(closing(Run(system, methods, diagnose, None, recording)))
         writer = new_writer and stack.enter_context(closing(new_writer(run)))
-        while run.index < system.clock.steps and run.models:
-            run.step()
-            if writer:
-                writer.record()
+        run.observers += [writer.record] if writer else []
+        run.advance()
         if writer:
             writer.commit()
-        return run.summary()
+        return summarise(run)
 
 
 class Recording:
@@ -49,18 +48,20 @@ class Recording:
         self._file = tempfile.SpooledTemporaryFile(IN_MEMORY, dir=folder)  # noqa: SIM115
         self._bytes = 8 * system.initial.getLocalSize()
         self.index = self.solves = self.linear_solves = self.states = 0
-        with closing(Comparison(system, {name: settings})) as run:
-            while run.models:
-                with together(system.comm):
-                    try:
-                        self._file.write(run.state(name).tobytes())
-                    except OSError as error:
-                        raise OutputError(f"cannot record the full model: {error}") from None
-                self.states += 1
-                if run.index == system.clock.steps:
-                    break
-                run.step()
-            self.summary = run.summary()
+        with closing(Run(system, {name: settings})) as run:
+            run.observers.append(lambda: self._record(run))
+            self._record(run)
+            run.advance()
+            self.summary = summarise(run)
+
+    def _record(self, run: Run) -> None:
+        if run.models:
+            with together(run.system.comm):
+                try:
+                    self._file.write(run.state(self._name).tobytes())
+                except OSError as error:
+                    raise OutputError(f"cannot record the full model: {error}") from None
+            self.states += 1
 
     def discard(self) -> None:
         self._file.close()

@@ -4,19 +4,32 @@ from collections.abc import Mapping
 from typing import Any
 
 from spin_hpc.description import Description
-from spin_hpc.errors import InputError
+from spin_hpc.errors import InputError, closing_on_failure
 from spin_hpc.grid.box import BoxSystem
 from spin_hpc.grid.geometry import Geometry
 from spin_hpc.grid.problem import Problem
 from spin_hpc.matrices.problem import MatrixProblem
 from spin_hpc.matrices.system import MatrixSystem
-from spin_hpc.rom.method import Method
-from spin_hpc.rom.training import capacity
+from spin_hpc.rom.method import Method, capacity
 from spin_hpc.runs.presets import Choice
 from spin_hpc.runtime.machine import free_address_space, free_memory
 from spin_hpc.runtime.memory import GIB, check_indices, check_memory
 from spin_hpc.runtime.parallel import Comm, together
 from spin_hpc.system import System
+
+
+def system_for(
+    problem: Description,
+    models: Mapping[str, Choice],
+    comm: Comm,
+    saved: Mapping[str, Any] | None = None,
+    read: Any = None,
+) -> System:
+    """As `lay_out`, if these models fit."""
+    check_size(problem, models, comm)
+    with closing_on_failure(system := lay_out(problem, comm, saved, read)):
+        check_laid_out(system, models)
+    return system
 
 
 def lay_out(
@@ -33,7 +46,6 @@ def lay_out(
 def check_laid_out(system: System, models: Mapping[str, Choice]) -> None:
     """The size of matrices, and each rank's share, are known only once they are laid out."""
     for method in (one for one in models.values() if isinstance(one, Method) and one.max_rank):
-        # Its columns are only reserved. But a system refuses to reserve more than it has.
         reserved = 8 * capacity(system, method) * system.initial.getLocalSize()
         with together(system.comm):
             if reserved > min(free_memory(), free_address_space()):

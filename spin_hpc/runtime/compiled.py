@@ -1,4 +1,4 @@
-"""kernels.c and stencils.c, which the install compiles if it can. Else `library` is None."""
+"""The C files beside this one, which the install compiles if it can. Else `library` is None."""
 
 import ctypes
 from collections.abc import Sequence
@@ -13,7 +13,7 @@ def _load() -> Any:
     for suffix in EXTENSION_SUFFIXES:
         try:
             found = ctypes.CDLL(str(Path(__file__).with_name(f"_kernels{suffix}")))
-            found.stencil_combine  # noqa: B018  (an earlier install's library lacks it)
+            found.radau_steps  # noqa: B018  (an earlier install's library lacks it)
         except (OSError, AttributeError):
             continue
         pointer, size = ctypes.c_void_p, ctypes.c_long
@@ -23,6 +23,10 @@ def _load() -> Any:
         found.add_product.argtypes = [size, *[pointer] * 11]
         found.stencil_relax.argtypes = [*[pointer] * 4, size]
         found.stencil_combine.argtypes = [pointer, pointer, pointer, size, pointer, pointer]
+        found.radau_steps.argtypes, found.radau_steps.restype = (
+            [pointer, size, *[pointer] * 5],
+            size,
+        )
         return found
     return None
 

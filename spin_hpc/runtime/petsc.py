@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from spin_hpc.errors import InputError
 from spin_hpc.runtime.parallel import abort_when_uncaught
 from spin_hpc.runtime.startup import start_petsc
 
@@ -79,3 +80,37 @@ def versions() -> dict[str, str]:
         "slepc": ".".join(map(str, SLEPc.Sys.getVersion())),
         "mpi": MPI.Get_library_version().strip("\0").splitlines()[0].split(",")[0],
     }
+
+
+def tall_matrix(petsc_comm: Any, comm: Any, rows: int, count: int) -> tuple[Any, np.ndarray]:
+    """A `BV` of zeros with so many local rows, and its memory as [column, row]. Collective."""
+    if comm.allreduce(rows * count > np.iinfo(PETSc.IntType).max):
+        raise InputError(
+            f"a rank's {count} columns of the basis are beyond this PETSc's index range: use more "
+            "ranks, a lower rank, or a PETSc built with --with-64-bit-indices"
+        )
+    bv = SLEPc.BV().create(petsc_comm)
+    bv.setSizes((rows, None), count)
+    bv.setType("contiguous")
+    addresses = []
+    for number in (0, count - 1):  # newer releases may pad the columns
+        column = bv.getColumn(number)
+        addresses.append(column.array_r.ctypes.data)
+        bv.restoreColumn(number, column)
+    stride = (addresses[1] - addresses[0]) // (8 * (count - 1)) if count > 1 else rows
+    memory: Any = (ctypes.c_double * (stride * count)).from_address(addresses[0])
+    return bv, np.frombuffer(memory).reshape(count, stride)[:, :rows]
+
+
+def rotated_gram(bv: Any, mix: np.ndarray) -> np.ndarray:
+    """Replace the first columns W by W mix, and return their Gram matrix. Collective."""
+    if not mix.size:
+        return np.zeros((0, 0))
+    small = PETSc.Mat().createDense(mix.shape, array=np.asfortranarray(mix), comm=PETSc.COMM_SELF)
+    bv.setActiveColumns(0, len(mix))
+    bv.multInPlace(small, 0, mix.shape[1])
+    bv.setActiveColumns(0, mix.shape[1])
+    gram = (products := bv.dot(bv)).getDenseArray().copy()
+    for owned in (small, products):
+        owned.destroy()
+    return gram

@@ -10,10 +10,6 @@ import numpy as np
 from spin_hpc.runtime.petsc import PETSc, Vec, reason_name
 from spin_hpc.ts import native
 
-DEFAULT_RTOL, ENOUGH = 1e-8, 1e-4  # the SNES's; of a guess that is nearly as good as the step
-ALIKE = 1e-9  # between two steps that may share a Jacobian
-PAUSE = 20  # steps in which none is kept, after a kept one was not enough
-
 
 class UsersError(Exception):
     """PETSc failed in the user's function or solver. No shorter step would mend that."""
@@ -40,8 +36,6 @@ class Equation:
         self._vectors = [solution.duplicate() for _ in range(5)]
         self._state, self._rate, self._rows, self._at, self._before = self._vectors
         self._step, self._staged = (0.0, 1.0), np.nan
-        self._unaided, self._keeps = 0, False  # steps in a row that took one Newton iteration
-        self._has_rtol = PETSc.Options(ts.getSNES().getOptionsPrefix()).hasName("snes_rtol")
         self._coarse: dict[int, tuple[Any, Vec]] = {}
         self.evaluations = self.solves = self.iterations = 0
 
@@ -67,7 +61,7 @@ class Equation:
 
     def linearise(self) -> None:
         """Through the SNES, which knows of colouring, matrix-free operators and coarse grids."""
-        snes, self._unaided = self.ts.getSNES(), 0
+        snes = self.ts.getSNES()
         with _in_users_code():
             snes.setSolution(self._at)
             snes.setUp()
@@ -89,37 +83,12 @@ class Equation:
             return f"the linear solve failed ({reason_name(PETSc.KSP.ConvergedReason, reason)})"
         return None if np.isfinite(self._state.norm()) else "the linear solve failed (singular)"
 
-    def newton(self, time: float, state: np.ndarray, previous: np.ndarray, h: float) -> str | None:
-        """A whole step by the user's SNES, from the guess in `state`. Why it failed, if it did."""
-        snes, size = self.ts.getSNES(), self.size
-        is_alike = self._unaided > 0 and abs(h / self._step[1] - 1) < ALIKE
-        self._keeps = is_kept = is_alike and snes.getType() == "newtonls"
-        self.mark(time, state, previous, h)
-        rtol = snes.getTolerances()[0]
-        snes.setTolerances(rtol=ENOUGH if rtol == DEFAULT_RTOL and not self._has_rtol else rtol)
-        try:
-            with _in_users_code():
-                snes.solve(None, self._at)
-        finally:
-            snes.setTolerances(rtol=rtol)
-        state[:size], solves = self._at.array_r, snes.getIterationNumber()
-        self.solves += solves
-        self.iterations += snes.getLinearSolveIterations()
-        self._keeps = False
-        self._unaided = self._unaided + 1 if solves == 1 else -PAUSE if is_kept else 0
-        if (reason := snes.getConvergedReason()) < 0:
-            return f"Newton's method failed ({reason_name(PETSc.SNES.ConvergedReason, reason)})"
-        return None
-
     def step_function(self, snes: Any, state: Vec, rows: Vec) -> None:
         """F of the marked step, for the user's SNES."""
         ts, rate = self._on_grid_of(snes, state)
         self._function(ts, self._step[0], state, rate, rows)
 
     def step_jacobian(self, snes: Any, state: Vec, matrix: Any, preconditioner: Any) -> None:
-        if self._keeps:  # for the first iteration. The SNES tests whether that was enough
-            self._keeps = False
-            return
         (time, h), (ts, rate) = self._step, self._on_grid_of(snes, state)
         if ts is not self.ts:
             rate.zeroEntries()

@@ -1,8 +1,10 @@
 """The `Patch` of a TS. It evaluates all rows, on all ranks, and keeps the sampled ones."""
 
+from typing import Any
+
 import numpy as np
 
-from spin_hpc.rom.lspg import Fit, norm
+from spin_hpc.rom.dense import norm
 from spin_hpc.runtime.layout import Layout, uniform_hash
 from spin_hpc.runtime.petsc import MPI
 from spin_hpc.system import Patch, Span
@@ -13,13 +15,11 @@ STALE = 0.01  # the factor by which an iteration with the kept slopes would shri
 
 
 class TsPatch(Patch):
-    """f is M₀ du/dt - F with the step's own du/dt. So the residual is exact, whatever F is.
+    """f is M₀ du/dt - F with the du/dt of the coordinates. So the residual is exact, whatever F is.
 
     M₀ and the slopes are differences, at one evaluation for each column of the basis. They
     are kept for as long as one more difference confirms them. All is collective.
     """
-
-    is_dear = True
 
     def __init__(
         self, equation: Equation, survey: Survey, layout: Layout, points: np.ndarray
@@ -31,25 +31,31 @@ class TsPatch(Patch):
         self._mine, local = layout.owned(self.reads // fields)
         self._local = local * fields + self.reads[self._mine] % fields
         self._state, self._rate, self._rows = np.empty((3, len(survey.shares)))
+        self._shares = self._at_samples(survey.shares)
         self._slopes: np.ndarray | None = None
-        self._previous, self._h = np.zeros(0), 0.0
+        self._speed, self._h = np.zeros(0), 0.0
 
     def bind(self, span: Span) -> None:
         self._span = span
 
-    def restrict(self, modes: np.ndarray, offset: np.ndarray) -> np.ndarray:
+    def restrict(self, modes: np.ndarray, offset: np.ndarray) -> None:
         self.mass = modes.copy()  # the first linearisation, which has a state, fills it in
-        return self.mass
 
-    def begin_step(self, previous: np.ndarray, h: float) -> None:
-        self._previous, self._h = previous, h
+    def begin_step(self, rate: np.ndarray, h: float) -> None:
+        self._speed, self._h = rate, h
 
     def rates(self, coordinates: np.ndarray, time: float) -> np.ndarray:
-        rate = self._build(coordinates)
-        return self.mass @ rate - self._sample(time, self._state, self._rate)
+        defect = self.defects(coordinates[None], self._speed[None], np.array([time]))[0]
+        return defect + self.mass @ self._speed
+
+    def defects(self, states: np.ndarray, rates: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """One pass over the basis builds all the states and their rates."""
+        whole = self._build(states, rates, np.empty((2, len(times), len(self._state))))
+        return -np.array([self._sample(*one) for one in zip(times.tolist(), *whole)])
 
     def linearise(self, coordinates: np.ndarray, time: float) -> tuple[np.ndarray, np.ndarray]:
-        rate = self._build(coordinates)
+        rate = self._speed
+        self._build(coordinates[None], rate[None], [self._state[None], self._rate[None]])
         rows = self._sample(time, self._state, self._rate)
         self._point = time, rows, NUDGE * (norm(coordinates) or 1.0)
         if self._slopes is None and self._equation.is_implicit:
@@ -59,31 +65,60 @@ class TsPatch(Patch):
             self._slopes = self._on_modes(columns)
         return self.mass @ rate - rows, self._slopes
 
-    def instability(self) -> np.ndarray:
-        """The growth of a level disturbance, at each point."""
-        fields, count = self._layout.fields, self._layout.points
-        slopes = []
-        for level in np.eye(fields) / count**0.5:
-            change = self._change(np.tile(level, self._layout.local_points))
-            size = self._layout.comm.allreduce(change.max(), op=max)
-            slopes.append(self._slope(change).reshape(fields, -1) / size)
-        rates = np.linalg.eigvals(np.nan_to_num(np.transpose(slopes), posinf=0, neginf=0)).real
-        return rates.max(axis=1)
+    def responses(self) -> tuple[np.ndarray, ...]:
+        """At a boundary a scheme of high order seems to grow, but only by its neighbours' change.
 
-    def _build(self, coordinates: np.ndarray) -> np.ndarray:
-        """The whole state and its rate. Returns the rate's coordinates."""
-        rate, span = (coordinates - self._previous) / self._h, self._span
-        span.combine(np.array([coordinates, rate]) @ span.mix.T, [self._state, self._rate])
-        span.to_state(self._state)
-        span.to_change(self._rate)
-        return rate
+        So where a field grows, it is changed once more at those points alone.
+        """
+        (time, rows, _), fields, state = self._point, self._layout.fields, self._state
+        table, usual = state.reshape(-1, fields), self._whole(time, state)
+        peaks = self._layout.comm.allreduce(abs(table).max(axis=0), op=np.maximum)
+        peaks, levels = np.where(peaks > 0, peaks, peaks.max() or 1), []
+        for field, change in enumerate(np.diag(NUDGE * peaks)):
+            response = usual - self._whole(time, (table + change).ravel())
+            grows = response.reshape(-1, fields)[:, [field]] > 0
+            level = self._at_samples(response).reshape(fields, -1)
+            if self._layout.comm.allreduce(grows.any()):
+                again = rows - self._sample(time, (table + change * grows).ravel(), self._rate)
+                own = level[field]
+                np.minimum(own, again.reshape(fields, -1)[field], out=own, where=own > 0)
+            levels.append(level / change[field])
+
+        def product(change: np.ndarray) -> np.ndarray:
+            up, down = (self._sample(time, state + one * change, self._rate) for one in (1, -1))
+            return (down - up) / 2
+
+        rates, first, second = self.mass @ self._speed - rows, NUDGE, NUDGE / peaks.max()
+        if max(one.max() for one in levels) <= 0:  # nothing grows, so the rest is of no account
+            return rates, np.array(levels), 0 * rows, 0 * rows
+        return (
+            rates,
+            np.array(levels),
+            product(first * state) / first,
+            product(second * state**2) / second,
+        )
+
+    def _build(self, states: np.ndarray, rates: np.ndarray, out: Any) -> Any:
+        span = self._span
+        span.combine(np.vstack([states, rates]) @ span.mix.T, [*out[0], *out[1]])
+        for state, rate in zip(*out):
+            span.to_state(state)
+            span.to_change(rate)
+        return out
+
+    def _whole(self, time: float, state: np.ndarray) -> np.ndarray:
+        self._equation.residual(time, state, self._rate, self._rows)
+        return self._rows / self._survey.shares
+
+    def _at_samples(self, values: np.ndarray) -> np.ndarray:
+        table = np.zeros(len(self.reads))
+        table[self._mine] = values[self._local]
+        self._layout.comm.Allreduce(MPI.IN_PLACE, table)
+        return table
 
     def _sample(self, time: float, state: np.ndarray, rate: np.ndarray) -> np.ndarray:
         self._equation.residual(time, state, rate, self._rows)
-        table = np.zeros(len(self.reads))
-        table[self._mine] = self._rows[self._local] / self._survey.shares[self._local]
-        self._layout.comm.Allreduce(MPI.IN_PLACE, table)
-        return table
+        return self._at_samples(self._rows) / self._shares
 
     def _change(self, scaled: np.ndarray) -> np.ndarray:
         self._span.to_change(change := scaled.copy())
@@ -118,4 +153,6 @@ class TsPatch(Patch):
         miss = self._h * (self._slope(change) - slopes @ mixture)
         if not np.isfinite(miss.sum() + slopes.sum()):
             return False
-        return norm(Fit(self.mass - self._h * slopes)(miss)) <= STALE * norm(mixture)
+        return norm(np.linalg.lstsq(self.mass - self._h * slopes, miss, None)[0]) <= STALE * norm(
+            mixture
+        )

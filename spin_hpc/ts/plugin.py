@@ -92,7 +92,8 @@ class Spin:
             lines += [
                 f"rank {model.rank}, largest {max(model.largest_rank, self._largest_rank)}",
                 f"linear solves {self._solves + run.equation.solves}, "
-                f"reduced steps {self._steps + model.scheme.count}",
+                f"reduced steps {self._steps + model.counts.reduced_steps}, "
+                f"full steps {model.counts.full_steps}",
                 f"since the last start: function evaluations {equation.evaluations}, "
                 f"linear iterations {equation.iterations}",
                 "estimated error {:.2e} in the mean, {:.2e} now".format(*run.estimates),
@@ -125,7 +126,7 @@ class Spin:
     def _end_run(self) -> None:
         if run := self._run:
             self._solves += run.equation.solves
-            self._steps += run.model.scheme.count
+            self._steps += run.model.counts.reduced_steps
             self._largest_rank = max(self._largest_rank, run.model.largest_rank)
             run.close()
         if self._equation:

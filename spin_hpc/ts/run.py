@@ -1,25 +1,22 @@
 """One integration of a TS, a step at a time. All is collective."""
 
 from contextlib import ExitStack, closing
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from spin_hpc.fom.solver import Solver, failing_as
-from spin_hpc.rom.given import Given
-from spin_hpc.rom.model import ReducedModel
-from spin_hpc.rom.stepper import Stepper
-from spin_hpc.rom.watch import RELEARNT
+from spin_hpc.rom.adaptive.loop import Caller
+from spin_hpc.rom.adaptive.model import AdaptiveModel
 from spin_hpc.runtime.parallel import field_norms
 from spin_hpc.runtime.petsc import MPI, Vec
 from spin_hpc.ts import native
-from spin_hpc.ts.bare import Bare
 from spin_hpc.ts.equation import Equation
 from spin_hpc.ts.settings import Options, horizon, tolerances
 from spin_hpc.ts.system import OUTPUTS, TsSystem, clock_until
 
 FAR = 0.5  # of the state; after a larger change by the user, the run starts anew
-USUAL = 10.0  # times the last step's change; a hook that acts at every step restarts nothing
 SAME = 1e-12  # of the horizon, between two times
 # A final time may only stand for "never". So the horizon starts at no more than so many first
 # steps, and grows by this factor when this share of it has passed.
@@ -38,17 +35,18 @@ class Run:
         self._asked = options, (self.rtol, self._atol)
         self._time, self._length = ts.getTime(), 0.0
         self._sight, self._onset = SIGHT * ts.getTimeStep(), ONSET * ts.getTimeStep()
-        self._bare: Bare | None = None
-        self._change = np.inf  # that the user made before the last step
+        self._area = 0.0  # the integral of the estimate over time
         with ExitStack() as owned:
             end = min(horizon(ts), self._sight)
-            self.system = system = TsSystem(equation, end, options.coupled, comm)
+            self.system = system = TsSystem(equation, end, comm)
             owned.callback(system.close)
             system.initial.array[:] = self._consistent(system.initial.array_r, 0.0)
-            self.model = ReducedModel(system, options.method(self.rtol))
+            self.model = AdaptiveModel(system, options.method(self.rtol))
             owned.callback(self.model.close)
             self.close = owned.pop_all().close
         self._given = system.values_of(ts.getSolution())
+        least = self._atol * ts.getSolution().getSize() ** 0.5 / self.rtol
+        self.model.now = replace(self.model.now, sizes=replace(self.model.now.sizes, least=least))
 
     def continues(self, ts: Any, options: Options) -> bool:
         """Whether the TS is where the last step left it. It takes in a small change of state."""
@@ -58,104 +56,70 @@ class Run:
         is_kept = is_same and np.array_equal(solution.array_r, self._given[:size])
         self._comm.Allreduce(MPI.IN_PLACE, found := np.array([is_same, is_kept]), op=MPI.LAND)
         if found[1] or not found[0]:
-            self._change = 0.0
             return bool(found[1])
         values = self.system.values_of(solution)
         change, whole = (
             field_norms(self._comm, v, 1)[0] for v in (values - self._given, self._given)
         )
-        if not change < FAR * whole or self._upsets_dormant(values, change):
+        if not change < FAR * whole:
             return False
-        values, self._change = self._consistent(values, self._stepper.times[0]), change
-        if self._bare:
-            self._bare.stepper.states = self._bare.stepper.states + (values - self._given)
-            self.model.schedule.wait = max(self.model.schedule.wait, RELEARNT)
-        else:
-            self.model.schedule.give(Given(values))
+        values = self._consistent(values, self._elapsed)
+        self.model.set_state(values, values - self._given)
         return True
 
-    def _upsets_dormant(self, values: np.ndarray, change: float) -> bool:
-        """Moved with the state, the history would leave seeds where a field is now dormant."""
-        scheme, time = self.model.scheme, self._stepper.times[0]
-        if scheme.now.budget.is_dormant and change <= USUAL * self._change:
-            return False
-        return scheme.space.are_dormant(values, time, max(scheme.clock.end - time, 0))
-
     def step(self, ts: Any) -> None:
-        model, schedule = self.model, self.model.schedule
-        if not schedule.wait:
-            self._bare = None
-        outputs = native.output_times(ts)
-        stop, end = self._plan(ts, outputs), model.scheme.clock.end
-        if self._bare:
-            self._bare.step()
-            schedule.wait -= 1
-            if schedule.wait < RELEARNT:  # the basis takes in the history again
-                schedule.give(Given(self._bare.stepper.states[0], self._bare.stepper))
-                model.advance()
-        else:
-            model.advance()
-        stepper = self._stepper
-        time = self.equation.t0 + stepper.times[0]
+        outputs, t0 = native.output_times(ts), self.equation.t0
+        stop, longest = self._plan(ts, outputs)
+        self._last = step = self.model.take_step(Caller(stop - t0, longest, steps=1))
+        self._area += step.errors[1] * (self._elapsed - step.ends[0])
+        time, end = t0 + self._elapsed, self.system.clock.end
         self._time = stop if abs(time - stop) <= SAME * end + 4e-16 * abs(time) else time
-        self._given = self._state(stepper.states[0], ts.getSolution())
-        self._length = min(stepper.length, end)
+        self._given = self._state(step.weights[-1, -1], ts.getSolution())
+        self._length = min(self.model.now.position.length, end)
         ts.setTime(self._time)
         ts.setTimeStep(self._length)
         if len(outputs):
             native.note_step(ts)
         native.post_stage(ts, self._time, ts.getSolution())
-        if not self._bare and schedule.wait > RELEARNT:
-            self._bare = Bare(model.scheme, self.equation)
 
     def interpolate(self, time: float, out: Vec) -> None:
-        count = self._bare.count if self._bare else self.model.scheme.nodes[-1][1]
-        self._state(self._stepper.at(time - self.equation.t0, count), out)
+        weights = self._last.at(np.array([time - self.equation.t0]), self._last.weights)
+        self._state(weights[0], out)
 
     @property
-    def _stepper(self) -> Stepper:
-        return self._bare.stepper if self._bare else self.model.scheme.now.stepper
+    def _elapsed(self) -> float:
+        return self.model.now.position.time
 
     @property
     def estimates(self) -> tuple[float, float]:
         """Of the error: its mean over time, and now."""
-        budget = self.model.scheme.now.budget
-        return budget.area / (self._stepper.times[0] or 1), budget.current
+        return self._area / (self._elapsed or 1), self._last.errors[1]
 
     @property
     def is_under_way(self) -> bool:
         """Before that, a state that starts from nothing has a large error relative to itself."""
-        return self._stepper.times[0] > min(self._onset, self.system.clock.dt)
+        return self._elapsed > min(self._onset, self.system.clock.dt)
 
-    def _plan(self, ts: Any, outputs: np.ndarray) -> float:
-        """Limit the next step as the TS asks. Returns the next time that it must not pass."""
-        scheme, now, last = self.model.scheme, self._time, ts.getMaxTime()
+    def _plan(self, ts: Any, outputs: np.ndarray) -> tuple[float, float]:
+        """The next time that a step must not pass, and its longest length."""
+        system, now, last = self.system, self._time, ts.getMaxTime()
         has_end, t0 = now < last < 1e300, self.equation.t0
         self._sight *= FURTHER if now - t0 > PASSED * self._sight else 1
-        end = min(last - t0, self._sight) if has_end else scheme.clock.end
+        end = min(last - t0, self._sight) if has_end else system.clock.end
         if not has_end and now - t0 > (1 - 1 / OUTPUTS) * end:
             end *= 2
-        if end / OUTPUTS != scheme.clock.dt:
-            self.system.clock = scheme.clock = clock_until(end)
-        scheme.now.index = int((now - t0) / scheme.clock.dt)
+        if end / OUTPUTS != system.clock.dt:
+            system.clock = clock_until(end)
         self.equation.last = last if has_end else np.inf
         longest = ts.getStepLimits()[1]
         if ts.getTimeStep() != self._length:
             longest = min(longest, ts.getTimeStep())
-        stop = min([self.equation.last, *outputs[np.searchsorted(outputs, now + SAME * end) :][:1]])
-        if stop < last:  # no sliver of a step is left before it
-            left, length = stop - now, min(longest, self._stepper.length)
-            longest = min(longest, left if left <= length else left / 2)
-        if self._atol:
-            units = self.model.space.ansatz.units.max()
-            scheme.least = self._atol * ts.getSolution().getSize() ** 0.5 / (self.rtol * units)
-        scheme.longest = longest
-        return stop
+        later = outputs[np.searchsorted(outputs, now + SAME * end) :]
+        return min([self.equation.last, *later[:1]]), longest
 
-    def _state(self, coordinates: np.ndarray, out: Vec) -> np.ndarray:
-        space, values = self.model.space, coordinates
-        if not self._bare:
-            space.state(space.mix @ coordinates, values := np.empty(len(self._given)))
+    def _state(self, weights: np.ndarray, out: Vec) -> np.ndarray:
+        self.model.basis.combine(weights, values := np.empty(len(self._given)))
+        self.model.scaling.to_state(values)
         out.array[:] = values[: self.equation.size]
         return values
 

@@ -13,7 +13,7 @@ from spin_hpc.ts import native
 PREFIX = "ts_spin_"
 HELP = {
     "max_rank": "the most modes in the basis",
-    "coupled": "the unknowns are of several kinds, though the vector has no blocks",
+    "coupled": "it is accepted, and not needed: how errors grow is measured",
     "monitor": "print the rank, the solves and the estimated error after each step",
 }
 DEFAULT_ATOL = 1e-4  # PETSc's; left at that, it would override any smaller rtol

@@ -14,7 +14,6 @@ PROBES = 6
 NUDGE = 1e-6  # of the state, for a difference quotient
 RELAXED = 50.0  # e-folds in the horizon: the slowest decay that a constraint counts as
 INSTANT = 1e-9, 1e-6, 1e-7  # at most, of the horizon; of the first step or of the fastest decay
-DAMPED = 0.3  # the least cosine of a rough disturbance with its decay, where no wave runs
 Map = Callable[[np.ndarray], np.ndarray]
 
 
@@ -23,7 +22,6 @@ class Survey:
     shares: np.ndarray  # F over these has the units of du/dt
     is_lumped: bool  # the mass is diagonal
     has_constraints: bool
-    has_waves: bool
     stiffness: float
     instant: float  # a step in which only the constraints act
 
@@ -79,10 +77,7 @@ def survey(equation: Equation, layout: Layout, state: np.ndarray, horizon: float
         gain = comm.allreduce(abs(response).max(), op=max)
         rate = max(stiffness, RELAXED * gain / horizon)
         shares = np.where(is_algebraic, sizes / rate, shares)
-    change, decay = probes[0], responses[0] / shares
-    along, square, norm = comm.allreduce(np.array([change @ decay, decay @ decay, change @ change]))
-    has_waves = bool(along < DAMPED * np.sqrt(square * norm))
-    return Survey(shares, is_lumped, has_constraints, has_waves, float(stiffness), instant)
+    return Survey(shares, is_lumped, has_constraints, float(stiffness), instant)
 
 
 def _sizes(responses: list[np.ndarray], probes: list[np.ndarray]) -> np.ndarray:

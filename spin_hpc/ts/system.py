@@ -25,7 +25,7 @@ class TsSystem(System):
 
     name, is_opaque = "the TS", True
 
-    def __init__(self, equation: Equation, horizon: float, is_coupled: bool, comm: Any) -> None:
+    def __init__(self, equation: Equation, horizon: float, comm: Any) -> None:
         solution = equation.ts.getSolution()
         self.equation, self.comm, self.clock = equation, comm, clock_until(horizon)
         fields = solution.getBlockSize()
@@ -36,12 +36,7 @@ class TsSystem(System):
         self.bounds = Bounds({}, self.fields)
         self.survey = survey(equation, self.layout, values, horizon)
         self.coupling = self.survey.stiffness
-        self._is_coupled = is_coupled or fields > 1 or self.survey.has_waves
         self.initial = PETSc.Vec().createWithArray(values, (len(values), None), fields, comm)
-
-    @property
-    def is_coupled(self) -> bool:
-        return self._is_coupled
 
     def values_of(self, solution: Any) -> np.ndarray:
         values = np.zeros(self.layout.local_points * self.layout.fields)

@@ -41,7 +41,8 @@ def test_the_timed_runs_take_a_reference_and_the_suite_s_cases(folder):
     found = cli_json(f"scaling --nx 512 --studies speed,large --cases cold_start {flags}")
     models = found["speed"][0]["models"]
     assert models["fom"]["mean_error"] < 3e-5 < models["spin"]["mean_error"] < 1e-3
-    assert found["large"]["cold_start"]["unknowns"] == 100_000
+    large = found["large"]["cold_start"]
+    assert large["mean_error"] < 1e-3 and large["best"] == "fom" and large["best_seconds"] > 0
 
 
 @pytest.mark.slow

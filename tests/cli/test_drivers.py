@@ -185,7 +185,7 @@ def test_a_terminal_is_seen_through_mpiexec():
     assert seen == [b"True", b"False"]
 
 
-@pytest.mark.parallel(2)
+@pytest.mark.parallel(1, slow=[2])
 @pytest.mark.parametrize(
     "line, figures",
     [

@@ -9,7 +9,7 @@ from support import DATA, cli, cli_json, compare, problem
 
 from spin_hpc.cli.sweep import sweep
 from spin_hpc.fom.model import FullModel
-from spin_hpc.storage import paths
+from spin_hpc.formats import paths
 
 LINE = "sweep fisher_kpp --steps 60 --nx 100,151 --gamma-in 0.8,1 --interval 5,20"
 

@@ -20,7 +20,7 @@ from spin_hpc.fom.model import FullModel
 from spin_hpc.runs.systems import lay_out
 
 BUILT_IN = ["burgers", "fisher_kpp", "heat", "gray_scott", "sod"]
-CASES = suite.TUNED_ON | suite.HELD_OUT
+CASES = suite.TUNED_ON | suite.MORE
 SHORT = "--nx 64 --steps 4 --models fom --json -"
 
 

@@ -51,7 +51,7 @@ def test_it_chooses_its_steps_and_meets_the_tolerance(kind, tol, compiled, monke
         assert model.linear_solves == 0
 
 
-@pytest.mark.parallel(2, slow=[1, 3])
+@pytest.mark.parallel(1, slow=[2, 3])
 def test_it_follows_walls_and_breakpoints():
     case = HEAT.replace(
         rhs=lambda s: s.laplacian("u") + 1e4 * (5.02 <= s.t < 5.0201),

@@ -10,7 +10,7 @@ from spin_hpc.fom.model import FullModel
 from spin_hpc.runtime.petsc import default_options
 
 
-@pytest.mark.parallel(1, 2)
+@pytest.mark.parallel(1, slow=[2])
 @pytest.mark.parametrize(
     "case, options",
     [

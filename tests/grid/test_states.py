@@ -210,7 +210,7 @@ def test_files_that_are_never_loaded(folder, monkeypatch):
             read(name)
 
 
-@pytest.mark.parallel(1, 2)
+@pytest.mark.parallel(1, slow=[2])
 def test_an_earlier_result_as_initial_state_and_as_snapshots(folder):
     line = "burgers --nx 300 --models fom,static"
     whole_run = cli_json(f"{line} --steps 100")["models"]

@@ -145,7 +145,7 @@ def test_a_ghost_that_reverses_the_flux_is_warned_of(comm, capsys):
     assert cli("sod --nx 100 --steps 2 --models fom") == 0 and not capsys.readouterr().err
 
 
-@pytest.mark.parallel(1, 3)
+@pytest.mark.parallel(1, slow=[3])
 @pytest.mark.parametrize("walls", ["periodic", Neumann(0)])
 def test_fluxes_keep_the_mass(walls):
     rough = np.random.default_rng(0).uniform(0.1, 3, (3, 12, 15))

@@ -96,7 +96,7 @@ def test_an_elliptic_constraint_of_index_one(comm):
         assert mean_error(trajectory(problem, comm, model)[0], right) < margin
 
 
-@pytest.mark.parallel(1, 3)
+@pytest.mark.parallel(1, slow=[3])
 def test_other_singular_masses_are_refused_with_that_reason(comm):
     pendulum = {"mass": np.diag([1, 1, 0]), "linear": [[0, 1, 0], [0, 0, 1], [1, 0, 0]]}
     for arguments in (pendulum, {"mass": STIFFNESS, "linear": -MASS}):

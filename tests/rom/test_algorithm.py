@@ -51,7 +51,7 @@ def algorithm_one(learns, gamma_in, gamma_out):
         yield prediction, old, basis, values, (snapshot, old_values) if corrects else None
 
 
-@pytest.mark.parallel(1, 3, slow=[2])
+@pytest.mark.parallel(1, slow=[2, 3])
 @pytest.mark.parametrize("model, gamma_in", [("spin", 1.0), ("spin", 0.8), ("baseline", 1.0)])
 def test_states_and_diagnostics_equal_their_dense_definitions(model, gamma_in):
     problem = burgers(nx=NX, dt=DT, initial=START)

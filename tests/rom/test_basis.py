@@ -5,13 +5,14 @@ from contextlib import closing, contextmanager
 import numpy as np
 import pytest
 import scipy.linalg
-from support import methods, opened, problem, whole
+from support import opened, problem, whole
 
 from spin_hpc import burgers
 from spin_hpc.rom import kernels
 from spin_hpc.rom.basis import Basis
+from spin_hpc.rom.fixed.points import qdeim
 from spin_hpc.rom.isvd import out_of_span
-from spin_hpc.rom.sampling import Sampler, qdeim, uniform_hash
+from spin_hpc.rom.sampling import Sampler, uniform_hash
 from spin_hpc.runtime import compiled
 
 
@@ -42,7 +43,7 @@ def test_kernels(width, size, library, monkeypatch):
     rest = columns[-1] - small[0, 1:] @ columns[:-1]
     sums, peaks = kernels.deflate(columns, small[0, 1:], blocks)
     assert columns[-1] == pytest.approx(rest)
-    assert sums == pytest.approx(columns @ rest) == kernels.products(columns, blocks)
+    assert sums == pytest.approx(columns @ rest)
     assert peaks == pytest.approx([abs(rest[rows]).max() for rows in blocks])
     assert np.array_equal(storage[:, size:], before[:, size:])
 
@@ -89,8 +90,8 @@ def test_leverage_samples_are_the_dense_ones(name, nx):
         )[0]
         with filled(case, dense) as basis:
             basis.measure_peak(np.eye(4))
-            sampler = Sampler(case.layout, methods(setup, "spin")["spin"])
-            points, weights = sampler.leverage(basis, np.eye(4), 40)
+            samples = Sampler(case.layout).leverage(basis, np.eye(4), 40)
+    points, weights = samples.points, samples.fit
     scores = np.sum(dense.reshape(case.layout.points, -1) ** 2, axis=1)
     priorities = scores / uniform_hash(np.arange(len(scores)))
     order = np.argsort(-priorities)

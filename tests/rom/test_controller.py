@@ -9,8 +9,8 @@ from support import compare, methods, opened, problem
 
 from spin_hpc.bench.accuracy import SUITE, check_case
 from spin_hpc.errors import SolveError
-from spin_hpc.rom.controller import FULL_STEP, Controller
-from spin_hpc.rom.model import ReducedModel
+from spin_hpc.rom.fixed.algorithm import FixedRankModel
+from spin_hpc.rom.fixed.controller import FULL_STEP, Controller
 
 
 def drive(estimate, steps=1000, tol=1e-3):
@@ -58,7 +58,7 @@ def test_the_suite_meets_its_tolerances(every, comm):
         assert all(run["estimated_error"] <= run["tol"] for run in adaptive)
 
 
-@pytest.mark.parallel(2, slow=[3])
+@pytest.mark.parallel(1, slow=[2, 3])
 @pytest.mark.parametrize(
     "name, tol, most",
     [
@@ -87,7 +87,7 @@ def test_a_failed_query_is_retried_shorter():
     expected = compare(setup, "fom")["fom"]["final_rms"][0]
     with (
         opened(setup) as case,
-        closing(ReducedModel(case, methods(setup, "spin", tol=1e-3, rank=8)["spin"])) as model,
+        closing(FixedRankModel(case, methods(setup, "spin", tol=1e-3, rank=8)["spin"])) as model,
     ):
         iterate, refused, lengths = model.space.solver.iterate_once, [], []
 

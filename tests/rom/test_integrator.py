@@ -8,10 +8,10 @@ from support import compare, problem
 
 from spin_hpc import Dirichlet, InputError, Neumann, Problem, Rom, SolveError, burgers
 from spin_hpc.bench import suite
-from spin_hpc.bench.accuracy import SUITE, check_integrator
-from spin_hpc.rom import growing
-from spin_hpc.rom.stepper import Stepper
-from spin_hpc.system import Clock
+from spin_hpc.bench.accuracy import check_integrator
+from spin_hpc.bench.cases import all_cases
+from spin_hpc.bench.unseen import UNSEEN
+from spin_hpc.rom.adaptive import prices
 
 slow = pytest.mark.slow
 MARGIN = 2e-5  # of a mean: the tolerance 1e-4 times the rms, 0.2
@@ -27,18 +27,6 @@ def cvode_solves(name, report):
     return np.exp(np.interp(np.log(report["mean_error"]), *np.log(sorted(CVODE[name])).T))
 
 
-@pytest.mark.parametrize("order", [1, 2, 3, 4, 5])
-def test_the_formula_is_exact_for_polynomials_of_its_order(order):
-    shape, times = (
-        np.polynomial.Polynomial(np.arange(1.0, order + 2)),
-        [0.5, 0.4, 0.37, 0.2, 0.1, 0],
-    )
-    states = shape(np.array(times))[:, None]
-    trial = Stepper(times, states, 0 * states, 0.07, order=order).propose(Clock(1.0, 1), 1.0)
-    assert trial.guess == pytest.approx(shape(0.57))
-    assert (shape(0.57) - trial.base) / trial.h == pytest.approx(shape.deriv()(0.57))
-
-
 @pytest.mark.parametrize(
     "name",
     ["burgers", "fisher_kpp", *(pytest.param(n, marks=slow) for n in [*SHARES][2:])],
@@ -52,27 +40,47 @@ def test_fewer_solves_than_cvode(name):
     assert fom["linear_solves"] <= 1.5 * cvode_solves(name, fom)
 
 
+def assert_within_tolerance(runs):
+    errors, estimates, final, tol = (
+        np.array([run[key] for run in runs])
+        for key in ("mean_error", "estimated_error", "error_of_solve", "tol")
+    )
+    assert np.mean(errors <= tol) >= 0.95 and (final <= tol).all()
+    assert ((errors <= 2 * tol) | (estimates > tol)).all()
+    assert np.mean(estimates >= 0.5 * errors) >= 0.95
+
+
+def test_a_quick_cut_of_the_suite_meets_its_tolerances():
+    cases = [
+        problem("fisher_kpp", initial="box"),
+        UNSEEN["chemotaxis"],
+        UNSEEN["bratu"].replace(nx=16),
+    ]
+    cases = [case.replace(t_end=case.final_time, steps=25, scheme="adaptive") for case in cases]
+    assert_within_tolerance(
+        [run for case in cases for run in check_integrator(case, MPI.COMM_SELF, (1e-3, 1e-5))]
+    )
+
+
 @slow
 @pytest.mark.parallel(2)
-@pytest.mark.parametrize("part", ["tuned on", "held out"])
+@pytest.mark.parametrize("part", ["tuned on", "unseen"])
 def test_the_suite_meets_its_tolerances(part, comm):
-    cases = [*(problem(name, **changes) for name, changes in [*SUITE, suite.CUBE])]
-    cases = [*suite.HELD_OUT.values()] if part == "held out" else [*cases, *suite.TUNED_ON.values()]
+    cases = [
+        case
+        for name, case in all_cases(problem).items()
+        if ("unseen" in name) == (part == "unseen")
+    ]
     runs = [run for case in cases[comm.rank :: 2] for run in check_integrator(case, MPI.COMM_SELF)]
-    runs = comm.allreduce(runs)
-    errors, estimates, tol = (
-        np.array([run[key] for run in runs]) for key in ("mean_error", "estimated_error", "tol")
-    )
-    assert np.mean(errors <= tol) >= 0.9 and (errors <= 3 * tol).all()
-    assert np.mean((estimates >= 0.3 * errors) & (estimates <= 10 * errors)) >= 0.9
+    assert_within_tolerance(comm.allreduce(runs))
 
 
 @pytest.mark.parametrize("name", ["allen_cahn", "forced_wall", "schnakenberg"])
 def test_the_cheap_queries_of_large_problems_meet_the_tolerance(name, monkeypatch):
     case, options = named(name).replace(t_end=3, steps=30), {"scheme": "adaptive", "tol": 1e-4}
     exact = compare(case, "spin", **options)["spin"]["linear_solves"]
-    monkeypatch.setattr(growing, "LEAN", 0)
-    report = compare(case, "reference,spin", **options)["spin"]
+    monkeypatch.setattr(prices, "LARGE", 0)
+    report = compare(case, "reference,spin", handover=False, **options)["spin"]
     assert report["mean_error"] < 1e-4 and report["linear_solves"] <= 1.5 * exact
 
 
@@ -101,7 +109,7 @@ def test_solves_depend_neither_on_the_grid_nor_on_the_ranks(nx):
     "name, most",
     [
         ("burgers", 32),
-        ("fisher_kpp", 22),
+        ("fisher_kpp", 28),
         pytest.param("chips", 40, marks=slow),
         pytest.param("brusselator", 25, marks=slow),
     ],

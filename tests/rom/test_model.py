@@ -25,7 +25,8 @@ def test_states_that_span_one_direction_or_none(options):
         models = compare(case.replace(nx=200, steps=30), ALL, **options)
         for name in ALL.split(",")[1:]:
             assert models[name]["max_error"] < 1e-9
-            assert models[name]["estimated_error"] < 1e-9
+            # With a tolerance it is relative to the change, at first a tenth of the state.
+            assert models[name]["estimated_error"] < 1e-9 * (10 if "tol" in options else 1)
 
 
 @pytest.mark.parallel(1, slow=[3])
@@ -102,7 +103,7 @@ def test_a_field_s_unit_does_not_change_the_errors(name, nx, field):
 
 
 @pytest.mark.parallel(1, slow=[2])
-def test_several_fields_with_qdeim_and_with_the_user_s_ansatz():
+def test_several_fields_with_qdeim_and_with_the_user_s_scaling():
     case = problem("gray_scott", nx=32, steps=100)
     assert compare(case, sampling="qdeim", samples=24)["spin"]["mean_error"] < 1e-3
     own = case.replace(

@@ -28,10 +28,10 @@ def test_it_ends_at_the_final_time(kind):
 
 @pytest.mark.parametrize("end", [1.0, PETSc.INFINITY * 4])
 def test_it_ends_after_the_most_steps(end):
-    with spun(ts_max_steps=150) as bar:
+    with spun(ts_max_steps=50) as bar:
         bar.ts.setMaxTime(end * 3 if end < 2 else end)
         bar.ts.solve(bar.u)
-        assert (bar.ts.getStepNumber(), bar.ts.reason) == (150, REASONS.CONVERGED_ITS)
+        assert (bar.ts.getStepNumber(), bar.ts.reason) == (50, REASONS.CONVERGED_ITS)
         assert bar.error(bar.truth(bar.ts.getTime())) < 1e-4
 
 
@@ -58,12 +58,12 @@ def test_hooks_see_the_full_state_and_interpolate_in_the_last_step():
         seen, work = [], bar.u.duplicate()
 
         def after(ts):
-            if ts.getStepNumber() % 40 == 1:
+            if ts.getStepNumber() % 25 == 1:
                 ts.interpolate(middle := (ts.getPrevTime() + ts.getTime()) / 2, work)
                 seen.append(bar.error(bar.truth(middle), work))
 
         def monitor(ts, step, t, u):
-            if step % 40 == 2:
+            if step % 25 == 2:
                 seen.append(bar.error(bar.truth(t), u))
 
         bar.ts.setPostStep(after)

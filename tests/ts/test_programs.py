@@ -80,7 +80,7 @@ from bar import spun
 from spin_hpc.ts.patch import TsPatch
 with spun() as bar:
     if bar.ts.comm.rank == 1:
-        TsPatch.instability = lambda patch: {}["missing"]
+        TsPatch.responses = lambda patch: {}["missing"]
     bar.ts.solve(bar.u)
 """
 
@@ -113,3 +113,8 @@ def test_a_c_program(count, tmp_path):
     tight, _ = rms("-ts_bdf_order", 4, "-ts_rtol", 1e-10, "-ts_atol", 1e-10)
     ours, text = rms("-python", *SPIN, "-ts_rtol", 1e-5, "-ts_view")
     assert ours == pytest.approx(tight, rel=1e-5) and "reduced steps" in text
+
+
+def test_a_singular_mass_is_not_taken_for_a_growth_of_errors():
+    text = run(1, "elements.py -n 20 -ts_rtol 1e-3 -ts_spin_monitor", *SPIN)
+    assert int(re.findall(r"(\d+) solves", text)[-1]) < 45

@@ -1,1 +1,0 @@
-"""What a run writes: results, checkpoints and exports. `storage` reads them."""

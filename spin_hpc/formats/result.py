@@ -1,0 +1,147 @@
+"""Reading a result file, with NumPy and h5py alone. docs/files.md describes the format."""
+
+from __future__ import annotations
+
+import json
+import os
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from spin_hpc.equations.bounds import Bounds
+from spin_hpc.errors import InputError, closing_on_failure
+from spin_hpc.formats.store import Store
+from spin_hpc.runtime.layout import coordinates
+
+
+class Result:
+    """A file written by ``--output``. Use it in a ``with`` block, or `close` it.
+
+    Attributes:
+        settings: the problem's and the method's settings, as in the JSON summary.
+        summary: the JSON summary at the last step stored.
+        versions: of spin_hpc and the libraries that wrote it.
+        fields: the names of the fields.
+        axes: the coordinates of the points along x, y, z; for matrices, the unknowns' numbers.
+        models: the names of the models.
+    """
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self._store = Store(path, "result")
+        self._file = file = self._store.file
+        with closing_on_failure(self), self._store.reading():
+            self._format = int(file.attrs["format_version"])
+            self.summary: dict[str, Any] = json.loads(file.attrs["summary"])
+            self.settings: dict[str, Any] = self.summary["settings"]
+            self.versions: dict[str, str] = json.loads(file.attrs["versions"])
+            self.fields: tuple[str, ...] = tuple(self.settings["fields"])
+            self.models: tuple[str, ...] = tuple(self.settings["models"])
+            grid = zip(*(file["grid"].attrs[key] for key in ("points", "lengths", "shifts")))
+            self.axes = coordinates(grid)
+
+    def __enter__(self) -> Result:
+        return self
+
+    def __exit__(self, *exception: Any) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._store.close()
+
+    def steps(self, model: str) -> list[int]:
+        """The steps at which `state` has this model's state."""
+        with self._store.reading():
+            return self._group(model)["steps"][()].tolist()
+
+    def state(self, model: str, step: int | None = None) -> dict[str, np.ndarray]:
+        """The fields by name, indexed [z, y, x], at a step or else at the last one."""
+        values = state_reader(self, model, step)(tuple(slice(None) for _ in self.axes))
+        return {name: values[..., field] for field, name in enumerate(self.fields)}
+
+    def history(self, model: str) -> dict[str, np.ndarray]:
+        """A reduced model's `steps`, and at each its `error`, `estimate` and `interval`.
+
+        `error` is NaN without the full model. `interval` is the length of the interval at the
+        steps with a correction, and zero elsewhere. From format 2 on there are also the `rank`
+        and the linear `solves` so far.
+        """
+        group = self._group(model)
+        with self._store.reading():
+            names = ("steps", "error", "estimate", "interval", "rank", "solves")
+            return {name: group[name][()] for name in names if name in group}
+
+    def outputs(self, model: str) -> dict[str, np.ndarray]:
+        """Each output by name, at the steps from 0 on; empty if the problem has none."""
+        group = self._group(model)
+        with self._store.reading():
+            table = group["outputs"][()].T if "outputs" in group else ()
+        return dict(zip(self.settings.get("outputs", ()), table))
+
+    def diagnostics(self, model: str) -> dict[str, np.ndarray]:
+        """The tables of ``--diagnostics``; empty if the run did not take them."""
+        group = self._group(model)
+        with self._store.reading():
+            return {name: table[()] for name, table in group.get("diagnostics", {}).items()}
+
+    def _group(self, model: str) -> Any:
+        if model not in self.models:
+            raise InputError(
+                f"{self._store.path} has no model {model!r}, only {', '.join(self.models)}"
+            )
+        with self._store.reading():
+            return self._file["models"][model]
+
+
+def state_reader(result: Result, model: str, step: int | None) -> Callable[[tuple], np.ndarray]:
+    """A function that gives any box of one state, as [z, y, x, field]."""
+    group, steps, store = result._group(model), result.steps(model), result._store
+    if not steps or (step is not None and step not in steps):
+        stored = f"{len(steps)} steps from {steps[0]} to {steps[-1]}" if steps else "none"
+        raise InputError(f"{store.path} has no state of {model} at step {step}; it has {stored}")
+    row = len(steps) - 1 if step is None else steps.index(step)
+    with store.reading():
+        if "coordinates" not in group:
+            return combination(result, model, {row: 1.0})
+        bases, coordinates = (group[name][row : row + 1] for name in ("basis", "coordinates"))
+        weights = vector_weights(group, bases, coordinates)[0]
+    return combination(result, model, dict(enumerate(weights)))
+
+
+def combination(
+    result: Result, model: str, weights: dict[int, float], is_state: bool = True
+) -> Callable[[tuple], np.ndarray]:
+    """The same for a sum of stored vectors. A state has the reference and the bounds too."""
+    group, store = result._group(model), result._store
+    bounds = Bounds(result.settings.get("bounds", {}) if is_state else {}, result.fields)
+
+    def read(box: tuple) -> np.ndarray:
+        with store.reading():
+            shape = [len(axis[part]) for axis, part in zip(result.axes[::-1], box)]
+            total, vectors = np.zeros((*shape, len(result.fields))), group["vectors"]
+            if is_state and "reference" in group:
+                total += group["reference"][box if group["reference"].ndim > 1 else ()]
+            for number, weight in weights.items():
+                if weight:
+                    total += weight * vectors[(number, *box)]
+            bounds.clip(total)
+            return total
+
+    return read
+
+
+def vector_weights(group: Any, bases: np.ndarray, coordinates: np.ndarray) -> np.ndarray:
+    """States as rows of weights for the stored vectors, by unwinding the changes of basis."""
+    counts, first = group["counts"][: bases.max() + 1], bases.max() + 1
+    ends = np.cumsum(counts[:, 1])
+    weights, local = np.zeros((len(bases), ends[-1])), np.zeros(coordinates.shape)
+    for number in reversed(range(len(counts))):
+        (kept, new), end = counts[number], ends[number]
+        local[bases == number] = coordinates[bases == number]
+        weights[:, end - new : end] = local[:, kept : kept + new]
+        if number <= bases.min() and not local[:, :kept].any():  # as during a hand-over
+            break
+        if number < first:
+            rotations = group["rotations"][(first := max(number - 63, 0)) : number + 1]
+        local = local[:, :kept] @ rotations[number - first, :, :kept].T
+    return weights

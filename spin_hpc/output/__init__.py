@@ -1,0 +1,1 @@
+"""What a run writes as it goes, on all ranks: results, checkpoints and exports."""

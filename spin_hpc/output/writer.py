@@ -1,0 +1,310 @@
+"""Writing a result file as the run goes. Rank 0 writes, and sees tall vectors in bounded pieces."""
+
+import contextlib
+import json
+import os
+import platform
+import uuid
+from functools import partial
+from typing import Any
+
+import h5py
+import numpy as np
+import scipy
+
+from spin_hpc.errors import InputError, closing_on_failure
+from spin_hpc.formats.journal import remove_journal
+from spin_hpc.formats.paths import partial_path, publish
+from spin_hpc.formats.store import Store
+from spin_hpc.rom.adaptive.model import AdaptiveModel
+from spin_hpc.rom.adaptive.state import Segment
+from spin_hpc.rom.method import Method, capacity
+from spin_hpc.rom.model import ReducedModel
+from spin_hpc.runs.driver import Run
+from spin_hpc.runs.report import summarise
+from spin_hpc.runtime.layout import Layout, boxes
+from spin_hpc.runtime.machine import free_memory
+from spin_hpc.runtime.parallel import on_root, together
+from spin_hpc.runtime.petsc import versions
+from spin_hpc.version import __version__
+
+CHUNK = 2**17  # values
+HELD_ROWS = 256
+HELD_ROTATIONS = 64  # that may well wait in memory; HDF5 takes 8 at a time
+LARGEST_CHUNK = 2**32 - 1  # bytes
+
+
+def stream_into(
+    store: Store | None, layout: Layout, values: np.ndarray, dataset: Any, *row: int
+) -> None:
+    """Write a distributed vector to `dataset[row]`, in the natural order. Collective."""
+    for box, piece in layout.stream(values):
+        if store and not store.raw.has_failed:
+            dataset[(*row, *box)] = piece
+    with together(layout.comm):
+        if store:
+            store.check()
+
+
+def stamp(store: Store) -> None:
+    libraries = {"numpy": np, "scipy": scipy, "h5py": h5py}
+    found = {"spin_hpc": __version__, "python": platform.python_version(), **versions()}
+    found |= {name: module.__version__ for name, module in libraries.items()}
+    store.file.attrs["versions"] = json.dumps(found)
+
+
+class ResultWriter:
+    """All methods are collective, but `record` only when a basis has changed or the FOM is stored.
+
+    `saved` is what `commit` returned: the file is then cut back to that point and continued.
+    One that `is_dense` has every reduced step, and so the states between the outputs.
+    """
+
+    def __init__(
+        self,
+        path: str,
+        run: Run,
+        fom_every: int,
+        saved: dict[str, Any] | None = None,
+        is_dense: bool = False,
+    ) -> None:
+        self._path, self._run, self._fom_every, self._is_dense = path, run, fom_every, is_dense
+        self._layout, self._comm = run.system.layout, run.system.comm
+        self._store: Store | None = None
+        self._rows: dict[tuple[str, str], list] = {}
+        self._bases = dict.fromkeys(run.methods, 0)
+        self._is_published = saved is not None
+        if saved:
+            summary = self.summary()
+            self._bases = on_root(self._comm, lambda: self._reopen(saved, summary))
+            for model in run.models.values():
+                if isinstance(model, ReducedModel):
+                    model.basis.mark()
+            return
+        with closing_on_failure(self):
+            on_root(self._comm, self._create)
+            self._write_references()
+            if not run.is_between:
+                self.record()
+            self.commit()
+        for name, model in run.models.items():
+            if is_dense and isinstance(model, AdaptiveModel) and model.method.scheme == "adaptive":
+                model.after_pass = partial(self._record_nodes, name, model)
+
+    def close(self) -> None:
+        if self._store:
+            self._store.close()
+            if not self._is_published:
+                with contextlib.suppress(OSError):
+                    os.remove(partial_path(self._path))
+
+    def record(self) -> None:
+        """Add the current step."""
+        run = self._run
+        for name, model in run.models.items():
+            if isinstance(model, ReducedModel):
+                self._record_reduced(name, model)
+            elif run.index in (0, run.system.clock.steps) or (
+                self._fom_every and run.index % self._fom_every == 0
+            ):
+                self._append_vector(name, run.state(name))
+                self._hold(name, steps=run.index)
+        if run.index % HELD_ROWS == 0:
+            self._write_rows()
+
+    def commit(self, summary: dict[str, Any] | None = None) -> dict[str, Any]:
+        """Make all that was recorded durable, with the run's summary or this one."""
+        summary = summary or self.summary()
+        for name, model in self._run.models.items():
+            if self._run.is_between and isinstance(model, ReducedModel):
+                self._record_basis(name, model)  # a restart goes on from it
+        return on_root(self._comm, lambda: self._commit(summary))
+
+    def summary(self) -> dict[str, Any]:
+        summary = summarise(self._run)
+        for report in summary["models"].values():
+            report.pop("diagnostics", None)
+        return summary
+
+    def _record_basis(self, name: str, model: ReducedModel) -> int:
+        """If it has changed. Returns the width of the tables."""
+        basis, columns = model.basis, capacity(self._run.system, model.method)
+        if basis.changed:
+            kept = basis.lineage.shape[1]
+            for column in basis.columns[kept : basis.width]:
+                self._append_vector(name, model.scaling.unscaled(column))
+            rotation = np.zeros((columns, columns))
+            rotation[: len(basis.lineage), :kept] = basis.lineage
+            self._hold(name, counts=(kept, basis.width - kept), rotations=rotation)
+            self._bases[name] += 1
+            basis.mark()
+        return columns
+
+    def _record_nodes(self, name: str, model: ReducedModel, segment: Segment) -> None:
+        """Each step's new nodes. Its last has the count of all that its polynomial has."""
+        columns = self._record_basis(name, model)
+        for start, times, weights in zip(segment.ends, segment.times, segment.weights):
+            for time, row in zip(times[times > start], weights[times > start]):
+                node = {"time": time, "count": len(times) * (time == times[-1])}
+                node |= {"basis": self._bases[name] - 1, "coordinates": _widened(row, columns)}
+                self._hold(name, **{f"nodes/{table}": value for table, value in node.items()})
+
+    def _record_reduced(self, name: str, model: ReducedModel) -> None:
+        columns, step = self._record_basis(name, model), model.last
+        if not step.failure:
+            self._hold(
+                name,
+                steps=self._run.index,
+                basis=self._bases[name] - 1,
+                coordinates=_widened(step.weights, columns),
+                error=self._run.tallies[name].error,
+                estimate=step.estimate,
+                interval=step.length,
+                rank=model.rank,
+                solves=model.counts.linear_solves,
+            )
+
+    def _hold(self, name: str, **entries: Any) -> None:
+        if self._store:
+            for table, value in entries.items():
+                self._rows.setdefault((name, table), []).append(value)
+
+    def _write_rows(self) -> None:
+        while self._store and self._rows:
+            (name, table), rows = self._rows.popitem()
+            if (dataset := self._store.file["models"][name].get(table)) is None:
+                continue  # a result of format 1 is continued as such
+            dataset.resize(len(dataset) + len(rows), axis=0)
+            dataset[-len(rows) :] = rows
+
+    def _append_vector(self, name: str, values: np.ndarray) -> None:
+        dataset, row = None, 0
+        if self._store:
+            dataset = self._store.file["models"][name]["vectors"]
+            row = len(dataset)
+            dataset.resize(row + 1, axis=0)
+        stream_into(self._store, self._layout, values, dataset, row)
+
+    def _write_references(self) -> None:
+        for name, model in self._run.models.items():
+            if isinstance(model, ReducedModel):
+                reference = model.scaling.reference
+                group = self._store and self._store.file["models"][name]
+                if reference.ndim > 1:
+                    shape = self._layout.array_shape
+                    dataset = group and group.create_dataset("reference", shape, float)
+                    stream_into(self._store, self._layout, reference, dataset)
+                elif group:
+                    group["reference"] = reference
+
+    def _create(self) -> None:
+        layout = self._layout
+        self._store = store = Store(partial_path(self._path), "result", "w")
+        stamp(store)
+        store.file.attrs["run"] = uuid.uuid4().hex
+        axes = map(np.array, zip(*layout.axes))
+        store.file.create_group("grid").attrs.update(zip(("points", "lengths", "shifts"), axes))
+        pieces = boxes(layout.shape, CHUNK // layout.fields)
+        chunk = np.max([[part.stop - part.start for part in box] for box in pieces], axis=0)
+        for name, method in self._run.methods.items():
+            group = store.file.create_group(f"models/{name}")
+            _table(group, "vectors", layout.array_shape, float, (1, *chunk, layout.fields))
+            tables: dict[str, tuple] = {"steps": ((), np.int64)}
+            if isinstance(method, Method):
+                columns = capacity(self._run.system, method)
+                if HELD_ROTATIONS * 8 * columns**2 > min(free_memory(), LARGEST_CHUNK * 8):
+                    raise InputError(
+                        f"a result has {columns}² values for each basis, which is beyond this "
+                        f"node's memory: give a lower --{'max-' * bool(method.max_rank)}rank"
+                    )
+                tables |= dict.fromkeys(("basis", "interval", "rank", "solves"), ((), np.int64))
+                tables |= dict.fromkeys(("error", "estimate"), ((), float))
+                tables |= {"coordinates": ((columns,), float), "counts": ((2,), np.int64)}
+                tables |= {"rotations": ((columns, columns), float)}
+                if self._is_dense:
+                    alike = {"time": "error", "count": "rank", "basis": "basis"}
+                    alike["coordinates"] = "coordinates"
+                    tables |= {f"nodes/{node}": tables[kind] for node, kind in alike.items()}
+            for table, (shape, dtype) in tables.items():
+                _table(group, table, shape, dtype, (8, *shape) if len(shape) > 1 else None)
+
+    def _commit(self, summary: dict[str, Any]) -> dict[str, Any]:
+        store = self._store
+        assert store is not None
+        with store.writing():
+            self._write_rows()
+            store.file.attrs["summary"] = json.dumps(summary)
+            for name, diagnostics in self._run.diagnostics.items():
+                group = store.file["models"][name].require_group("diagnostics")
+                for table, values in diagnostics.tables().items():
+                    _grow(group, table, values)
+            for name, values in self._run.outputs().items():
+                _grow(store.file["models"][name], "outputs", values)
+            store.commit()
+            if not self._is_published:
+                publish(store.path, self._path)
+                remove_journal(self._path)
+                store.path = store.raw.path = self._path
+                self._is_published = True
+        return {"run": store.file.attrs["run"], "rows": _row_counts(store.file["models"])}
+
+    def _reopen(self, saved: dict[str, Any], summary: dict[str, Any]) -> dict[str, int]:
+        path = self._path
+        with contextlib.closing(Store(path, "result")) as store, store.reading():
+            if store.file.attrs["run"] != saved["run"]:  # before anything is written
+                raise InputError(f"{path} is the result of another run than the checkpoint")
+        with contextlib.closing(Store(path, "result", "r+")) as store:
+            with store.reading():
+                models = store.file["models"]
+                if any(len(models[table]) < rows for table, rows in saved["rows"]):
+                    raise InputError(f"{path} ends before the checkpoint's step")
+                store.file.attrs["summary"] = json.dumps(summary)
+                _cut_back(models, saved["rows"])
+            store.commit()
+        # Opened afresh, HDF5 forgets the space just freed, and so writes only past the end.
+        self._store = Store(path, "result", "r+")
+        return {name: dict(saved["rows"]).get(f"{name}/counts", 0) for name in self._bases}
+
+
+def _widened(weights: np.ndarray, columns: int) -> np.ndarray:
+    return np.concatenate([weights, np.zeros(columns - len(weights))])
+
+
+def _table(group: Any, name: str, shape: tuple, dtype: Any, chunks: tuple | None = None) -> None:
+    chunks = chunks or (64, *shape)
+    group.create_dataset(name, (0, *shape), dtype, maxshape=(None, *shape), chunks=chunks)
+
+
+def _grow(group: Any, name: str, values: np.ndarray) -> None:
+    """Add the rows that a table lacks."""
+    if name not in group:
+        _table(group, name, values.shape[1:], values.dtype)
+    done = min(len(group[name]), len(values))
+    group[name].resize(len(values), axis=0)
+    group[name][done:] = values[done:]
+
+
+def _cut_back(models: Any, counts: list[tuple[str, int]]) -> None:
+    """Drop later rows but leave their bytes, which a reader may still be using.
+
+    HDF5 would clear the rest of a chunk, so a table is replaced by a copy. The copies are placed
+    before any space is freed, and then hold the end of the file.
+    """
+    longer = [(name, rows, models[name]) for name, rows in counts if len(models[name]) > rows]
+    for name, rows, table in longer:
+        if table.chunks[0] > 1:
+            del models[name]  # its space stays taken while `table` is open
+            models.create_dataset(
+                name, data=table[:rows], maxshape=table.maxshape, chunks=table.chunks
+            )
+    models.file.flush()
+    for _, rows, table in longer:
+        if table.chunks[0] == 1:
+            table.resize(rows, axis=0)
+
+
+def _row_counts(models: Any) -> list[tuple[str, int]]:
+    names: list[str] = []
+    models.visit(names.append)
+    growing = [name for name in names if None in getattr(models[name], "maxshape", ())]
+    return [(name, len(models[name])) for name in growing]

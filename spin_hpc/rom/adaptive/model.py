@@ -1,0 +1,141 @@
+"""The adaptive loop as a `ReducedModel`: it turns the steps into states at the output times."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from spin_hpc.errors import closing_on_failure
+from spin_hpc.rom.adaptive import checkpoint
+from spin_hpc.rom.adaptive.basis import GrowingBasis
+from spin_hpc.rom.adaptive.estimate import Estimate
+from spin_hpc.rom.adaptive.fallback import Fallback
+from spin_hpc.rom.adaptive.loop import Caller, advance
+from spin_hpc.rom.adaptive.sizes import Sizes
+from spin_hpc.rom.adaptive.space import Space
+from spin_hpc.rom.adaptive.state import Position, Segment, State
+from spin_hpc.rom.adaptive.warm import warm_start
+from spin_hpc.rom.method import Method
+from spin_hpc.rom.model import Counts, ReducedModel, Saved, Step
+from spin_hpc.system import System
+
+FIRST_REACH = 0.01  # of the run: by default, the first output
+
+
+class AdaptiveModel(ReducedModel):
+    """`now` is the loop's state. `after_pass` is given each pass's steps, and may be collective."""
+
+    basis: GrowingBasis
+
+    def __init__(self, system: System, method: Method, saved: Saved | None = None) -> None:
+        self.space = space = Space(system, method)
+        self.basis, self.scaling, self.phases = space.basis, space.scaling, space.phases
+        self.after_pass: Callable[[Segment], None] = lambda segment: None
+        with closing_on_failure(space):
+            self._fallback = Fallback(space)
+            with closing_on_failure(self._fallback):
+                self.now = self._first_state()
+                if saved:
+                    self.now = checkpoint.load(space, self.now, *saved)
+                else:
+                    self.now = warm_start(space, self.now) if method.basis else self.now
+                    self.now = self._fallback.hold(self.now, space.origin)
+        first = None if saved else Step(self._weights_now(), 0.0)
+        super().__init__(system, method, first, saved[0] if saved else {})
+
+    def close(self) -> None:
+        self._fallback.close()
+        self.space.close()
+
+    @property
+    def rank(self) -> int:
+        return max(self.basis.modes.shape[1], min(self.basis.held, 1))
+
+    @property
+    def counts(self) -> Counts:
+        return self.now.counts
+
+    @property
+    def estimate(self) -> float:
+        """The mean over the outputs."""
+        return self._sum / (self.index + 1)
+
+    @property
+    def singular_values(self) -> np.ndarray:
+        return np.ones(1)
+
+    @property
+    def may_halt(self) -> bool:
+        return self.method.scheme == "adaptive"
+
+    @property
+    def reached(self) -> float:
+        return max(super().reached, self.now.position.time)
+
+    def halt(self) -> list:
+        """The last output may have left the basis, so the latest state stands in."""
+        self.last.weights = self._weights_now()
+        return super().halt()
+
+    def take_pass(self, caller: Caller) -> Segment | None:
+        self.now, segment = advance(self.space, self._fallback, self.now, caller)
+        self._updates, self.space.updates = self._updates + self.space.updates, []
+        self.largest_rank = max(self.largest_rank, self.rank)
+        if segment:
+            self.after_pass(segment)
+        return segment
+
+    def take_step(self, caller: Caller) -> Segment:
+        """The next pass that stands, for a caller without output times."""
+        while not (segment := self.take_pass(caller)):
+            pass
+        self._updates = []
+        return segment
+
+    def set_state(self, values: np.ndarray, change: np.ndarray) -> None:
+        """The caller has changed the state to these values. That is no change of the solution's."""
+        space, model = self.space, self._fallback.model
+        space.origin = space.origin + change
+        self.now = replace(self.now, sizes=space.sizes_with(self.now.sizes, values))
+        if model and model.nudge(change):
+            space.scaling.to_reduced(values, self.basis.columns[self.basis.width - 1])
+        else:
+            self.now = self._fallback.hold(self.now, values)
+
+    def _take_steps(self) -> list[Step]:
+        clock, segment, found = self.system.clock, self.take_pass(Caller()), list[float]()
+        while segment and (time := clock.time(self.index + len(found) + 1)) <= segment.ends[-1]:
+            found.append(time)
+        if not (segment and found):
+            return []
+        times = np.array(found)
+        errors = np.interp(times, segment.ends, segment.errors).tolist()
+        learned = (
+            [None] * len(times) if segment.learned is None else segment.at(times, segment.learned)
+        )
+        return list(map(Step, segment.at(times, segment.weights), errors, learned))
+
+    def _save(self) -> tuple[dict[str, Any], list[np.ndarray]]:
+        return checkpoint.save(self.space, self.now)
+
+    def _first_state(self) -> State:
+        space, clock, none = self.space, self.space.system.clock, np.zeros(0)
+        reach = clock.dt if space.is_euler else FIRST_REACH * clock.end
+        return State(
+            Position(0.0, none, none, reach, 0.0, reach),
+            Estimate(none, none),
+            Sizes.at_start(space.norms(space.origin)),
+            self._fallback.first_credit(),
+            Counts(),
+            factor=np.zeros((0, 0)),
+            spots=np.zeros(0, dtype=np.int64),
+            held=none,
+        )
+
+    def _weights_now(self) -> np.ndarray:
+        if self.basis.held:
+            return np.eye(self.basis.width)[-1]
+        return self.basis.mix @ self.now.position.state

@@ -1,0 +1,81 @@
+"""What an error is relative to: a field's size, or its change since the start if that is less."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from spin_hpc.rom.dense import norm, row_norms
+
+# Of a field's size: no error is asked to be smaller. A basis holds a state to about a hundredth.
+RESOLUTION = 1e-12
+NOTHING = 1e-60  # of the largest scale, for a field that is still zero: in any unit, a change shows
+
+
+@dataclass(frozen=True)
+class Sizes:
+    """All are norms by field, in the fields' own units."""
+
+    first: np.ndarray  # of the initial state
+    now: np.ndarray
+    peak: np.ndarray  # the largest so far
+    change: np.ndarray  # the largest distance from the initial state so far
+    foreseen: np.ndarray  # the change that a query expects, as for a state that starts from nothing
+    noise: np.ndarray  # what round-off may add to it in a run
+    since: float = 0.0  # the time of that query
+    until: float = 0.0  # and that at which what has been seen counts alone
+    least: float = 0.0  # of any field's scale, for a caller with an absolute tolerance
+
+    @classmethod
+    def at_start(cls, norms: np.ndarray) -> Sizes:
+        return cls(norms, norms, norms, 0 * norms, 0 * norms, 0 * norms)
+
+    def after(self, norms: np.ndarray, change: np.ndarray) -> Sizes:
+        """With a further state."""
+        peak, change = np.fmax(self.peak, norms), np.fmax(self.change, change)
+        return replace(self, now=norms, peak=peak, change=change)
+
+    def foreseeing(self, change: np.ndarray, time: float, until: float) -> Sizes:
+        """A field that is zero and would stay so may yet follow the others, as a product does."""
+        change = np.where(self.peak + change > 0, change, change.max())
+        change = np.fmax(change, self._foreseen(time))
+        return replace(self, foreseen=change, since=time, until=max(until, self.until))
+
+    def scales(self, time: float, end: float, tol: float) -> np.ndarray:
+        """By field. All are zero if nothing has happened yet.
+
+        The change is that of the whole run, which is taken to go on as the root of the time.
+        """
+        least = RESOLUTION / tol
+        change = self.change * max(end / time, 1) ** 0.5 if time else self.change
+        scales = np.maximum(np.minimum(self.peak, change), least * self.peak)
+        scales = np.maximum(np.minimum(scales, norm(self.now)), self.floors(time))
+        # A field that starts from nothing may be the others' round-off.
+        noise = np.minimum(self.noise / tol, least * scales.max()) * (self.first == 0)
+        return np.maximum(scales, np.maximum(noise, NOTHING * scales.max()))
+
+    def floors(self, time: float) -> np.ndarray:
+        return np.maximum(self._foreseen(time), self.least)
+
+    def _foreseen(self, time: float) -> np.ndarray:
+        """A linear solve may be far off, so it gives way to the change that is seen."""
+        if time >= self.until:
+            return 0 * self.foreseen
+        share = (time - self.since) / (self.until - self.since)
+        seen = np.minimum(self.peak, self.change)
+        return self.foreseen ** (1 - share) * np.where(seen > 0, seen, self.foreseen) ** share
+
+
+@dataclass(frozen=True)
+class Size:
+    """What the error of coordinates is relative to. A state that shrinks takes it along."""
+
+    most: float
+    least: float
+
+    def __call__(self, coordinates: np.ndarray) -> Any:
+        if coordinates.ndim == 1:
+            return min(self.most, max(norm(coordinates), self.least))
+        return np.minimum(self.most, np.maximum(row_norms(coordinates), self.least))

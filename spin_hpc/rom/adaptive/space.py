@@ -1,0 +1,116 @@
+"""The tall side of an adaptive rank: all that has the size of the problem. All is collective."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from spin_hpc.rom.adaptive.basis import GrowingBasis, RowSampler
+from spin_hpc.rom.adaptive.defects import Defects
+from spin_hpc.rom.adaptive.prices import is_large, typical_steps
+from spin_hpc.rom.adaptive.project import ReducedOde
+from spin_hpc.rom.adaptive.sizes import Size, Sizes
+from spin_hpc.rom.adaptive.state import State
+from spin_hpc.rom.isvd import Update
+from spin_hpc.rom.method import MAX_RANK, Method, capacity
+from spin_hpc.rom.sampling import Samples
+from spin_hpc.rom.scaling import Scaling
+from spin_hpc.runtime.parallel import field_norms
+from spin_hpc.runtime.timing import phases
+from spin_hpc.system import System
+
+PER_MODE = 8  # samples; leverage sampling needs some r log r of them
+HUGE = 4e6  # unknowns, from which on memory counts for more than solves
+
+
+class Space:
+    """`updates` collects the out-of-span updates, and `work` is any caller's scratch vector."""
+
+    def __init__(self, system: System, method: Method) -> None:
+        self.system, self.method, self.phases = system, method, phases()
+        self.tol: float = method.tol or 0.0
+        self.is_euler = method.scheme == "beuler"  # whether all steps have the clock's dt
+        self.scaling = Scaling(system, np.zeros(system.layout.fields), system.given("scale"))
+        self.origin = system.initial.array_r  # what a change is measured from
+        self.work = np.empty(len(self.origin))
+        self.updates: list[Update] = []
+        self.basis = GrowingBasis(
+            system.comm, system.initial, capacity(system, method), method.spare
+        )
+        self.ode: ReducedOde | None = None  # the last one made
+
+    def close(self) -> None:
+        self.close_defects()
+        self.basis.close()
+
+    @cached_property
+    def defects(self) -> Defects:
+        """Made when needed: a full model that takes over has its own solver."""
+        return Defects(self.system, self.scaling, self.phases, is_large(self.system))
+
+    def close_defects(self) -> None:
+        if defects := vars(self).pop("defects", None):
+            defects.close()
+
+    @cached_property
+    def _sampler(self) -> RowSampler:
+        return RowSampler(self.system.layout, self.system.salience)
+
+    def most_modes(self, solves: int) -> int:
+        """Passes over a large basis cost seconds. So by default it has six modes a digit of tol,
+        until the run has taken twice the usual solves, and if memory allows.
+        """
+        method, size = self.method, self.system.initial.getSize()
+        is_long = solves > 2 * typical_steps(self.tol) and size < HUGE
+        if method.max_rank != MAX_RANK or not is_large(self.system) or method.basis or is_long:
+            return method.rank
+        return min(max(round(-6 * math.log10(self.tol)), 20), method.rank)
+
+    def columns(self, state: State) -> int:
+        """Those modes, and the spare columns."""
+        return self.most_modes(state.counts.solves) + self.method.spare
+
+    def project(self, samples: Samples | None, spots: np.ndarray) -> ReducedOde:
+        """The reduced equation at these samples, or at new ones."""
+        if self.ode and self.ode.samples is samples:
+            return self.ode
+        with self.phases["sampling"]:
+            self.ode = ode = self._sampled(self.basis.mix, samples, spots)
+            if not samples and not self.system.comm.bcast(ode.sees_all_modes()):
+                self.basis.compress()  # which makes the rows' norms the true leverage scores
+                self.ode = ode = self._sampled(self.basis.mix, None, spots)
+        return ode
+
+    def project_latest(self) -> ReducedOde:
+        """The same on the latest whole state alone, at points that are spread evenly."""
+        with self.phases["sampling"]:
+            return self._sampled(np.eye(self.basis.width)[:, -1:], None, np.zeros(0, np.int64))
+
+    def _sampled(self, mix: np.ndarray, samples: Samples | None, spots: np.ndarray) -> ReducedOde:
+        count = max(self.method.samples, PER_MODE * mix.shape[1])
+        samples = samples or self._sampler.leverage(self.basis, mix, count).plus(spots)
+        ode = ReducedOde(self.system, self.scaling, self.basis, mix, samples)
+        if self.ode:
+            ode.patch.inherit(self.ode.patch)
+        return ode
+
+    def norms(self, values: np.ndarray) -> np.ndarray:
+        """By field, over the problem's own scale if it gives one. It may use `work`."""
+        if self.scaling.is_given:
+            np.copyto(self.work, values)
+            self.scaling.to_scaled(values := self.work)
+        norms = field_norms(self.system.comm, values, self.system.layout.fields)
+        return norms * self.scaling.units if self.scaling.is_given else norms
+
+    def sizes_with(self, sizes: Sizes, values: np.ndarray) -> Sizes:
+        """After this state, which must not lie in `work`."""
+        norms = self.norms(values)
+        return sizes.after(norms, self.norms(np.subtract(values, self.origin, out=self.work)))
+
+    def scales(self, state: State) -> np.ndarray:
+        return state.sizes.scales(state.position.time, self.system.clock.end, self.tol)
+
+    def size_of(self, state: State) -> Size:
+        """From this state on, by the field that asks for most. Not collective."""
+        units, floors = self.scaling.units, state.sizes.floors(state.position.time)
+        return Size(float((self.scales(state) / units).min()), float((floors / units).max()))

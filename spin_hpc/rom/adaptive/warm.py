@@ -1,0 +1,78 @@
+"""A first basis from an earlier result. It only offers modes, so any on this grid will do."""
+
+import os
+from contextlib import ExitStack
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from spin_hpc.errors import InputError
+from spin_hpc.formats.paths import naming
+from spin_hpc.formats.result import Result, combination
+from spin_hpc.formats.trajectory import learnt
+from spin_hpc.rom.adaptive.learn import ROUND_OFF
+from spin_hpc.rom.adaptive.space import Space
+from spin_hpc.rom.adaptive.state import State
+from spin_hpc.rom.dense import norm, padded
+from spin_hpc.runtime.parallel import on_root
+from spin_hpc.system import System
+
+BATCH = 8  # stored vectors that are added in at a time
+
+
+def warm_start(space: Space, state: State) -> State:
+    """With the leading modes of the earlier trajectory, and their covariance. Collective."""
+    basis, path = space.basis, os.fspath(space.method.basis)
+    basis.reserve(space.columns(state))
+    columns = basis.columns[: min(space.method.rank, len(basis.columns)) - 2]
+    basis.width = _read(space.system, path, columns, basis.blocks)
+    sizes = np.array([space.norms(column) for column in columns[: basis.width]])
+    if not np.isfinite(sizes).all():
+        raise InputError(f"cannot use {path}: it holds NaN or infinity")
+    factor = np.zeros((0, 0))
+    for _ in basis.release():
+        space.scaling.to_scaled(basis.columns[basis.width])
+        found = basis.take()
+        kept = np.eye(len(found))[:, : len(found) - (found[-1] <= ROUND_OFF * norm(found))]
+        basis.turn(kept)
+        factor = kept.T @ np.column_stack([padded(factor), found])
+    # States count relative to their change. The first column is mostly their mean, the second that.
+    change = norm(factor[:, 1:].ravel()) or norm(factor.ravel()) or 1
+    factor, none = space.system.comm.bcast(factor / change), np.zeros(len(factor))
+    position = replace(state.position, state=none, rate=none)
+    return replace(
+        state, position=position, estimate=replace(state.estimate, carried=none), factor=factor
+    )
+
+
+def _read(system: System, path: str, columns: np.ndarray, blocks: list[slice]) -> int:
+    """Fill the first columns with vectors that have the trajectory's covariance. How many."""
+    layout, opened = system.layout, list[Any]()
+    with ExitStack() as stack:
+
+        def open_on_root() -> tuple[str, np.ndarray]:
+            with naming(path):
+                opened.append(result := stack.enter_context(Result(path)))
+                theirs = _size([len(axis) for axis in result.axes], len(result.fields))
+                if theirs != (ours := _size(layout.shape[::-1], layout.fields)):
+                    raise InputError(
+                        f"a basis must come from the same grid, but it has {theirs}, "
+                        f"and this problem {ours}"
+                    )
+                return learnt(result, len(columns))
+
+        model, weights = on_root(system.comm, open_on_root)
+        used, batch = np.flatnonzero(weights.any(axis=0)), np.empty((BATCH, columns.shape[1]))
+        for first in range(0, len(used), BATCH):
+            numbers = used[first : first + BATCH]
+            for number, values in zip(numbers, batch):
+                readers = [combination(one, model, {number: 1.0}, False) for one in opened]
+                layout.scatter(lambda box, readers=readers: readers[0](box), values)  # type: ignore[misc]
+            for rows in blocks:
+                columns[: len(weights), rows] += weights[:, numbers] @ batch[: len(numbers), rows]
+    return len(weights)
+
+
+def _size(shape: Any, fields: int) -> str:
+    return f"{'x'.join(map(str, shape))} points of {fields} field(s)"
