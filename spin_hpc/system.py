@@ -6,85 +6,25 @@ of size h from `previous` has the residual R = M (u - previous) - h f(u, t), wit
 to the units of u. A user's function that fails raises `ProblemError`.
 """
 
-import bisect
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
 
-from spin_hpc.description import Description
+from spin_hpc.clock import Clock
 from spin_hpc.equations.bounds import Bounds
-from spin_hpc.equations.symbols import Scalar
+from spin_hpc.equations.curve import Curve, shown
 from spin_hpc.errors import InputError
 from spin_hpc.runtime.layout import Layout
 
 Vec = Any  # of PETSc
+# A time times the coupling: of a step whose round-off begins to show, and of a run that it swamps.
+NOISY_STEP, FAR_RUN = 1e6, 1e13
 Barrier = tuple[int, float]  # a field, and a level that it should not have crossed, or NaN
-
-
-@dataclass(frozen=True)
-class Clock:
-    """The times at which a run has states. They count from `t0`; only `absolute` is the user's."""
-
-    dt: float
-    steps: int
-    breakpoints: tuple[float, ...] = ()  # in order; the equation jumps at them
-    t0: float = 0.0
-    stated: tuple[float, ...] = ()  # the breakpoints and then the final time, as the user has them
-
-    @classmethod
-    def of(cls, problem: Description, more: Sequence[float] = ()) -> "Clock":
-        """With `more` breakpoints, in the user's time."""
-        jumps, t0 = sorted({*problem.breakpoints, *more}), problem.t0
-        counted = tuple(time - t0 for time in jumps)
-        return cls(problem.dt, problem.steps, counted, t0, (*jumps, problem.final_time))
-
-    def absolute(self, time: Any) -> Any:
-        """Round-off carries it neither across a breakpoint, nor past the end."""
-        if not self.t0:
-            return time
-        if isinstance(time, Scalar):
-            return Scalar(time.tracer, time.node, self.absolute(time.value))
-        jumps, plain, shifted = self.breakpoints, float(time), time + self.t0
-        at = bisect.bisect_left(jumps, plain)
-        if at < len(jumps) and jumps[at] == plain:
-            return self.stated[at]
-        low = math.nextafter(self.stated[at - 1], math.inf) if at else -math.inf
-        high = math.nextafter(self.stated[at], -math.inf) if at < len(jumps) else math.inf
-        return min(max(shifted, low), high, self.stated[-1] if plain <= self.end else high)
-
-    @cached_property
-    def end(self) -> float:
-        return self.time(self.steps)
-
-    def stop_after(self, time: float) -> float:
-        """The final time; beyond it, where a caller may go on, the next state's."""
-        return self.end if time < self.end else self.time(math.floor(time / self.dt + 1e-9) + 1)
-
-    def next_stop(self, time: float) -> float:
-        """The next time that no step may pass."""
-        ahead = bisect.bisect_right(self.breakpoints, time)
-        return min([self.stop_after(time), *self.breakpoints[ahead : ahead + 1]])
-
-    def before(self, time: float) -> float:
-        """Where a step that ends at this time reads the equation: short of a breakpoint."""
-        return math.nextafter(time, -math.inf) if time in self.breakpoints else time
-
-    def after(self, time: float) -> float:
-        return math.nextafter(time, math.inf) if time in self.breakpoints else time
-
-    def time(self, step: float) -> float:
-        """At the last step, round-off does not carry the time past the end of a user's table."""
-        time = step * self.dt
-        if step != self.steps or step == 1:
-            return time
-        meant = float(f"{time:.12g}")
-        return min(time, meant) if abs(meant - time) < 1e-15 * time else math.nextafter(time, 0)
 
 
 @dataclass(frozen=True)
@@ -107,6 +47,7 @@ class Operator(Protocol):
     costs: Costs = Costs()  # of the solver that `configure` chose
     has_solver: bool = False  # `solve` takes the place of the matrix and of `configure`
     is_direct: bool = False  # `configure` chose a preconditioner that solves exactly
+    is_factored: bool = False  # or one of PETSc's own that does
     is_defect: bool = False  # R is wanted of the state as it is, without values that it should have
 
     @abstractmethod
@@ -119,9 +60,20 @@ class Operator(Protocol):
         """Put the last Jacobian into `matrix`."""
         self.matrix.assemble()
 
+    def balance(self, sizes: np.ndarray, h: float, slack: float) -> bool:
+        """Weigh the rows for groups of these sizes, unless within `slack`. Whether it did."""
+        weights = 1 / np.maximum(sizes / sizes.max(), 1e-100 if self.is_direct else 1e-10)
+        drift = weights / self.weights
+        if is_new := bool(drift.max() > slack * drift.min()):
+            self.weights[:] = weights
+        return is_new
+
     def add_mass(self, rate: Vec, rows: Vec) -> None:
-        """rows += M rate, without the weights."""
-        rows.axpy(1, rate)
+        """rows += M rate, with the weights."""
+        if (self.weights == 1).all():
+            rows.axpy(1, rate)
+        else:
+            rows.array[:] += (rate.array_r.reshape(-1, len(self.weights)) * self.weights).ravel()
 
     def unweigh(self, rows: np.ndarray) -> None:
         """Bring rows of R, as `evaluate` writes them, to the units of u. It is local."""
@@ -211,6 +163,9 @@ class Patch(Protocol):
     mass: np.ndarray  # the rows of M modes, once restricted
     is_linear: bool = False  # as for the system
     stiffness: float = 0.0  # the largest slope of a rate against its own field, once known
+    groups: np.ndarray | None = None  # of the rows, unless those are their fields
+    is_constraint: Any = False  # of each row
+    bounds: Bounds | None = None  # and their bounds, if so
 
     @abstractmethod
     def restrict(self, modes: np.ndarray, offset: np.ndarray) -> None:
@@ -227,6 +182,10 @@ class Patch(Protocol):
         """f - M du/dt, as a row for each row of these coordinates."""
         found = np.array([self.rates(*one) for one in zip(states, times.tolist())])
         return found - rates @ self.mass.T
+
+    def scales(self, units: np.ndarray, own: np.ndarray) -> np.ndarray:
+        """Of the rows' defects, if the groups have these units, and their unknowns their `own`."""
+        return own
 
     def compiled(self) -> Any:
         """`rates` as the `Patch` of runtime/radau.c, if it can be, until the next `linearise`."""
@@ -254,8 +213,8 @@ class Patch(Protocol):
         """
         return None
 
-    def crosses_pole(self, end: np.ndarray, start: np.ndarray, time: float) -> bool:
-        """Whether f has one between these coordinates, which an adaptive step has joined."""
+    def leaps(self, states: np.ndarray, time: float) -> bool:
+        """Whether an adaptive step with these nodes has crossed a narrow peak of f, or a pole."""
         return False
 
     def is_in_doubt(self, path: tuple[np.ndarray, ...], time: float, h: float, usual: bool) -> bool:
@@ -283,6 +242,11 @@ class Outputs:
     def finished(self, shares: np.ndarray, time: float) -> np.ndarray:
         """From the sum of all ranks' shares."""
         return (shares + self.direct(time)).clip(*self.limits)
+
+    def of_state(self, values: np.ndarray, time: float, layout: Layout) -> np.ndarray:
+        """All of them. Collective."""
+        found = self.finished(layout.comm.allreduce(self.share(values)), time)
+        return np.append(found, self.peaks(values, layout) if self.extremes else ())
 
     def peaks(self, values: np.ndarray, layout: Layout) -> np.ndarray:
         """The `extremes` of a state. Collective."""
@@ -318,10 +282,18 @@ class System(Protocol):
     stage_seconds: float = math.inf
     # Only all rows can be evaluated, by all ranks, and the equation may change after any step.
     is_opaque: bool = False
+    oscillates: bool = False  # it is known to have modes that are hardly damped
+    is_unbiased: bool = True  # unlike entries of a matrix, whose round-off is the same at any time
+    # If it has constraints that `settle` must meet: a defect in one counts as acting at this rate.
+    constraint_rate: float = 0.0
+    has_peaks: bool = False  # f has narrow ones over the state
     advice: str = ""  # for a solve that fails
     outputs: Outputs | None = None
     # Per point here, in all about 1: where f has news that the basis does not show, as at a load.
     salience: np.ndarray | None = None
+    multipliers: np.ndarray | None = None  # marks the unknowns here that have index 2
+    curves: Mapping[int, Curve] = {}  # by field, what users see as a function of its unknown
+    unknowns: Mapping[str, np.ndarray] = {}  # of each field, if those lie in one vector
 
     @abstractmethod
     def operator(self, assembled: bool) -> Operator:
@@ -342,13 +314,50 @@ class System(Protocol):
         """Before models start that need only this relative error in time; 0 if they need all."""
         return None
 
+    def shown(self, values: np.ndarray) -> np.ndarray:
+        """This rank's values of a state as users see them. It is local."""
+        return shown(values.reshape(-1, self.layout.fields), self.curves).ravel()
+
+    def first_step(self, length: float) -> float:
+        """In place of this one. A very long one would land on the steady state, with round-off."""
+        is_far = self.coupling * self.clock.end > FAR_RUN
+        return min(length, NOISY_STEP / self.coupling) if is_far else length
+
+    def levels(self, norms: np.ndarray) -> np.ndarray:
+        """What round-off is relative to, in groups of these norms. A constraint brings others'."""
+        return norms
+
+    def sharpness(self, values: np.ndarray, origin: np.ndarray) -> float:
+        """As that of `Peaks`, for a state that has come from this origin."""
+        return 1.0
+
+    def leaps(self, before: np.ndarray, after: np.ndarray) -> bool:
+        """Whether any unknown has crossed a narrow peak of f between these states."""
+        return False
+
+    def place(self, point: int) -> str:
+        """Where the point with this natural number is, for a message."""
+        return f"unknown {point}"
+
+    def title(self, group: int) -> str:
+        """For a message."""
+        return self.fields[group]
+
+    def row_scales(self, units: np.ndarray) -> np.ndarray | None:
+        """As `Patch.scales`, for this rank's rows; None if they are those of their unknowns."""
+        return None
+
+    def settle(self, values: np.ndarray, time: float) -> bool:
+        """After a breakpoint, let this rank's values jump as constraints make them. Whether so."""
+        return False
+
     def is_autonomous(self) -> bool:
         """Whether f is known not to read the time."""
         return False
 
     def has_switched(self, before: float, after: float) -> bool:
         """Whether f is known to jump between two times. This one does not communicate."""
-        return any(before <= time <= after for time in self.clock.breakpoints)
+        return self.clock.stops_within(before, after)
 
     def given(self, title: str) -> Mapping[int, Any]:
         """The user's "reference" or "scale" by field: a number, or this rank's values."""

@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from spin_hpc.clock import Clock
 from spin_hpc.runtime.layout import Layout
 from spin_hpc.runtime.petsc import PETSc
-from spin_hpc.system import Clock, Operator, Patch, System
+from spin_hpc.system import Operator, Patch, System
 
 COUNT = 23
 SPRINGS = 4 * np.exp(-abs(np.subtract.outer(*[np.arange(COUNT)] * 2)))

@@ -1,5 +1,6 @@
 """The gallery, on coarse grids."""
 
+import math
 import re
 import runpy
 import sys
@@ -17,6 +18,7 @@ EXAMPLES = ROOT / "examples"
         ("chip", "--nx 24 --steps 200 --models fom,spin"),
         ("layered_wall", "--nx 20x12 --t-end 24 --steps 24 --models reference,spin"),
         ("pattern", "--nx 64 --models reference,spin"),
+        pytest.param("melting", "--nx 8 --models reference,spin", marks=pytest.mark.slow),
     ],
 )
 def test_an_example_meets_its_tolerance(name, flags, folder):
@@ -44,3 +46,10 @@ def test_the_parameter_study_gains_from_its_basis(folder):
     assert done.returncode == 0, done.stderr
     cold, warm = map(int, re.findall(r"(\d+) solves", done.stdout))
     assert warm < 0.5 * cold and Path("study.png").exists()
+
+
+@pytest.mark.slow
+def test_the_cantilever_rings_at_its_first_frequency(folder):
+    names = runpy.run_path(str(EXAMPLES / "cantilever.py"))
+    zeros = names["solve"](names["problem"], events=lambda t, y: y["tip"]).t_events[0]
+    assert zeros[-1] - zeros[-3] == pytest.approx(2 * math.pi / names["first"], rel=1e-3)

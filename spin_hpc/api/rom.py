@@ -8,6 +8,7 @@ import numpy as np
 
 from spin_hpc.description import Description, with_horizon
 from spin_hpc.errors import InputError, SolveError, closing_on_failure, whole_number
+from spin_hpc.formats.result import by_field
 from spin_hpc.runs.presets import choose_method
 from spin_hpc.runtime.parallel import warn
 
@@ -115,13 +116,14 @@ class Rom:
     def state(self) -> dict[str, np.ndarray]:
         """This rank's block of each field, indexed [z, y, x]. It is built now, at a cost of N r.
 
-        Of a `MatrixProblem` it is "u" at consecutive unknowns, whose numbers are `x[0]`.
+        Of a `MatrixProblem` each field has those of its unknowns that are among `x[0]`.
         """
         self._require_usable()
         self._model.check()
-        values = self._model.state(np.empty(self._system.initial.getLocalSize()))
-        block = self._system.layout.users_block(values)
-        return {name: block[..., field] for field, name in enumerate(self._system.fields)}
+        system = self._system
+        values = system.shown(self._model.state(np.empty(system.initial.getLocalSize())))
+        first = self.x[0][0] if system.unknowns else 0
+        return by_field(system.layout.users_block(values), system.fields, system.unknowns, first)
 
     def outputs(self) -> dict[str, float]:
         """Each output by name, on all ranks. Only a min or a max needs the state built."""

@@ -9,7 +9,7 @@ import tempfile
 import weakref
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack, closing, nullcontext
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from spin_hpc.description import Description, with_horizon
 from spin_hpc.errors import InputError, OutputError, SolveError, finite_number
 from spin_hpc.formats import paths
 from spin_hpc.formats.journal import remove_journal
-from spin_hpc.formats.result import Result
+from spin_hpc.formats.result import Result, by_field, times_of
 from spin_hpc.formats.trajectory import time_reader
 from spin_hpc.runs.attempts import Attempt, Hopeless
 from spin_hpc.runs.presets import TOL, choose_method
@@ -37,15 +37,20 @@ def solve(
     basis: Solution | str | os.PathLike[str] | None = None,
     comm: Any = None,
     progress: bool = True,
+    times: Any = None,
+    events: Any = None,
     **options: Any,
 ) -> Solution:
     """Run SPIN to the end, within the relative error `tol`. All ranks of `comm` call it together.
 
     A run whose estimated error ends above `tol` is taken again, more strictly.
     `basis` is an earlier solution or result file on the same grid, to start from what that has
-    learnt. `options` are those of `Rom`, such as t_end, scheme and max_rank.
+    learnt. `times` are those of the outputs, in rising order. `events` are functions of the time
+    and the outputs, as in SciPy's solve_ivp: they may have a `direction`, and be `terminal`.
+    `options` are those of `Rom`, such as t_end, scheme and max_rank.
     """
-    from spin_hpc.runtime.petsc import MPI  # this starts PETSc
+    from spin_hpc.runs.events import event_functions
+    from spin_hpc.runtime.petsc import MPI  # these start PETSc
 
     if not isinstance(problem, Description):
         raise InputError(f"solve takes a Problem or a MatrixProblem, not {type(problem).__name__}")
@@ -56,7 +61,8 @@ def solve(
     earlier = os.fspath(basis) if isinstance(basis, Solution) else basis
     method = choose_method(problem, MODEL, tol=tol, basis=earlier, **options)
     attempt = Attempt(method, method.tol, dict.fromkeys(WORK, 0))
-    while isinstance(outcome := _take(problem, attempt, comm, progress), Attempt):
+    asked = Asked(_checked_times(times, problem), event_functions(events), progress)
+    while isinstance(outcome := _take(problem, attempt, comm, asked), Attempt):
         attempt = outcome
     if attempt.tol and outcome.estimated_error > attempt.tol:
         text = f"the estimated error, {outcome.estimated_error:.1e}, is above tol = {attempt.tol:g}"
@@ -66,24 +72,60 @@ def solve(
     return outcome
 
 
-def _take(problem: Description, attempt: Attempt, comm: Any, progress: bool) -> Solution | Attempt:
+class Asked(NamedTuple):
+    times: list[float]
+    events: list[Callable[..., Any]]
+    progress: bool
+
+
+def _checked_times(given: Any, problem: Description) -> list[float]:
+    if given is None:
+        return []
+    if np.ndim(given) != 1 or not len(given):
+        raise InputError(f"times must be a list of output times, not {given!r}")
+    times, first, last = (
+        [finite_number("a time", one) for one in given],
+        problem.t0,
+        problem.final_time,
+    )
+    if not all(np.diff(times) > 0):
+        raise InputError("times must rise")
+    for time in (times[0], times[-1]):
+        if not -1e-9 <= (time - first) / (last - first) <= 1 + 1e-9:
+            raise InputError(
+                f"the time {time:g} is outside the run, from {first:g} to t_end = {last:g}"
+            )
+    return times
+
+
+def _take(problem: Description, attempt: Attempt, comm: Any, asked: Asked) -> Solution | Attempt:
     """One run: its solution, or else the next attempt."""
     from spin_hpc.output.writer import ResultWriter
     from spin_hpc.runs.driver import Run
+    from spin_hpc.runs.events import Events
     from spin_hpc.runs.systems import system_for
 
-    methods = {MODEL: attempt.method}
-    with ExitStack() as files, closing(system_for(problem, methods, comm)) as system:
+    methods, progress, times = {MODEL: attempt.method}, asked.progress, list[float]()
+    if asked.times and attempt.method.scheme == "adaptive":  # else they lie between steps of dt
+        first, last = problem.t0, problem.final_time
+        times = [
+            first,
+            *(one for one in asked.times if first < one < last - 1e-12 * (last - first)),
+            last,
+        ]
+    with ExitStack() as files, closing(system_for(problem, methods, comm, times=times)) as system:
         path = on_root(comm, lambda: _temporary_path(files))
         with (
             closing(Run(system, methods)) as run,
             closing(ResultWriter(path, run, 0, is_dense=True)) as writer,
-            closing(Progress("step", 0, problem.steps, progress and comm.rank == 0)) as bar,
+            closing(Progress("step", 0, system.clock.steps, progress and comm.rank == 0)) as bar,
         ):
             if progress and attempt.number == 1 and (sources := system.settings().get("sources")):
                 on_root(comm, lambda: print(sources_line(sources), file=sys.stderr, flush=True))
             run.observers += [writer.record, lambda: bar.update(run.index)]
             model: Any = run.models.get(MODEL)
+            if events := model and asked.events and Events(asked.events, model):
+                model.after_pass.append(events)
             run.advance(stop=Hopeless(attempt, model))
             estimate = comm.bcast(model.estimate) if model else 0.0
             summary, outputs = writer.summary(), run.outputs().get(MODEL)
@@ -94,6 +136,15 @@ def _take(problem: Description, attempt: Attempt, comm: Any, progress: bool) -> 
             if failure:
                 raise SolveError(failure)
             report["attempts"], summary["settings"]["tol"] = attempt.number, attempt.tol
+            if events:
+                report["events"] = [[row.tolist() for row in rows] for rows in events.found]
+            if asked.times:
+                end, has_stopped = (
+                    times_of(summary["settings"], run.index),
+                    events and events.has_stopped,
+                )
+                kept = [one for one in asked.times if one < end or not has_stopped]
+                summary["settings"]["asked_times"] = kept + [float(end)] * bool(has_stopped)
             writer.commit(summary)
         layout = system.layout if comm.size > 1 else None
         return Solution(path, files, layout, summary, comm.bcast(outputs))
@@ -124,6 +175,7 @@ class Solution:
         times: the output times.
         axes: the coordinates of the points along x, y, z; for matrices, the unknowns' numbers.
         outputs: the probes or outputs by name, each at `times`.
+        t_events, y_events: for each of the `events`, its times, and the outputs then.
         estimated_error, linear_solves, fom_solves, reduced_steps, full_steps, largest_rank,
             seconds: the counts and the time are sums over all attempts.
         summary: all this and the settings, as in the JSON summary.
@@ -142,8 +194,16 @@ class Solution:
         self.axes, report = self._on_root(open_result), summary["models"][MODEL]
         self._cleaner = weakref.finalize(self, files.pop_all().close)
         self._settings = settings = summary["settings"]
-        self.times = settings.get("t0", 0.0) + settings["dt"] * np.arange(summary["steps"] + 1)
-        self.outputs = dict(zip(settings["outputs"], outputs.T)) if "outputs" in settings else {}
+        self._all_times, self._table = times_of(settings, np.arange(summary["steps"] + 1)), outputs
+        self.times = np.array(settings.get("asked_times", self._all_times))
+        names = settings.get("outputs", ())
+        self.outputs = {
+            name: np.interp(self.times, self._all_times, outputs[:, at])
+            for at, name in enumerate(names)
+        }
+        events = [np.reshape(rows, (-1, 1 + len(names))) for rows in report.get("events", ())]
+        self.t_events, self.y_events = [one[:, 0] for one in events], [one[:, 1:] for one in events]
+        self._unknowns = self._on_root(lambda: self._result._unknowns)
         self.estimated_error: float = report["estimated_error"]
         self.linear_solves: int = report["linear_solves"]
         self.fom_solves: int = report["fom_solves"]
@@ -167,11 +227,12 @@ class Solution:
         if self._layout:
             raise InputError("a Solution on several ranks cannot be pickled: save it as a file")
         with open(self, "rb") as file:
-            return _restored, (file.read(), self.summary, np.transpose([*self.outputs.values()]))
+            return _restored, (file.read(), self.summary, self._table)
 
     def __repr__(self) -> str:
+        end = self._all_times[-1]
         return (
-            f"<Solution of {self.summary['problem']} to t = {self.times[-1]:g}: estimated error "
+            f"<Solution of {self.summary['problem']} to t = {end:g}: estimated error "
             f"{self.estimated_error:.1e}, {self.linear_solves} solves, "
             f"{f'{self.full_steps} full steps, ' * bool(self.full_steps)}{self.seconds:.2f} s>"
         )
@@ -194,7 +255,7 @@ class Solution:
         Every rank gets them whole, or with `local` only its own block.
         """
         self._require_open()
-        layout, (first, last) = self._layout, self.times[[0, -1]]
+        layout, (first, last) = self._layout, self._all_times[[0, -1]]
         time = last if t is None else finite_number("t", t)
         if not -1e-9 <= (time - first) / (last - first) <= 1 + 1e-9:
             raise InputError(f"t = {time:g} is outside the run, from {first:g} to {last:g}")
@@ -205,7 +266,8 @@ class Solution:
             block = layout.users_block(values)
         else:
             block = self._on_root(lambda: read(tuple(slice(None) for _ in self.axes)))
-        return {name: block[..., at] for at, name in enumerate(self._settings["fields"])}
+        start = self.local_x[0][0] if local and self._unknowns else 0
+        return by_field(block, self._settings["fields"], self._unknowns, start)
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """As a result file, for `Result`, `basis`, and ``spin-hpc plot`` and ``export``."""

@@ -15,7 +15,7 @@ from spin_hpc.fom.settings import Integration
 from spin_hpc.grid.problem import Problem
 from spin_hpc.runs.presets import choose_methods
 from spin_hpc.runs.recorded import Study, simulate
-from spin_hpc.runs.systems import lay_out
+from spin_hpc.runs.systems import check_laid_out, lay_out
 from spin_hpc.runtime.parallel import Comm
 
 UNKNOWNS, OUTPUTS = 100_000, 20
@@ -54,6 +54,7 @@ def against_full_models(problem: Problem, tol: float, repeats: int, comm: Comm) 
             closing(lay_out(problem.replace(steps=OUTPUTS), comm)) as system,
             closing(Study(system)) as study,
         ):
+            check_laid_out(system, {})
             return _at_equal_error(study, tol, repeats)
     except SpinError as error:
         return {"message": str(error)}

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from spin_hpc.formats.paths import write_json
+from spin_hpc.formats.result import times_of
 from spin_hpc.runs.summaries import sources_line
 
 WARN_ABOVE = 1e-2
@@ -50,7 +51,7 @@ def headline(summary: Mapping[str, Any]) -> str:
     text = f"{summary['problem']}: {shape} {unit}, {summary['steps']} steps, "
     text += f"{ranks} rank{'s' * (ranks > 1)}"
     if settings.get("scheme") == "adaptive":
-        end = settings.get("t0", 0) + summary["steps"] * settings["dt"]
+        end = times_of(settings, summary["steps"])
         return (
             text.replace(" steps,", f" outputs to t = {end:g},")
             + f", adaptive, tol {settings['tol']:g}"

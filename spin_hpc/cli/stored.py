@@ -8,7 +8,7 @@ from typing import Any
 from spin_hpc.description import Description
 from spin_hpc.errors import InputError
 from spin_hpc.formats.paths import split_source
-from spin_hpc.matrices.problem import MatrixProblem, Negated
+from spin_hpc.matrices.problem import MatrixProblem, Negated, Vibration
 from spin_hpc.readers.assignment import assign
 from spin_hpc.readers.catalogue import siblings
 from spin_hpc.readers.roles import role_of, without_suffixes, words_of
@@ -18,6 +18,7 @@ ROLES = {  # the flags that say which file or variable is which matrix
     "mass": "E; 1 for none",
     "linear": "A",
     "stiffness": "K, which gives A = -K",
+    "damping": "D of M u″ + D u′ + K u = B w; none for a vibration without",
     "loads": "B, or none",
     "outputs": "C, or none",
     "feedthrough": "D, or none",
@@ -73,6 +74,9 @@ def filled(
 
     found = on_root(comm, find)
     sources: dict[str, Any] = dict(found.sources)
-    if "stiffness" in sources:
+    if "damping" in sources:
+        vibration = Vibration(sources.pop("stiffness"), sources.pop("damping") or None)
+        sources |= {"vibration": vibration, "linear": None}
+    elif "stiffness" in sources:
         sources["linear"] = Negated(sources.pop("stiffness"))
     return problem.replace(chosen=chosen, unused=tuple(found.unused), **sources)

@@ -1,5 +1,6 @@
 """Calling the user's functions, so that whatever goes wrong points at them."""
 
+import inspect
 import re
 import traceback
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -41,6 +42,15 @@ def call(function: Callable[..., Any], *arguments: Any, **keywords: Any) -> Any:
         frames = traceback.extract_tb(error.__traceback__)[1:]
         where = describe(function, frames[0].lineno if frames else None)
         raise ProblemError(f"{where} raised {type(error).__name__}: {error}") from error
+
+
+def with_parameters(function: Callable[..., Any], parameters: Mapping[str, float]) -> dict:
+    """Those of the problem's parameters that the function names."""
+    try:
+        named = inspect.signature(function).parameters
+    except (TypeError, ValueError):
+        return {}
+    return {name: value for name, value in parameters.items() if name in named}
 
 
 @contextmanager

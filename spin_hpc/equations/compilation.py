@@ -5,26 +5,37 @@ import warnings
 
 from spin_hpc.equations.compiled import Compiled, Kernel, Pointwise, Trace
 from spin_hpc.equations.tracing import Untraceable
-from spin_hpc.errors import InputError, ProblemError, SpinWarning
+from spin_hpc.errors import InputError, ProblemError, SpinError, SpinWarning
 from spin_hpc.runtime.parallel import Comm, together, warn
 
 VARIABLE = "SPIN_HPC_COMPILE"
 LARGE = 20_000  # unknowns; a smaller run is usually over in the few seconds that compiling pays for
+LONG = 100  # operations; NumPy's calls for so many cost as much on the smallest grid
 
 
 class Compilation:
     """A system's `Compiled` functions. Those that are `main` decide whether it `is_compiled`."""
 
-    def __init__(self, unknowns: int, comm: Comm) -> None:
+    def __init__(self, unknowns: int, comm: Comm, time: float = 0.0) -> None:
+        """The functions may be called at this `time` of the user's."""
+        self._time = time
         with together(comm):
             if (word := os.environ.get(VARIABLE, "")) not in ("", "0", "1"):
                 raise InputError(f"{VARIABLE} is {word!r}: it can be 0, 1 or unset")
         self.is_wanted = comm.bcast(word == "1" if word else unknowns >= LARGE)
+        self._is_free = comm.bcast(not word)
         self.functions, self._main = list[Compiled](), list[Compiled]()
         self._comm, self._has_told = comm, False
 
-    def add(self, pointwise: Pointwise, is_main: bool = False) -> Compiled:
-        self.functions.append(compiled := Compiled(pointwise, self.is_wanted))
+    def add(self, pointwise: Pointwise, is_main: bool = False, operations: int = 0) -> Compiled:
+        """It will have so many `operations` more than it has now."""
+        is_long = (
+            is_main
+            and self._is_free
+            and not self.is_wanted
+            and _is_long(pointwise, self._time, operations)
+        )
+        self.functions.append(compiled := Compiled(pointwise, self.is_wanted or is_long))
         self._main += [compiled] * is_main
         return compiled
 
@@ -68,7 +79,15 @@ class Compilation:
     def _news(self) -> str:
         """A signal or a boundary function costs little, and is not worth a word."""
         failures = [function.failure for function in self._main if function.failure]
-        if self._has_told or not failures:
+        if self._has_told or not (failures and self.is_wanted):
             return ""
         self._has_told = True
         return f"NumPy evaluates the equation, which is slower than C: {failures[0]}"
+
+
+def _is_long(pointwise: Pointwise, time: float, more: int) -> bool:
+    try:
+        trace = Trace(pointwise, time)
+    except (Untraceable, SpinError):
+        return False
+    return not trace.is_pinned and trace.graph.operations + more > LONG

@@ -133,7 +133,7 @@ class Kernel:
         guards = list(trace.guards)
         self.source = source(graph, trace.outputs, nodes, guards, compiler.vectorised(), has_grid)
         values = graph.values(self.source.constants, {"parameter": trace.parameters})
-        tables = [[len(x), left, right, *x, *y] for x, y, left, right in self.source.tables]
+        tables = [table.numbers() for table in self.source.tables]
         head = [*values, *trace.guards.values()]
         starts = len(head) + len(tables) + np.cumsum([0, *map(len, tables)])[:-1]
         self.constants = np.concatenate([head, starts, *tables, [0.0]])

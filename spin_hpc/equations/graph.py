@@ -14,22 +14,41 @@ LEAVES = {"variable": STATE, "place": PLACE, "time": TIME, "parameter": PARAMETE
 
 
 class Table(NamedTuple):
-    """The arguments of np.interp."""
+    """The arguments of np.interp; for a `Curve`, with a bend for each cell."""
 
     knots: np.ndarray
     values: np.ndarray
     left: float
     right: float
+    bends: np.ndarray | None = None
 
     def __repr__(self) -> str:
-        return repr((self.knots.tobytes(), self.values.tobytes(), self.left, self.right))
+        return repr([hash(np.asarray(one, float).tobytes()) for one in self])
 
     def interp(self, x: Any) -> Any:
-        return np.interp(x, *self)
+        if self.bends is None:
+            return np.interp(x, *self[:4])
+        at, share = self._cells(x)
+        rise = self.values[at + 1] - self.values[at]
+        return self.values[at] + rise * share * (1 + self.bends[at] * (1 - share))
 
     def slope(self, x: Any) -> Any:
-        slopes = np.pad(np.diff(self.values) / np.diff(self.knots), 1)
-        return slopes[np.searchsorted(self.knots, x, side="right")]
+        if self.bends is None:
+            slopes = np.pad(np.diff(self.values) / np.diff(self.knots), 1)
+            return slopes[np.searchsorted(self.knots, x, side="right")]
+        at, share = self._cells(x)
+        rise = (self.values[at + 1] - self.values[at]) / (self.knots[at + 1] - self.knots[at])
+        return rise * (1 + self.bends[at] * (1 - 2 * share))
+
+    def numbers(self) -> np.ndarray:
+        """As the C takes them."""
+        bends = 0 * self.knots[1:] if self.bends is None else self.bends
+        return np.concatenate([[len(self.knots), self.left, self.right], *self[:2], bends])
+
+    def _cells(self, x: Any) -> tuple[Any, Any]:
+        at = np.searchsorted(self.knots[1:-1], x, side="right")
+        share = (x - self.knots[at]) / (self.knots[at + 1] - self.knots[at])
+        return at, np.minimum(np.maximum(share, 0), 1)
 
 
 class Node(NamedTuple):
@@ -52,8 +71,10 @@ class Graph:
     def __init__(self) -> None:
         self.nodes: list[Node] = []
         self._known: dict[tuple, int] = {}
+        self.operations = 0  # that were asked for, with those that were known
 
     def add(self, name: str, arguments: Sequence[int] = (), detail: Any = None) -> int:
+        self.operations += bool(arguments)
         label = id(detail) if callable(detail) else repr(detail)
         if (key := (name, label, *arguments)) not in self._known:
             depends, marks = LEAVES.get(name, 0), []

@@ -75,15 +75,26 @@ static double quotient(double a, double b) {
     return whole == 0 ? __builtin_copysign(0, a / b) : __builtin_rint(whole);
 }""",
     "interpolate": """
-/* A table is its length, the values beyond its ends, the knots, and the values there. */
+/* A table is its length, the values beyond its ends, the knots, their values, and bends. */
 static double interpolate(double x, const double *table, int slope) {
     long low = 0, last = table[0] - 1, high = last;
     const double *knots = table + 3, *values = knots + last + 1;
     if (x != x && last) return x;
     if (!(x >= knots[0] && x < knots[last]))
         return slope ? 0 : x < knots[0] ? table[1] : x > knots[last] ? table[2] : values[last];
+    static long found; /* the last point's cell: the next one's is seldom far */
+    long reach = 1;
+    low = found < last ? found : 0, high = low + 1;
+    for (; x < knots[low]; reach *= 4) high = low, low = low > reach ? low - reach : 0;
+    for (; x >= knots[high]; reach *= 4)
+        low = high, high = high + reach < last ? high + reach : last;
     while (high - low > 1) *(x < knots[(low + high) / 2] ? &high : &low) = (low + high) / 2;
+    found = low;
     double rise = (values[high] - values[low]) / (knots[high] - knots[low]);
-    return slope ? rise : x == knots[low] ? values[low] : rise * (x - knots[low]) + values[low];
+    double bend = values[last + 1 + low];
+    double share = bend ? (x - knots[low]) / (knots[high] - knots[low]) : 0;
+    if (slope) return rise * (1 + bend * (1 - 2 * share));
+    rise *= 1 + bend * (1 - share);
+    return x == knots[low] ? values[low] : rise * (x - knots[low]) + values[low];
 }""",
 }

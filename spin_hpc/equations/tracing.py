@@ -36,8 +36,8 @@ def _interp(
         return NotImplemented
     knots, values = (np.array(plain(one), dtype=float) for one in (xp, fp))
     value = np.interp(x.value, knots, values, plain(left), plain(right))
-    ends = (values[at] if end is None else end for at, end in ((0, left), (-1, right)))
-    at = tracer.graph.add("interp", [tracer.node(x)], Table(knots, values, *map(float, ends)))
+    low, high = (float(values[at] if end is None else end) for at, end in ((0, left), (-1, right)))
+    at = tracer.graph.add("interp", [tracer.node(x)], Table(knots, values, low, high))
     return Field(tracer, at, value, x.mask) if isinstance(x, Field) else Scalar(tracer, at, value)
 
 

@@ -7,14 +7,20 @@ from typing import Any
 
 import numpy as np
 
+from spin_hpc.clock import SHORTEST
 from spin_hpc.errors import SolveError
+from spin_hpc.fom.pace import SLOW, Pace
 from spin_hpc.fom.settings import Taken
 from spin_hpc.fom.solver import blaming_options
+from spin_hpc.runtime.parallel import warn
 from spin_hpc.runtime.timing import phases
 from spin_hpc.system import System
 
-SHORTEST, LONGEST = 2e-14, 1 / 55  # steps, of the horizon; the second if f reads the time
+LONGEST = 1 / 55  # step, of the horizon, if f reads the time
+ROUND_OFF = 1e-13  # of a state; no step is asked for less
+SWITCH = "; if the equation switches with the state, as a thermostat does, smooth it with np.tanh"
 MOST_STEPS, MOST_FORCED = 200_000, 50  # between two outputs; at the shortest length in a row
+ENDED = "; the solution may end there, as in a blow-up, or tol be too small for its round-off"
 
 
 class AdaptiveModel(ABC):
@@ -26,7 +32,8 @@ class AdaptiveModel(ABC):
 
     def __init__(self, system: System) -> None:
         self.system, self.index, self.phases = system, 0, phases()
-        self.solves = self.linear_solves = self._forced = self._steps = 0
+        self.solves = self.linear_solves = self.rejections = self._forced = self._steps = 0
+        self._pace = Pace()
         self._allowed: np.ndarray | None = None  # in a hand-over, in place of the tolerance
         self.reached = self._earliest = self._stop = 0.0
         self._longest = system.clock.end * (1 if system.is_autonomous() else LONGEST)
@@ -56,6 +63,10 @@ class AdaptiveModel(ABC):
     @abstractmethod
     def _resume(self, read: Callable[[np.ndarray], None], length: float) -> None:
         """From the state at the time `reached`, which `read` fills in."""
+
+    def _change(self) -> np.ndarray | None:
+        """This rank's values of the last step's, if it is known."""
+        return None
 
     @abstractmethod
     def _cause(self) -> str | None:
@@ -96,15 +107,44 @@ class AdaptiveModel(ABC):
 
     def _step(self, until: float) -> None:
         clock, now = self.system.clock, self.time
-        margin = SHORTEST * clock.end
+        margin = clock.shortest(now)
         self._stop = min(clock.next_stop(now + margin), until)
-        self._earliest = max([0.0, *(b for b in clock.breakpoints if b <= now + margin)])
+        self._earliest = clock.last_breakpoint(now + margin)
         is_restart = bool(self._earliest) and now - self._earliest <= margin
         self._advance(is_restart)
         self._steps = 1 if is_restart else self._steps + 1
         self._forced = self._forced + 1 if self.time - now < 4 * margin else 0
         if self._forced > MOST_FORCED:
             raise self._failure("the step size has vanished")
+        self._watch_pace()
+
+    def _watch_pace(self) -> None:
+        """Steps that are sound but short may be a passing phase, so they only bring a warning."""
+        system, pace = self.system, self._pace
+        is_slow = pace.turns_slow(system.clock, self.time, self.solves, self.rejections)
+        if pace.is_stuck:
+            raise self._failure(f"it makes no progress, and {pace}", SWITCH)
+        if is_slow and self._allowed is None:  # in a hand-over, the reduced model says so
+            warn(system.comm, self._worded("is slow", f"{pace}{self._culprit()}{SLOW}"))
+
+    def _settle(self, values: np.ndarray) -> bool:
+        """At a breakpoint, unless a hand-over has begun beyond it."""
+        time = self.system.clock.after(self._earliest)
+        return self.time < time and self.system.settle(values, time)
+
+    def _culprit(self) -> str:
+        """Where the last step has changed most, for its field's size."""
+        system, groups, change = self.system, self.system.layout.groups, self._change()
+        if change is None:
+            return ""
+        sizes = groups.norms(self.state(None)) + groups.norms(change)
+        table = np.nan_to_num(abs(change).reshape(-1, system.layout.fields))
+        table /= groups.table(np.maximum(sizes, 1e-300))
+        at, field = np.unravel_index(table.argmax(), table.shape)
+        group = field if groups.labels is None else groups.labels[at]
+        found = table.max(), int(system.layout.natural(np.array([at]))[0]), int(group)
+        most, point, group = system.comm.allreduce(found, op=max)
+        return f"; {system.title(group)} changes fastest, at {system.place(point)}" * bool(most)
 
     def halt(self) -> list:
         """Between two outputs. The latest state stands in for the last, so that no step is lost."""
@@ -138,12 +178,15 @@ class AdaptiveModel(ABC):
 
     def _within(self, time: float) -> float:
         """A breakpoint is approached from within the step."""
-        is_jump = self._stop in self.system.clock.breakpoints
-        latest = math.nextafter(self._stop, 0) if is_jump else self._stop
-        return max(min(time, latest), math.nextafter(self._earliest, math.inf))
+        clock = self.system.clock
+        return max(min(time, clock.before(self._stop)), clock.after(self._earliest), math.ulp(0))
 
-    def _failure(self, cause: str) -> SolveError:
+    def _failure(self, cause: str, advice: str = "") -> SolveError:
         with np.errstate(all="ignore"):
-            cause = self.system.comm.allreduce(self._cause(), op=lambda a, b: a or b) or cause
-        time = self.system.clock.t0 + self.time
-        return SolveError(f"the full model failed at t = {time:.6g}: {cause}")
+            found = self.system.comm.allreduce(self._cause(), op=lambda a, b: a or b)
+            return SolveError(
+                self._worded("failed", found or cause + self._culprit() + (advice or ENDED))
+            )
+
+    def _worded(self, what: str, text: str) -> str:
+        return f"the full model {what} at t = {self.system.clock.t0 + self.time:.6g}: {text}"

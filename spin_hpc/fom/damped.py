@@ -35,9 +35,9 @@ class Damping:
             crosses = ((here >= level) != (there >= level)) & (is_last | (pressed < PATIENCE))
             there[crosses] = level + APPROACH * (here[crosses] - level)
             pressed[:] = crosses * (pressed + 1)
-        for ends, outside in (
-            (self._bounds.low, trial < self._bounds.low),
-            (self._bounds.high, trial > self._bounds.high),
-        ):
+        low, high = (
+            one.reshape(-1, state.shape[1]) for one in (self._bounds.low, self._bounds.high)
+        )
+        for ends, outside in ((low, trial < low), (high, trial > high)) if self._bounds else ():
             trial = np.where(outside, ends + APPROACH * (state - ends), trial)
         return trial

@@ -10,8 +10,10 @@ from typing import Any
 
 import numpy as np
 
+from spin_hpc.clock import SHORTEST
 from spin_hpc.errors import ProblemError, SpinError, closing_on_failure
-from spin_hpc.fom.adaptive import SHORTEST, AdaptiveModel
+from spin_hpc.fom.adaptive import AdaptiveModel
+from spin_hpc.fom.pace import WINDOW, Pace
 from spin_hpc.fom.settings import Integration
 from spin_hpc.fom.solver import blaming_options
 from spin_hpc.runtime.compiled import combine
@@ -52,7 +54,7 @@ class Explicit(AdaptiveModel):
 
     def __init__(self, system: System) -> None:
         super().__init__(system)
-        self._rates = system.rates()
+        self._rates, self._pace = system.rates(), Pace(20 * WINDOW)  # its steps are short anyway
         self._error: ProblemError | None = None
         self._u, self._f = self._rates.zeros(), self._rates.zeros()
         self._output, self._floor = system.initial.array_r.copy(), 0.0
@@ -89,7 +91,9 @@ class Explicit(AdaptiveModel):
 
     def _norms(self, arrays: Sequence[np.ndarray], weights: Sequence[float]) -> np.ndarray:
         """Of each field of the weighted sum. Its squares are taken in a unit near its size."""
-        own = list(map(self._rates.own, arrays))
+        own, groups = list(map(self._rates.own, arrays)), self.system.layout.groups
+        if groups.labels is not None:
+            return groups.norms(np.array(weights) @ np.reshape(own, (len(own), -1)))
         squares, sums = combine(own, [one / self._unit for one in weights]), np.empty(len(own[0]))
         self.system.comm.Allreduce(squares, sums)
         return self._unit * np.sqrt(sums)
@@ -116,7 +120,7 @@ class Chebyshev(Explicit):
         )
         self.length = self._longest * min(1e-3, self._tol**0.5)
         self.radius, self._age, self._began, self._is_put_out = 0.0, RENEWAL, 0.0, True
-        self._stop = min([system.clock.end, *(b for b in system.clock.breakpoints if b > 0)])
+        self._stop = system.clock.next_stop(0.0)
         self._has_rate = False
         layout = system.layout
         numbers = layout.natural(np.arange(layout.local_points))[:, None] * layout.fields
@@ -170,7 +174,7 @@ class Chebyshev(Explicit):
 
     def _advance(self, is_restart: bool) -> None:
         self._has_rate &= not is_restart
-        shortest, self._error = SHORTEST * self.system.clock.end, None
+        shortest, self._error = self.system.clock.shortest(self.time), None
         while True:
             self._start()
             most = MOST_STAGES**2 / 1.54 / self.radius if self.radius else math.inf
@@ -204,7 +208,8 @@ class Chebyshev(Explicit):
             older, old = old, new
         self._stage(self.time + h, old, self._old_f)
         norms = self._norms([old], [1])
-        if not np.isfinite(norms).all():
+        states = (own(one).transpose(1, 2, 3, 0).ravel() for one in (u, old))
+        if not np.isfinite(norms).all() or (self.system.has_peaks and self.system.leaps(*states)):
             return math.inf
         if not (self._floor or self._first.any()):
             self._floor = TRACE * norms.max()
@@ -280,7 +285,7 @@ class RungeKutta(Explicit):
         ts.setErrorIfStepFails(False)
         ts.setTimeStep(self._longest * 1e-4)
         defaults = {"ts_type": "rk", "ts_rk_type": "5dp", "ts_adapt_dt_max": self._longest}
-        defaults["ts_adapt_dt_min"] = SHORTEST * system.clock.end
+        defaults["ts_adapt_dt_min"] = system.clock.shortest(0.0)
         with (
             closing_on_failure(self, SpinError),
             blaming_options(),
@@ -323,13 +328,14 @@ class RungeKutta(Explicit):
         if is_restart:
             ts.restartStep()
         ts.setMaxTime(self._stop)
+        ts.setStepLimits(self.system.clock.shortest(self.time), ts.getStepLimits()[1])
         ts.setTimeStep(min(self.length, self._stop - self.time))
         self._rates.own(self._u)[:] = self._planar(self._state.array_r)
         if not (norms := self._norms([self._u], [1])).any():  # the rate tells what size is to come
             self._stage(self.time + self.length, self._u, self._f)
             self._floor = TRACE * np.nan_to_num(self._norms([self._f], [self.length]).max())
         allowed = self._rtol * self._sizes(norms) if self._allowed is None else self._allowed
-        layout.block(self._atol.array)[:] = allowed / layout.points**0.5
+        layout.block(self._atol.array)[:] = layout.groups.table(allowed / layout.groups.sizes**0.5)
         ts.setTolerances(rtol=self._rtol * (self._allowed is None), atol=self._atol)
         ts.setConvergedReason(0)
         ts.setUp()

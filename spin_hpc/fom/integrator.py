@@ -7,19 +7,27 @@ from typing import Any
 
 import numpy as np
 
+from spin_hpc.clock import SHORTEST
 from spin_hpc.errors import SpinError
-from spin_hpc.fom.adaptive import SHORTEST, AdaptiveModel
+from spin_hpc.fom.adaptive import ROUND_OFF, AdaptiveModel
 from spin_hpc.fom.linear import QUERY_TOLERANCE, LinearSolver
+from spin_hpc.fom.rest import Rest
+from spin_hpc.fom.sdirk import SdirkModel
 from spin_hpc.fom.settings import Integration
 from spin_hpc.fom.solver import blaming_options, needs_matrix
 from spin_hpc.fom.step import StepEquations
-from spin_hpc.runtime.parallel import field_norms, raise_first
+from spin_hpc.runtime.parallel import raise_first
 from spin_hpc.runtime.petsc import FOM, PETSc, Vec, default_options, reason_name
-from spin_hpc.system import System
+from spin_hpc.system import NOISY_STEP, System
 
 SETTLED = 0.1  # of the tolerance, that Newton's method may leave
 UNDERSTATED = 2.0  # what a step of BDF5 adds to a run's error, over its local error
+UNLIKE = 1e6  # fields whose sizes differ by more have their rows weighed, or pivots would mislead
 ORDINARY = 1e20  # the state is scaled when its size is off by more, for the sake of PETSc's norms
+
+
+def implicit_model(system: System, settings: Integration) -> AdaptiveModel:
+    return (SdirkModel if system.oscillates else IntegratedModel)(system, settings)
 
 
 class IntegratedModel(AdaptiveModel):
@@ -33,9 +41,9 @@ class IntegratedModel(AdaptiveModel):
         self._state, self._output, self._rows, self._atol = self._vectors[:4]
         self._work, self._old, self._spare = self._vectors[4:7]
         self._before = self._vectors[-1]
-        self._unit, self._shift = 1.0, 1.0
+        self._unit, self._shift, self._weights = 1.0, 1.0, operator.weights.copy()
         self.order = 5 if settings.rtol < 2e-5 or settings.prefix else 4
-        self._first = self._equations.norms(system.initial)
+        self._first = self._peak = self._equations.norms(system.initial)
         self.ts = ts = PETSc.TS().create(system.initial.getComm())
         ts.setOptionsPrefix(self._prefix)
         self.snes = snes = ts.getSNES()
@@ -49,12 +57,13 @@ class IntegratedModel(AdaptiveModel):
         ts.setErrorIfStepFails(False)
         ts.setTolerances(rtol=settings.rtol)
         # Not among the defaults below: the name of its option depends on PETSc's release.
-        ts.setTimeStep(clock.end * min(1e-3, math.sqrt(settings.rtol) / 10))
+        first = clock.sight * min(1e-3, math.sqrt(settings.rtol) / 10)
+        ts.setTimeStep(system.first_step(first))
         self.linear = LinearSolver(snes, operator)
         defaults = {
             "ts_type": "bdf",
             "ts_bdf_order": self.order,
-            "ts_adapt_dt_min": SHORTEST * clock.end,
+            "ts_adapt_dt_min": clock.shortest(0.0),
             "ts_adapt_dt_max": self._longest,
         }
         try:
@@ -68,6 +77,8 @@ class IntegratedModel(AdaptiveModel):
             raise
         self.linear.note_choices()
         self._has_atol = PETSc.Options(self._prefix).hasName("ts_atol")
+        self._has_shortest = PETSc.Options(self._prefix).hasName("ts_adapt_dt_min")
+        self._rest, self._is_resting = Rest(system, self._rate), False
         self._rtol = ts.getTolerances()[0]
         if snes.getType() == "newtonls" and not user.hasName("snes_convergence_test"):
             snes.setConvergenceTest(self._converged)
@@ -104,13 +115,13 @@ class IntegratedModel(AdaptiveModel):
 
     def nudge(self, change: np.ndarray) -> bool:
         """Add this to the state, if it is so small that the history need not know."""
-        norms = field_norms(self.system.comm, change, self.system.layout.fields)
+        norms = self.system.layout.groups.norms(change)
         if is_small := self._allowed is not None and bool((norms <= self._allowed).all()):
             self._state.array[:] += change / self._unit
         return is_small
 
     def _put_out(self, time: float) -> None:
-        if self.time <= time + SHORTEST * time:
+        if self._is_resting or self.time <= time + SHORTEST * time:
             self._state.copy(self._output)
         else:
             self.ts.interpolate(time, self._output)
@@ -122,14 +133,21 @@ class IntegratedModel(AdaptiveModel):
         read(self._output.array)
         self._output.copy(self._state)
         self._unit = 1.0
+        self._rest.wake()
         self.ts.restartStep()
         self.ts.setTime(self.reached)
         self.ts.setTimeStep(length / 100)
 
     def _advance(self, is_restart: bool) -> None:
         ts, now = self.ts, self.time
+        if self._stays(is_restart):
+            return
         if is_restart:
             ts.restartStep()
+            if self._settle(values := self._state.array_r * self._unit):
+                self._state.array[:] = values / self._unit
+        if not self._has_shortest:
+            ts.setStepLimits(self.system.clock.shortest(now), ts.getStepLimits()[1])
         ts.setMaxTime(self._stop)
         ts.setTimeStep(min(ts.getTimeStep(), self._stop - now))
         self._fit_scales()
@@ -144,12 +162,41 @@ class IntegratedModel(AdaptiveModel):
             ts.monitor(0, now)
         ts.step()
         self.solves += 1
+        self.rejections = ts.getStepRejections()
         self.linear_solves += ts.getSNESIterations() - before
         if ts.getConvergedReason() < 0:
             raise self._failure(reason_name(PETSc.TS.ConvergedReason, ts.getConvergedReason()))
         ts.monitor(ts.getStepNumber(), ts.getTime())
         # PETSc keeps its estimate to itself, but the next step is 0.9 h error^(-1 / (order + 1)).
         self.error = min(0.9 * (self.time - now) / ts.getTimeStep(), 1) ** (self.order + 1)
+        if self._unit == 1 and (self.time - now) * self.system.coupling > NOISY_STEP / 10:
+            state, old = self._state.array_r, self._old.array_r
+            self._rest.watch(
+                state, old, self._equations.norms(self._state), self.time, self.time - now
+            )
+
+    def _stays(self, is_restart: bool) -> bool:
+        """A state at rest takes the longest step without a solve."""
+        ts, was_resting, end = self.ts, self._is_resting, min(self._stop, self.time + self._longest)
+        state, times = self._state.array_r, [self.time] * is_restart + [(self.time + end) / 2, end]
+        self._is_resting = all(self._rest.lasts(state, time) for time in times)
+        if self._is_resting:
+            ts.setTime(end)
+            self.error, self._steps = 0.0, 0
+        elif was_resting:
+            ts.restartStep()
+            self._steps = 0
+        return self._is_resting
+
+    def _rate(self, values: np.ndarray, time: float) -> np.ndarray:
+        self._spare.array[:], self._output.array[:] = values, 0
+        self._function(self.ts, time, self._spare, self._output, self._rows)
+        self._operator.unweigh(self._rows.array)
+        return -self._rows.array_r
+
+    def _change(self) -> np.ndarray:
+        self._put_out(self.time)
+        return self._unit * self.snes.getSolutionUpdate().array_r
 
     def _fit_scales(self) -> None:
         """The absolute tolerance follows each field's rms, so the error is relative to its norm."""
@@ -164,7 +211,9 @@ class IntegratedModel(AdaptiveModel):
                 self._rows,
             )
             self._operator.unweigh(self._rows.array)
-            size = np.nan_to_num(self._equations.norms(self._rows).max()) * self.system.clock.dt
+            size = np.nan_to_num(self._equations.norms(self._rows).max()) * self.system.clock.time(
+                1
+            )
         if size and not 1 / ORDINARY < size < ORDINARY:
             self._state.array[:] /= size
             self._unit, sizes, size = self._unit * size, sizes / size, 1.0
@@ -172,11 +221,28 @@ class IntegratedModel(AdaptiveModel):
         slack = np.where(
             self._first > 0, np.minimum(self._first / self._unit, 1e-3 * size), 1e-3 * size
         )
+        self._peak = np.fmax(self._peak, sizes * self._unit)
+        left = (sizes / self._peak.clip(1e-300)).max()
+        # One field may decay to the noise of the others.
+        slack = np.maximum(slack, 1e-3 * left * self._peak)
         self._sizes = np.maximum(np.maximum(sizes, slack if sizes.any() else size), 1e-100)
+        self._sizes = np.maximum(
+            self._sizes, ROUND_OFF / self._rtol * (self.system.levels(sizes) - sizes)
+        )
         if self._allowed is not None:
             self._sizes = self._allowed / (UNDERSTATED * self._rtol * self._unit)
+        if layout.groups.labels is not None or self._sizes.max() > UNLIKE * self._sizes.min():
+            self._operator.weights[:] = self._weights
+            if not self._operator.has_solver and self._operator.balance(
+                self._sizes, self.length, 10
+            ):
+                self._weights = self._operator.weights.copy()
+                self.linear.forget()
         if not self._has_atol:
-            layout.block(self._atol.array)[:] = self._rtol * self._sizes / layout.points**0.5
+            each = self._rtol * self._sizes / layout.groups.sizes**0.5
+            layout.block(self._atol.array)[:] = layout.groups.table(each)
+            if (multipliers := self.system.multipliers) is not None:
+                self._atol.array[multipliers] = 1e150  # as in IDA: their error estimate never falls
             self.ts.setTolerances(rtol=self._rtol * (self._allowed is None), atol=self._atol)
 
     def _evaluate(
@@ -194,7 +260,7 @@ class IntegratedModel(AdaptiveModel):
             h, previous = h if linearise else self.ts.getTimeStep(), self._before
             previous.waxpy(-h * self._unit, rate, state)
         equations.previous, equations.dt = previous, h
-        self._operator.weights[:] = 1 / h
+        self._operator.weights[:] = self._weights / h
         equations.evaluate(state, rows, linearise)
         if self._operator.has_solver:
             rows.scale(1 / h)
@@ -240,7 +306,9 @@ class IntegratedModel(AdaptiveModel):
         if iteration == 0:
             self._first_norm = self._last_norm = norms[2]
             return reasons.ITERATING
-        update = (self._equations.norms(snes.getSolutionUpdate()) / self._sizes).max()
+        change, multipliers = snes.getSolutionUpdate().array_r, self.system.multipliers
+        change = change if multipliers is None else change * ~multipliers
+        update = (self.system.layout.groups.norms(change) / self._sizes).max()
         shrink, self._last_norm = min(norms[2] / (self._last_norm or 1), 1), norms[2]
         relative, absolute, step, most = snes.getTolerances()
         is_done = update * shrink <= SETTLED * self._rtol or update <= 1e-12
@@ -249,6 +317,9 @@ class IntegratedModel(AdaptiveModel):
         if not is_done:
             return reasons.DIVERGED_MAX_IT if iteration >= most else reasons.ITERATING
         self._equations.dt = 1 / self._shift
+        states = (one.array_r * self._unit for one in (self._old, snes.getSolution()))
+        if self.system.has_peaks and self.system.leaps(*states):
+            return reasons.DIVERGED_LOCAL_MIN
         is_plain = self._unit == 1 and not self.system.bounds
         if is_plain and self._equations.doubts(snes.getSolution(), self._old, self._old, True):
             return reasons.DIVERGED_LOCAL_MIN

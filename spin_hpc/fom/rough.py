@@ -41,8 +41,8 @@ class RoughSolver:
         equations.previous, equations.time, equations.dt = previous, time, h
         is_new = solve and (h != self._h or self._is_worn())
         if is_new:
-            if len(solver.operator.weights) > 1:
-                solver.weigh(equations.norms(state))
+            if self._system.layout.groups.count > 1:
+                solver.weigh(equations.norms(state), state)
             if self.state:
                 state.copy(self.state)
             self._time, self._h, self._age = time, h if self._is_large else 0.0, 0
@@ -61,7 +61,7 @@ class RoughSolver:
         if not self._is_assembled:
             solver.operator.assemble()
         self._age, self._is_assembled = self._age + 1, True
-        is_rough = self._is_large and self._system.layout.fields == 1
+        is_rough = self._is_large and self._system.layout.groups.count == 1
         with blaming_options():
             if is_rough and solver.linear.cycle(solver.rows, update, work):
                 return True

@@ -19,6 +19,7 @@ NEED_A_MATRIX = ("pc_type", "pc_mg_levels", *DIFFERENCING)
 ORDINARY = 1e-25, 1e100  # sizes of a state for which PETSc's norms and absolute tolerances hold
 RESCUE_ITERATIONS = 60
 ATTEMPTS, QUERY_ATTEMPTS = 600, 12
+TINY = 1e-10  # of the largest field
 FAR = 0.5  # of the state; after a larger update, one Newton iteration is not nearly a solve
 
 
@@ -81,6 +82,20 @@ class Solver:
             if not (is_ordinary and self._newton(state) and self._is_trusted(state)):
                 self._rescue(state, ATTEMPTS)
 
+    def stage(self, previous: Vec, state: Vec, time: float, dt: float) -> None:
+        """The same for a caller that can take a shorter step. A linear equation needs no check."""
+        if not (self._system.is_linear and self.operator.is_factored):
+            return self.solve(previous, state, time, dt)
+        self._begin(previous, state, time, dt)
+        self.equations.evaluate(state, self.rows, linearise=True)
+        raise_first(self._system.comm, self.equations.error)
+        with blaming_options():
+            failure = self._direction(self.rows, update := state.duplicate())
+        state.axpy(-1, update)
+        update.destroy()
+        if failure:
+            raise SolveError(failure)
+
     def iterate_once(
         self, previous: Vec, state: Vec, time: float, dt: float, update: Vec, strict: bool = False
     ) -> None:
@@ -120,16 +135,17 @@ class Solver:
         sizes = equations.norms(previous)
         self.has_moved = True
         if len(sizes) > 1:
-            self.weigh(sizes.copy())
+            self.weigh(sizes.copy(), guess)
         return ORDINARY[0] < sizes.max() < ORDINARY[1]
 
-    def weigh(self, sizes: np.ndarray) -> None:
-        """So that a Krylov solver treats the fields alike."""
+    def weigh(self, sizes: np.ndarray, state: Vec) -> None:
+        """So that a solver treats the fields alike. One that is still tiny may be about to grow."""
+        if sizes.min() < TINY * sizes.max():
+            self.equations.evaluate(state, self.rows, linearise=False)
+            self.operator.unweigh(self.rows.array)
+            sizes = np.fmax(sizes, np.nan_to_num(self.equations.norms(self.rows), posinf=0))
         sizes[~(sizes > 0)] = np.nanmax(sizes, initial=0) or 1.0
-        weights = 1 / np.maximum(sizes / sizes.max(), 1e-10)
-        drift = weights / self.operator.weights
-        if not self._keep or drift.max() > 2 * drift.min():
-            self.operator.weights[:] = weights
+        if self.operator.balance(sizes, self.equations.dt, 2.0 * self._keep):
             self.linear.forget()
 
     def _newton(self, state: Vec) -> bool:
@@ -143,7 +159,8 @@ class Solver:
     def _is_trusted(self, state: Vec, is_evaluated: bool = True) -> bool:
         equations, bounds = self.equations, self._system.bounds
         if bounds:
-            slack = 1e-8 * equations.norms(state) / self._system.layout.points**0.5
+            groups = self._system.layout.groups
+            slack = groups.table(1e-8 * equations.norms(state) / groups.sizes**0.5)
             if self._system.comm.allreduce(bool(bounds.breach(state.array_r, slack))):
                 return False
             bounds.clip(state.array)

@@ -3,7 +3,6 @@
 import numpy as np
 
 from spin_hpc.errors import ProblemError
-from spin_hpc.runtime.parallel import field_norms
 from spin_hpc.runtime.petsc import Vec
 from spin_hpc.system import Barrier, Operator, System
 
@@ -31,7 +30,7 @@ class StepEquations:
             self.error, rows.array[:] = error, np.nan
 
     def norms(self, vector: Vec) -> np.ndarray:
-        return field_norms(self.system.comm, vector.array_r, self.system.layout.fields)
+        return self.system.layout.groups.norms(vector.array_r)
 
     def is_balanced(self, residual_norm: float, sizes: np.ndarray) -> bool:
         """Whether the residual is small, or as small as round-off on this grid lets it be."""

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import json
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from spin_hpc.equations.bounds import Bounds
+from spin_hpc.equations.curve import Curve, shown
 from spin_hpc.errors import InputError, closing_on_failure
 from spin_hpc.formats.store import Store
 from spin_hpc.runtime.layout import coordinates
@@ -39,6 +40,11 @@ class Result:
             self.models: tuple[str, ...] = tuple(self.settings["models"])
             grid = zip(*(file["grid"].attrs[key] for key in ("points", "lengths", "shifts")))
             self.axes = coordinates(grid)
+            stored = enumerate(self.fields if "unknowns" in file else ())
+            self._unknowns = {name: file[f"unknowns/{at}"][()] for at, name in stored}
+            curves = file.get("curves", {}).items()
+            self._curves = {int(field): Curve.of(numbers[()]) for field, numbers in curves}
+            self._width = 1 if self._unknowns else len(self.fields)  # values a point
 
     def __enter__(self) -> Result:
         return self
@@ -57,7 +63,7 @@ class Result:
     def state(self, model: str, step: int | None = None) -> dict[str, np.ndarray]:
         """The fields by name, indexed [z, y, x], at a step or else at the last one."""
         values = state_reader(self, model, step)(tuple(slice(None) for _ in self.axes))
-        return {name: values[..., field] for field, name in enumerate(self.fields)}
+        return by_field(values, self.fields, self._unknowns)
 
     def history(self, model: str) -> dict[str, np.ndarray]:
         """A reduced model's `steps`, and at each its `error`, `estimate` and `interval`.
@@ -93,6 +99,23 @@ class Result:
             return self._file["models"][model]
 
 
+def by_field(
+    values: np.ndarray, fields: Sequence[str], unknowns: Mapping[str, np.ndarray], first: int = 0
+) -> dict[str, np.ndarray]:
+    """From [z, y, x, field]; or from consecutive unknowns of one vector, which begin at `first`."""
+    if not unknowns:
+        return {name: values[..., field] for field, name in enumerate(fields)}
+    places = {name: numbers - first for name, numbers in unknowns.items()}
+    return {name: values[at[(at >= 0) & (at < len(values))], 0] for name, at in places.items()}
+
+
+def times_of(settings: Mapping[str, Any], steps: Any) -> Any:
+    """The user's times at these outputs."""
+    if "times" in settings:
+        return np.array(settings["times"])[np.asarray(steps, int)]
+    return settings.get("t0", 0.0) + steps * settings["dt"]
+
+
 def state_reader(result: Result, model: str, step: int | None) -> Callable[[tuple], np.ndarray]:
     """A function that gives any box of one state, as [z, y, x, field]."""
     group, steps, store = result._group(model), result.steps(model), result._store
@@ -114,17 +137,23 @@ def combination(
     """The same for a sum of stored vectors. A state has the reference and the bounds too."""
     group, store = result._group(model), result._store
     bounds = Bounds(result.settings.get("bounds", {}) if is_state else {}, result.fields)
+    curves, labels = result._curves if is_state and "coordinates" in group else {}, None
+    if bounds and result._unknowns:
+        labels = np.zeros(len(result.axes[0]), int)
+        for label, numbers in enumerate(result._unknowns.values()):
+            labels[numbers] = label
 
     def read(box: tuple) -> np.ndarray:
         with store.reading():
             shape = [len(axis[part]) for axis, part in zip(result.axes[::-1], box)]
-            total, vectors = np.zeros((*shape, len(result.fields))), group["vectors"]
+            total, vectors = np.zeros((*shape, result._width)), group["vectors"]
             if is_state and "reference" in group:
                 total += group["reference"][box if group["reference"].ndim > 1 else ()]
             for number, weight in weights.items():
                 if weight:
                     total += weight * vectors[(number, *box)]
-            bounds.clip(total)
+            total = shown(total, curves)
+            (bounds if labels is None else bounds.at(labels[box])).clip(total)
             return total
 
     return read

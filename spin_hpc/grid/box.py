@@ -1,15 +1,20 @@
 """A `Problem` as a `System`: laid out on the ranks, and checked before any model starts."""
 
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager, suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from spin_hpc.clock import Clock
+from spin_hpc.equations.bounds import Bounds
 from spin_hpc.equations.callbacks import as_fields, as_values, call, describe, examining
 from spin_hpc.equations.compilation import Compilation
+from spin_hpc.equations.peaks import Peaks, find_peaks
 from spin_hpc.equations.probes import NotPointwise
+from spin_hpc.equations.timeline import Timeline, timeline
 from spin_hpc.errors import (
     InputError,
     ProblemError,
@@ -18,6 +23,7 @@ from spin_hpc.errors import (
     finite_number,
 )
 from spin_hpc.formats.paths import split_source
+from spin_hpc.grid.capacity import enthalpy_curve
 from spin_hpc.grid.checks import examine_walls, ghost_trap
 from spin_hpc.grid.data import read_data, with_ghosts
 from spin_hpc.grid.explicit import GridRates
@@ -32,32 +38,35 @@ from spin_hpc.grid.rates import Equation, Points, probed_points
 from spin_hpc.grid.residual import Halo, Residual
 from spin_hpc.grid.states import StateFile, shared_states
 from spin_hpc.grid.switches import Switches
-from spin_hpc.grid.walls import compiled_walls
+from spin_hpc.grid.walls import compiled_walls, wall_functions
 from spin_hpc.runtime.parallel import Comm, field_ranges, on_root, together, warn
 from spin_hpc.runtime.petsc import MPI
 from spin_hpc.system import System
 
 PROBED_TIMES = 6
-STIFFEST = 2e10  # of dt ν / h²; docs/performance.md has the measurements behind it
 
 
 class BoxSystem(System):
     """Creating and closing it are collective.
 
     `stiffness` is, per axis, the largest coupling |∂f/∂neighbour| in the initial state.
-    A restart gives it instead, and `initial` may then be zero. It may `read` the `vectors` too.
+    A restart gives what `save` returned, and may `read` the `vectors`. `initial` may then be zero.
     """
 
     def __init__(
         self,
         problem: Problem,
         comm: Comm,
-        stiffness: np.ndarray | None = None,
+        saved: Mapping[str, Any] | None = None,
         read: Callable[..., None] | None = None,
+        times: Sequence[float] = (),
     ) -> None:
+        self._times = times
         self.problem, self.comm = problem, comm
         self.geometry = Geometry(problem)
-        self.compilation = Compilation(self.geometry.points * self.geometry.fields, comm)
+        self.compilation = Compilation(
+            self.geometry.points * self.geometry.fields, comm, problem.t0 + problem.dt / 2
+        )
         self.equation = Equation(problem, self.geometry, self.compilation)
         self.geometry.compiled = compiled_walls(self.geometry, self.compilation)
         self.name, self.fields = problem.name, tuple(problem.fields)
@@ -70,17 +79,24 @@ class BoxSystem(System):
         with closing_on_failure(self, SpinError):
             self._fill_data(read)
             if problem.probes:
-                self.outputs = outputs_of(problem.probes, self.fields, self.grid)
-            if stiffness is None:
+                self.outputs = outputs_of(problem.probes, self.fields, self.grid, self.bounds)
+            if saved is None:
                 self._fill_initial()
+                self._levels = self._ranges()
+                self._make_curves()
+                self._to_enthalpy()
                 stiffness = self._start()
-                _check_precision(stiffness.sum() * problem.dt)
             else:
+                stiffness, self._levels = saved["stiffness"], saved.get("levels", np.zeros(0))
+                self._make_curves()
                 self._restart()
             self.compilation.agree()
             self.stiffness, self.coupling = stiffness, stiffness.sum()
             self.stage_seconds = 1.6e-9 if self.compilation.is_compiled else 1.5e-8
             self.solve_seconds = 6e-8 if self.geometry.dim == self.geometry.fields == 1 else 1.7e-7
+            look_ups = 1e-8 * len(self.curves) * len(self.geometry.offsets)
+            self.stage_seconds += look_ups
+            self.solve_seconds += 4 * look_ups
 
     def close(self) -> None:
         self.initial.destroy()
@@ -109,6 +125,20 @@ class BoxSystem(System):
                 found[self.fields.index(name)] = entry
         return found
 
+    def leaps(self, before: np.ndarray, after: np.ndarray) -> bool:
+        pairs = zip(*map(self.layout.groups.parts, (before, after)))
+        return self.comm.allreduce(
+            self.equation.peaks.are_leapt(list(map(np.array, pairs))), op=max
+        )
+
+    def sharpness(self, values: np.ndarray, origin: np.ndarray) -> float:
+        pairs = zip(*map(self.layout.groups.parts, (origin, values)))
+        return self.equation.peaks.sharpness(list(map(np.array, pairs)), self.comm)
+
+    def place(self, point: int) -> str:
+        index = enumerate(self.geometry.index(np.array(point)))
+        return f"x = ({', '.join(f'{self.geometry.position(*one):.6g}' for one in index)})"
+
     def is_autonomous(self) -> bool:
         return not self.comm.allreduce(self._switches.reads_time, op=MPI.LOR)
 
@@ -119,11 +149,10 @@ class BoxSystem(System):
         return is_compared or super().has_switched(before, after)
 
     def save(self, reached: float) -> dict[str, Any]:
-        return {"stiffness": self.stiffness}
+        return {"stiffness": self.stiffness} | ({"levels": self._levels} if self.curves else {})
 
     def vectors(self) -> list[np.ndarray]:
-        own = tuple(slice(self.geometry.width, -self.geometry.width) for _ in self.grid.shape)
-        return [np.repeat(one[own], len(self.fields)) for one in self.grid.data]
+        return [np.repeat(one[self._own], len(self.fields)) for one in self.grid.data]
 
     def settings(self) -> dict[str, Any]:
         return self.problem.settings() | {"compiled": self.compilation.is_compiled}
@@ -195,6 +224,47 @@ class BoxSystem(System):
         with self.snapshots(source, many=False) as states:
             states.fill(0, values)
 
+    def _ranges(self) -> np.ndarray:
+        """Of the initial state's fields, as [end, field]."""
+        ranges = np.array(
+            field_ranges(
+                self.comm, self.grid.block(self.initial.array_r).reshape(-1, len(self.fields))
+            )
+        )
+        if breach := self.bounds.breach(ranges):
+            raise InputError(f"the initial state: {breach}")
+        return ranges
+
+    def _make_curves(self) -> None:
+        """For the fields whose capacity is a function. Their bounds become the enthalpy's."""
+        problem, bounds, self.curves = self.problem, dict(self.problem.bounds), self.geometry.curves
+        for name, function in problem.capacities.items():
+            if callable(function):
+                at = self.fields.index(name)
+                make = partial(
+                    enthalpy_curve, function, problem.values, *self._levels[:, at].tolist()
+                )
+                self.curves[at], self.equation.divisors[name], ends = on_root(self.comm, make)
+                limits = np.clip(ends, self.bounds.low[at], self.bounds.high[at])
+                bounds[name] = [
+                    self.curves[at].inverse(one) if np.isfinite(one) else None for one in limits
+                ]
+            elif isinstance(function, str):
+                least = self.grid.data[sorted(problem.data).index(function)][self._own].min()
+                if not self.comm.allreduce(least, op=min) > 0:
+                    raise InputError(f"the capacity {function} must be positive everywhere")
+        self.bounds = self.geometry.bounds = Bounds(bounds, self.fields)
+
+    def _to_enthalpy(self) -> None:
+        table = self.initial.array.reshape(-1, len(self.fields))
+        for field, curve in self.curves.items():
+            table[:, field] = curve.inverse(table[:, field])
+
+    @property
+    def _own(self) -> tuple[slice, ...]:
+        """This rank's points in an array with ghosts."""
+        return tuple(slice(self.geometry.width, -self.geometry.width) for _ in self.grid.shape)
+
     @contextmanager
     def _initial_halo(self) -> Iterator[Halo]:
         """The initial state with the first step's ghost cells, for work that is `together`."""
@@ -231,6 +301,7 @@ class BoxSystem(System):
         self.geometry.bounds.clip(self.initial.array)
         with suppress(SpinError):
             self._fill_initial()
+            self._to_enthalpy()
         self._examine()
         self._share_verdict()
 
@@ -240,9 +311,6 @@ class BoxSystem(System):
 
     def _examine(self) -> Points:
         """Probe f and the walls over the whole run, at points that no rank count changes."""
-        ranges = field_ranges(self.comm, self.initial.array_r.reshape(-1, len(self.fields)))
-        if breach := self.bounds.breach(np.array(ranges)):
-            raise InputError(f"the initial state: {breach}")
         problem, sample = self.problem, self._sample()
         steps = {round(step) for step in np.linspace(1, problem.steps, PROBED_TIMES).tolist()}
         with together(self.comm), np.errstate(all="ignore"):
@@ -252,8 +320,33 @@ class BoxSystem(System):
                 if not self.equation.compiled.kernel(self.clock.absolute(time), lambda: arrays):
                     self.equation.examine(sample, time)
                 examine_walls(self.geometry, sample, time)
+        self._scan(sample)
         self._switches = Switches(self.geometry, self.equation, sample)
         return sample
+
+    def _scan(self, sample: Points) -> None:
+        """Find what steps must not pass over, in time and in the state."""
+        geometry, known, main = (
+            self.geometry,
+            self.clock.stretches,
+            self.equation.compiled.pointwise,
+        )
+        x, fields = sample.positions(), list(range(geometry.fields)) * len(geometry.offsets)
+
+        def scan() -> tuple[Timeline, Peaks]:
+            found = timeline(main, sample.values, x, known)
+            peaks = find_peaks(main, sample.values, x, fields, known[-1]).table
+            for field, axis, end, function in wall_functions(geometry):
+                wall = geometry.compiled[id(function)].pointwise
+                face = [*x[:axis], 0 * x[0] + geometry.face(axis, end), *x[axis + 1 : geometry.dim]]
+                level = [sample.values[geometry.centre * geometry.fields + field]] * wall.variables
+                found += timeline(wall, level, face, known)
+                peaks += find_peaks(wall, level, face, [field] * len(level), known[-1]).table
+            return found, Peaks(peaks)
+
+        found, self.equation.peaks = on_root(self.comm, scan)
+        self.clock = geometry.clock = Clock.of(self.problem, found, self._times)
+        self.has_peaks = bool(self.equation.peaks)
 
     def _sample(self) -> Points:
         """The initial state's stencils at some points of the whole grid, on every rank."""
@@ -283,16 +376,6 @@ class BoxSystem(System):
                         stiffness[moves] = np.fmax(stiffness[moves], slope.max())
         self.comm.Allreduce(MPI.IN_PLACE, stiffness, op=MPI.MAX)
         return stiffness
-
-
-def _check_precision(stiffness: float) -> None:
-    """The residual's round-off is ε dt ν / h² of the state; it must stay below a step's change."""
-    if stiffness > STIFFEST:
-        raise InputError(
-            f"the grid is too fine for double precision: dt times the coupling of neighbours is "
-            f"{stiffness:.1e}, and above {STIFFEST:.0e} round-off swamps the equation; "
-            "use a smaller --nx or --dt"
-        )
 
 
 def _exists(source: str) -> bool:

@@ -10,9 +10,10 @@ from typing import Any
 
 import numpy as np
 
+from spin_hpc.clock import Clock
 from spin_hpc.equations.bounds import Bounds
-from spin_hpc.grid.problem import Problem, as_robin
-from spin_hpc.system import Clock
+from spin_hpc.equations.curve import Curve
+from spin_hpc.grid.problem import POWERS, Problem, as_robin
 
 
 class Geometry:
@@ -24,7 +25,8 @@ class Geometry:
         self.array_shape = (*self.shape[::-1], self.fields)
         self.lengths, self.corner, self.clock = problem.lengths, problem.corner, Clock.of(problem)
         self.spacing = tuple(length / n for length, n in zip(self.lengths, self.shape))
-        self.width = problem.stencil_width
+        self.width, self.power = problem.stencil_width, POWERS[problem.coordinates]
+        self.curves: dict[int, Curve] = {}  # of the fields with a capacity: u from their unknown
         self.conditions = problem.conditions
         self.walls = {  # by field, axis and end
             (field, axis, end): as_robin(wall)
@@ -43,6 +45,10 @@ class Geometry:
             if problem.corners or np.count_nonzero(offset) <= 1
         ]
         self.centre = self.offsets.index((0,) * self.dim)
+
+    def when(self, time: Any) -> Any:
+        """The user's time. The `clock` gains breakpoints once the functions have been scanned."""
+        return self.clock.absolute(time)
 
     def position(self, axis: int, index: np.ndarray) -> np.ndarray:
         """Bounded axes are cell-centred; periodic ones start at the corner."""

@@ -40,6 +40,7 @@ class GridPatch(Patch):
     ) -> None:
         self._equation, self._bounds, self._clock = equation, geometry.bounds, geometry.clock
         self._fields = fields = geometry.fields
+        self._curves = geometry.curves
         slots, count, index = len(geometry.offsets), len(points), geometry.index(points)
         self._x = x = places
         reached = (index[:, None] + np.transpose(geometry.offsets)[..., None]).reshape(
@@ -114,8 +115,19 @@ class GridPatch(Patch):
         fields, count = self._fields, self._values.shape[1]
         slopes = self._slopes.reshape(fields, -1, fields, count)
         values = self._values.reshape(-1, fields, count)
+        for field, curve in self._curves.items():  # there a disturbance is uniform in u
+            rises, slopes = curve.table.slope(values[:, field]), slopes.copy()
+            slopes[:, :, field] *= rises[len(rises) // 2] / rises
         products = (np.einsum("fsgp,sgp->fp", slopes, one) for one in (values, values**2))
         return self._rates, slopes.sum(axis=1).transpose(1, 0, 2), *products
+
+    def leaps(self, states: np.ndarray, time: float) -> bool:
+        if not (peaks := self._equation.peaks):
+            return False
+        table = (states @ self._own_modes.T + self._own_level).reshape(
+            len(states), self._fields, -1
+        )
+        return peaks.are_leapt(list(table.transpose(1, 0, 2)))
 
     def is_in_doubt(self, path: tuple[np.ndarray, ...], time: float, h: float, usual: bool) -> bool:
         """A usual root needs no look while the fields stay in a range that was found calm."""

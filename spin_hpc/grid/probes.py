@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from spin_hpc.errors import InputError, finite_number
+from spin_hpc.grid.stencil import mean_area
 from spin_hpc.system import Outputs
 
 WHOLE = ("mean", "min", "max")
@@ -58,7 +59,7 @@ def named(probes: Probes, fields: Sequence[str]) -> dict[str, tuple[Any, int]]:
     return found
 
 
-def outputs_of(probes: Probes, fields: Sequence[str], grid: Any) -> Outputs:
+def outputs_of(probes: Probes, fields: Sequence[str], grid: Any, bounds: Any) -> Outputs:
     """For this rank's part of a `Partition`."""
     import scipy.sparse
 
@@ -67,7 +68,7 @@ def outputs_of(probes: Probes, fields: Sequence[str], grid: Any) -> Outputs:
     for probe, field in wanted.values():
         if probe == "mean":
             columns.append(np.arange(grid.local_points) * count + field)
-            weights.append(np.full(grid.local_points, 1 / grid.points))
+            weights.append(_volumes(grid))
         elif probe not in SIGNS:
             points, shares = _interpolation(probe, grid.geometry)
             mine, local = grid.owned(points)
@@ -76,9 +77,19 @@ def outputs_of(probes: Probes, fields: Sequence[str], grid: Any) -> Outputs:
     csr = np.concatenate(weights), np.concatenate(columns), np.cumsum(list(map(len, columns)))
     matrix = scipy.sparse.csr_matrix(csr, shape=(len(columns) - 1, grid.local_points * count))
     extremes = tuple((SIGNS[probe], field) for probe, field in wanted.values() if probe in SIGNS)
-    bounds, linear = grid.geometry.bounds, [at for one, at in wanted.values() if one not in SIGNS]
+    linear = [at for one, at in wanted.values() if one not in SIGNS]
     limits = bounds.low[linear], bounds.high[linear]
     return Outputs(tuple(wanted), slice(None), matrix, extremes, limits)
+
+
+def _volumes(grid: Any) -> np.ndarray:
+    """Of this rank's cells, as shares of the whole."""
+    geometry = grid.geometry
+    radii = geometry.position(0, np.arange(geometry.shape[0]))
+    areas = mean_area(radii, geometry.spacing[0], geometry.power)
+    return np.broadcast_to(
+        areas[grid.box[-1]] / areas.mean() / grid.points, grid.block_shape
+    ).ravel()
 
 
 def _interpolation(point: Sequence[float], geometry: Any) -> tuple[np.ndarray, np.ndarray]:

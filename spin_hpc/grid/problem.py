@@ -11,9 +11,11 @@ import numpy as np
 
 from spin_hpc.description import Description
 from spin_hpc.equations.bounds import Bounds
-from spin_hpc.errors import InputError, finite_number, positive_number, whole_number
+from spin_hpc.errors import InputError, finite_number, one_of, positive_number, whole_number
 from spin_hpc.grid.probes import named, read_probes
 from spin_hpc.runtime.layout import AXES
+
+POWERS = {"cartesian": 0, "cylindrical": 1, "spherical": 2}  # of the radius, in a face's area
 
 
 @dataclass(frozen=True)
@@ -58,7 +60,7 @@ def as_robin(wall: Dirichlet | Neumann | Robin) -> Robin:
 
 @dataclass(frozen=True, kw_only=True)
 class Problem(Description):
-    """The equation dq/dt = rhs on a box, with its grid, horizon and initial state.
+    """The equation c(q) dq/dt = rhs on a box, with its grid, horizon and initial state.
 
     ``docs/equations.md`` describes every argument.
     """
@@ -77,6 +79,8 @@ class Problem(Description):
     jacobian: Callable[..., Any] | None = None
     reference: Mapping[str, Any] = field(default_factory=dict)
     scale: Mapping[str, Any] = field(default_factory=dict)
+    capacity: Any = None
+    coordinates: str = "cartesian"
 
     def __post_init__(self) -> None:
         names = (self.fields,) if isinstance(self.fields, str) else tuple(self.fields)
@@ -96,9 +100,38 @@ class Problem(Description):
             raise InputError("data must be a dict of numbers, arrays, functions or files by name")
         for name in set(self.data) & set(names):
             raise InputError(f"{name} is both a field and data: rename one")
-        _ = self.conditions  # it checks what it reads
+        self._check_coordinates()
+        _ = self.conditions, self.capacities  # they check what they read
         object.__setattr__(self, "probes", read_probes(self.probes, self.corner, self.lengths))
         Bounds(self.bounds, names)
+
+    def _check_coordinates(self) -> None:
+        if power := POWERS[one_of("coordinates", self.coordinates, POWERS)]:
+            if len(self.shape) > 3 - power:
+                axes = "r, or r and z" if power == 1 else "r alone"
+                raise InputError(f"{self.coordinates} coordinates have the axes {axes}")
+            if self.corner[0] < 0:
+                raise InputError(
+                    f"the first axis is a radius, and cannot start at {self.corner[0]:g}"
+                )
+
+    @property
+    def capacities(self) -> dict[str, Any]:
+        """By field, where it has one: a number, the name of data, or a function of the field."""
+        given = self.capacity
+        if given is None:
+            return {}
+        given = dict(given) if isinstance(given, Mapping) else dict.fromkeys(self.fields, given)
+        if set(given) - set(self.fields):
+            raise InputError(f"capacity must be a dict with keys among {', '.join(self.fields)}")
+        if self.jacobian:
+            raise InputError("with a capacity the Jacobian is derived: leave jacobian out")
+        for name, entry in given.items():
+            if isinstance(entry, str):
+                one_of(f"the capacity of {name}", entry, self.data)
+            elif not callable(entry):
+                positive_number(f"the capacity of {name}", entry)
+        return given
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -146,11 +179,17 @@ class Problem(Description):
 
     def _ends(self, name: str, axis: str) -> tuple[Condition, Condition]:
         low, high = (self._condition(name, axis + end) for end in "-+")
+        if axis == "x" and POWERS[self.coordinates] and None in (low, high):
+            raise InputError(
+                f"boundaries: the radius cannot be periodic, so {name} needs a condition on x"
+            )
         if (low is None) != (high is None):
             raise InputError(f"boundaries: {name} is periodic at only one end of the {axis} axis")
         return low, high
 
     def _condition(self, name: str, side: str) -> Condition:
+        if side == "x-" and POWERS[self.coordinates] and not self.corner[0]:
+            return Neumann()  # the axis, or the centre
         entry = self.boundaries
         if isinstance(entry, Mapping):
             entry = entry.get(side, entry.get(side[0], "periodic"))
@@ -176,8 +215,16 @@ class Problem(Description):
             for axes in self.conditions
         ]
         box = {"fields": list(self.fields), "length": list(self.lengths), "boundaries": kinds}
-        later = {"origin": list(self.corner) * any(self.corner), "data": sorted(self.data)}
+        later: dict[str, Any] = {
+            "origin": list(self.corner) * any(self.corner),
+            "data": sorted(self.data),
+        }
+        later |= {"capacity": sorted(self.capacities), "coordinates": self._curved}
         return super().identity() | box | {name: one for name, one in later.items() if one}
+
+    @property
+    def _curved(self) -> str:
+        return self.coordinates if POWERS[self.coordinates] else ""
 
     def files(self) -> list[str]:
         paths = (one for one in self.data.values() if isinstance(one, str | os.PathLike))
@@ -186,7 +233,8 @@ class Problem(Description):
     def settings(self) -> dict[str, Any]:
         bounds = {"bounds": Bounds(self.bounds, self.fields).settings()} if self.bounds else {}
         outputs = {"outputs": [*named(self.probes, self.fields)]} if self.probes else {}
-        return bounds | super().settings() | {"fields": list(self.fields)} | outputs
+        curved = {"coordinates": self._curved} if self._curved else {}
+        return bounds | super().settings() | {"fields": list(self.fields)} | outputs | curved
 
     def replace(self, **changes: Any) -> Problem:
         """A copy with other arguments or parameter values: ``replace(nx=4096, nu=1e-3)``."""
@@ -199,4 +247,5 @@ class Problem(Description):
     def _arguments(self) -> set[str]:
         # Release 1.0.0 had none of these arguments, so a parameter may have the name of one.
         later = {"t_end", "scheme", "breakpoints", "bounds", "t0", "origin", "data", "probes"}
+        later |= {"capacity", "coordinates"}
         return super()._arguments() - (later & set(self.parameters))

@@ -27,6 +27,7 @@ from spin_hpc.equations.differences import (
     repair,
 )
 from spin_hpc.equations.dual import Dual, split
+from spin_hpc.equations.peaks import Peaks
 from spin_hpc.equations.probes import examine
 from spin_hpc.errors import ProblemError
 from spin_hpc.grid.geometry import Geometry
@@ -34,6 +35,7 @@ from spin_hpc.grid.problem import Problem
 from spin_hpc.grid.stencil import Frame, Stencil
 
 PROBED = 1024  # points
+LOOK_UP = 40  # NumPy's operations, for a value and a slope of a curve
 
 
 @dataclass
@@ -63,7 +65,7 @@ class Equation:
         self.rhs, self.jacobian = problem.rhs, problem.jacobian
         self.names = problem.fields
         self._parameters = problem.values
-        self._spacing, self._when = geometry.spacing, geometry.clock.absolute
+        self._spacing, self._when = geometry.spacing, geometry.when
         data = [(name, offset) for offset in geometry.offsets for name in sorted(problem.data)]
         self.frame = Frame(
             {key: geometry.dim + number for number, key in enumerate(data)},
@@ -71,23 +73,27 @@ class Equation:
                 (self.names[field], axis, 2 * end - 1): (geometry.face(axis, end), wall.b == 0)
                 for (field, axis, end), wall in geometry.walls.items()
             },
+            power=geometry.power,
         )
+        # By field: a number or the name of data. Those of functions are filled in with the curves.
+        self.divisors = {n: one for n, one in problem.capacities.items() if not callable(one)}
+        self._curves = geometry.curves
         self._keys = [(name, offset) for offset in geometry.offsets for name in self.names]
         self._seeds: list[Partials] = [{index: 1.0} for index in range(len(self._keys))]
         self._groups = [self.names.index(name) for name, _ in self._keys]
-        self.follows_duals, self.reads_time = True, False
+        self.follows_duals, self.reads_time, self.peaks = True, False, Peaks()
         self.is_examined = False  # if not, the first derivatives are preceded by `examine`
+        curves = len(problem.capacities) - len(self.divisors)
         sizes = len(self._keys), geometry.dim + len(data)
         slopes = self._traced_slopes if problem.jacobian else None
         pointwise = Pointwise(
             self.rhs, self._traced, *sizes, self._parameters, slopes, has_grid=True
         )
-        self.compiled = compilation.add(pointwise, is_main=True)
+        self.compiled = compilation.add(pointwise, True, LOOK_UP * len(geometry.offsets) * curves)
 
     def rates(self, points: Points, time: float) -> list[Any]:
         try:
-            result = self._call(self.rhs, points, time)
-            return as_fields(self.rhs, result, self.names, points.shape)
+            return self._traced(points.values, points.positions, self._when(time), self._parameters)
         except ProblemError as error:
             if MISFIT.search(str(error)):
                 error.args = (f"{str(error).strip()}; it must be pointwise: {POINTWISE}",)
@@ -170,8 +176,7 @@ class Equation:
         return None
 
     def _call(self, function: Callable[..., Any], points: Points, time: float) -> Any:
-        values = dict(zip(self._keys, points.values))
-        stencil = Stencil(values, points.positions, self._when(time), self._spacing, self.frame)
+        stencil = self._stencil(points.values, points.positions, self._when(time))
         result = call(function, stencil, **self._parameters)
         self.reads_time |= stencil.has_read_time
         return result
@@ -188,13 +193,21 @@ class Equation:
         return list(table[: len(self.names)]), partials
 
     def _stencil(self, values: Any, places: Any, time: Any) -> Stencil:
-        named = dict(zip(self._keys, values))
-        return Stencil(named, lambda: tuple(places), time, self._spacing, self.frame)
+        if curves := self._curves:
+            values = [
+                curves[at](one) if at in curves else one for at, one in zip(self._groups, values)
+            ]
+        positions = places if callable(places) else lambda: tuple(places)
+        return Stencil(dict(zip(self._keys, values)), positions, time, self._spacing, self.frame)
 
     def _traced(self, values: Any, places: Any, time: Any, parameters: Any) -> list[Any]:
         result = call(self.rhs, stencil := self._stencil(values, places, time), **parameters)
         self.reads_time |= stencil.has_read_time
-        return as_fields(self.rhs, result, self.names, values[0].shape)
+        rates = as_fields(self.rhs, result, self.names, values[0].shape)
+        for name, divisor in self.divisors.items():
+            at = self.names.index(name)
+            rates[at] = rates[at] / (stencil[divisor] if isinstance(divisor, str) else divisor)
+        return rates
 
     def _traced_slopes(
         self, values: Any, places: Any, time: Any, parameters: Any

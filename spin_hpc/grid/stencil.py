@@ -8,6 +8,11 @@ from typing import Any
 import numpy as np
 
 
+def mean_area(radius: Any, width: float, power: int) -> Any:
+    """Of r^power over a cell: its volume, for a unit of its width."""
+    return radius**power + (power == 2) * width**2 / 12
+
+
 @dataclass
 class Frame:
     """What the stencils of an equation share.
@@ -19,6 +24,7 @@ class Frame:
     data: dict[tuple[str, tuple[int, ...]], int] = field(default_factory=dict)
     walls: dict[tuple[str, int, int], tuple[float, bool]] = field(default_factory=dict)
     has_flux_form: bool = False  # whether `diffusion` has been used
+    power: int = 0  # of the radius, in the area of a face across the first axis
 
 
 class Stencil:
@@ -86,7 +92,8 @@ class Stencil:
         centre, total = self[field], None
         for axis, h in enumerate(self.h):
             # Differences of neighbours are exact in floating point; left - 2 u + right is not.
-            term = (self.shift(field, axis, 1) - centre) - (centre - self.shift(field, axis, -1))
+            up, down = self.shift(field, axis, 1) - centre, centre - self.shift(field, axis, -1)
+            term = self._through(up, axis, 1) - self._through(down, axis, -1)
             total = term * h**-2 if total is None else total + term * h**-2
         return total
 
@@ -98,6 +105,7 @@ class Stencil:
                 self._conductivity(field, k, axis, side) * (self.shift(field, axis, side) - centre)
                 for side in (1, -1)
             )
+            up, down = self._through(up, axis, 1), self._through(down, axis, -1)
             total = (up + down) * h**-2 if total is None else total + (up + down) * h**-2
         return total
 
@@ -113,9 +121,17 @@ class Stencil:
                 outward, other = side * self._mean(part, axis, side), self.shift(field, axis, side)
                 if (beside := self._beside_wall(field, axis, side)) is not None:
                     other = np.where(beside, 0.5 * (centre + other), other)
-                outflows.append(np.maximum(outward, 0) * centre + np.minimum(outward, 0) * other)
+                flux = np.maximum(outward, 0) * centre + np.minimum(outward, 0) * other
+                outflows.append(self._through(flux, axis, side))
             total = total - (outflows[0] + outflows[1]) * (1 / h)
         return total
+
+    def _through(self, flux: Any, axis: int, side: int) -> Any:
+        """Times the area of its face, over that which the cell has on average."""
+        if axis or not (power := self._frame.power):
+            return flux
+        r, h = self._places[0], self.h[0]
+        return flux * ((r + side * h / 2) ** power / mean_area(r, h, power))
 
     def _conductivity(self, field: str, k: Any, axis: int, side: int) -> Any:
         """On a face. Up to a wall that fixes u, it is the mean over the half cell inside."""

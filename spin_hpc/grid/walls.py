@@ -123,10 +123,12 @@ class Reflection:
     """
 
     def __init__(self, geometry: Geometry, field: int, index: np.ndarray) -> None:
-        self.source, self._when = index.copy(), geometry.clock.absolute
+        self.source, self._when = index.copy(), geometry.when
         walls = (place for place in geometry.walls if place[0] == field)
         self._mirrors = [mirror for place in walls if (mirror := self._mirror(geometry, *place))]
-        self.is_affine = all(mirror.is_affine for mirror in self._mirrors)
+        is_closed = all(one.wall.a == one.wall.value == 0 for one in self._mirrors)
+        self._curve = None if is_closed else geometry.curves.get(field)
+        self.is_affine = not self._curve and all(mirror.is_affine for mirror in self._mirrors)
         self.sign, self._constant = np.ones(index.shape[1]), np.zeros(index.shape[1])
         self._varying: list[tuple[Mirror, np.ndarray]] = []
         for mirror in self._mirrors * self.is_affine:
@@ -172,6 +174,15 @@ class Reflection:
             return self.sign * sources + self.offset(time), self.sign
         values, slopes = sources.copy(), np.ones(len(sources))
         for mirror in reversed(self._mirrors):
-            values[mirror.outside], slope = mirror.ghosts(values[mirror.outside], self._when(time))
+            values[mirror.outside], slope = self._ghosts(mirror, values[mirror.outside], time)
             slopes[mirror.outside] *= slope
         return values, slopes
+
+    def _ghosts(self, mirror: Mirror, inside: np.ndarray, time: float) -> tuple[Any, Any]:
+        """A condition is on u, also where the unknown is its enthalpy."""
+        if not (curve := self._curve) or mirror.wall.a == mirror.wall.value == 0:
+            return mirror.ghosts(inside, self._when(time))
+        levels, slopes = mirror.ghosts(curve(inside), self._when(time))
+        ghosts = curve.inverse(levels)
+        rises = curve.table.slope(np.array([inside, ghosts]))
+        return ghosts, slopes * rises[0] / rises[1]

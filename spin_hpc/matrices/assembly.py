@@ -1,53 +1,31 @@
-"""This rank's rows of a model, with the unknowns of other ranks that they read. Collective."""
+"""This rank's rows of a model, with the unknowns of other ranks that they read."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
 from spin_hpc.matrices.equation import Rows, TermRows
-from spin_hpc.matrices.inputs import Inputs
 from spin_hpc.matrices.model import Model
 from spin_hpc.matrices.partition import compressed
 from spin_hpc.matrices.spread import Spread
 
-RELAXED = 50.0  # times in the horizon: how fast a constraint seems to act, in the reduced models
 
+def local_rows(model: Model, graph: Spread, mine: np.ndarray) -> tuple[Rows, np.ndarray]:
+    """They are divided by the largest entry of the mass. Collective.
 
-def local_rows(model: Model, graph: Spread, mine: np.ndarray, inputs: Inputs, end: float) -> Rows:
-    """With the user's column numbers, and divided by the largest share of the mass."""
-    is_free = ~np.isin(mine, inputs.held)
-
-    def free(matrix: Spread) -> Any:
-        rows = matrix.take(mine)
-        return rows if is_free.all() else _scaled(rows, is_free)
-
-    mass, linear, loads = map(free, (model.mass, model.linear, model.loads))
-    shares = shares_of(mass, mine)
-    unit = model.comm.allreduce(abs(shares).max(), op=max) or 1.0
+    This rank's unknowns are the first columns. The user's numbers of all columns come second.
+    """
+    mass, linear, loads = (one.take(mine) for one in (model.mass, model.linear, model.loads))
+    unit = model.comm.allreduce(abs(mass.data).max(initial=0), op=max) or 1.0
     terms = []
     for term in model.terms:
-        scatter, points = compressed(free(term.scatter))
+        scatter, points = compressed(term.scatter.take(mine))
         data = {k: v.take(points) for k, v in term.data.items() if isinstance(v, Spread)}
         terms.append(TermRows(scatter / unit, [one.take(points) for one in term.gathers], data))
-    if inputs.held.size:
-        rows, rate = np.flatnonzero(~is_free), RELAXED / end * unit
-        own = scipy.sparse.csr_matrix((np.full(len(rows), rate), (rows, mine[rows])), linear.shape)
-        loads = scipy.sparse.hstack([loads, (linear + own)[:, inputs.held]], format="csr")
-        linear.data[np.isin(linear.indices, inputs.held)] = 0
-        linear, shares[rows] = linear - own, unit
-    return Rows(mass / unit, linear / unit, loads / unit, graph.take(mine), shares / unit, terms)
-
-
-def shares_of(matrix: Any, own: np.ndarray) -> np.ndarray:
-    """Each row's entry in its `own` column, or else its largest. Row sums can vanish."""
-    shares = np.asarray(matrix[np.arange(len(own)), own]).ravel()
-    largest = abs(matrix).max(axis=1).toarray().ravel()
-    return np.where(abs(shares) > 1e-3 * largest, shares, largest)
-
-
-def localised(rows: Rows, mine: np.ndarray) -> tuple[Rows, np.ndarray]:
-    """With local column numbers, this rank's unknowns first; and the user's numbers of those."""
+    blank = np.ones(len(mine)), np.ones((len(mine), 2))
+    rows = Rows(mass / unit, linear / unit, loads / unit, graph.take(mine), *blank, terms)
     used = compressed(rows.pattern)[1]
     reads = np.append(mine, np.setdiff1d(used, mine, assume_unique=True))
     if 8 * len(reads) > rows.pattern.shape[1]:
@@ -58,8 +36,26 @@ def localised(rows: Rows, mine: np.ndarray) -> tuple[Rows, np.ndarray]:
     return rows.renumbered(lambda found: order[np.searchsorted(used, found)], len(reads)), reads
 
 
-def _scaled(matrix: Any, factors: np.ndarray) -> Any:
-    scaled = matrix.copy()
-    scaled.data *= np.repeat(factors, np.diff(matrix.indptr))
-    scaled.eliminate_zeros()
-    return scaled
+def with_prescribed(rows: Rows, reads: np.ndarray, held: np.ndarray, rate: float) -> Rows:
+    """The row of a `held` unknown becomes 0 = rate (value - u), and its column a load."""
+    if not held.size:
+        return rows
+    columns, count = np.flatnonzero(np.isin(reads, held)), len(rows.shares)
+    is_free = ~np.isin(np.arange(count), columns)
+    mass, linear, loads = (scaled(one, is_free) for one in (rows.mass, rows.linear, rows.loads))
+    own = scaled(scipy.sparse.eye(count, len(reads), format="csr"), rate * ~is_free)
+    places = columns, np.searchsorted(held, reads[columns])
+    picks = scipy.sparse.csr_matrix((np.ones(len(columns)), places), (len(reads), len(held)))
+    loads = scipy.sparse.hstack([loads, (linear + own) @ picks], format="csr")
+    linear.data[np.isin(linear.indices, columns)] = 0
+    terms = [replace(term, scatter=scaled(term.scatter, is_free)) for term in rows.terms]
+    terms = [term.take(np.arange(count)) for term in terms]
+    return replace(rows, mass=mass, linear=linear - own, loads=loads, terms=terms)
+
+
+def scaled(matrix: Any, factors: np.ndarray) -> Any:
+    """With each row times its factor."""
+    matrix = matrix.copy()
+    matrix.data *= np.repeat(factors, np.diff(matrix.indptr))
+    matrix.eliminate_zeros()
+    return matrix

@@ -6,7 +6,7 @@ as a load, and its own row is the constraint 0 = value - u. So the Jacobian keep
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -29,12 +29,20 @@ class TermRows:
     gathers: list[Any]
     data: dict[str, np.ndarray]
 
+    def take(self, rows: np.ndarray) -> TermRows:
+        """With the points that these rows need."""
+        scatter, points = compressed(self.scatter[rows])
+        data = {name: values[points] for name, values in self.data.items()}
+        return TermRows(scatter, [gather[points] for gather in self.gathers], data)
+
 
 @dataclass
 class Rows:
     """`loads` has a column for each of the `Inputs`, and `pattern` is the Jacobian's.
 
-    `shares` of the mass bring each row to the units of du/dt.
+    `shares` of the mass bring each row to the units of du/dt. Which u that is, `units` tells:
+    a row's unit is the largest of its entries there, each times the unit of that column's group.
+    The groups come twice: the second time with the unit by which they drive the others.
     """
 
     mass: Any
@@ -42,15 +50,12 @@ class Rows:
     loads: Any
     pattern: Any
     shares: np.ndarray
+    units: np.ndarray
     terms: list[TermRows]
 
     def take(self, rows: np.ndarray) -> Rows:
-        terms = []
-        for term in self.terms:
-            scatter, points = compressed(term.scatter[rows])
-            data = {name: values[points] for name, values in term.data.items()}
-            terms.append(TermRows(scatter, [gather[points] for gather in term.gathers], data))
-        parts = self.mass, self.linear, self.loads, self.pattern, self.shares
+        terms = [term.take(rows) for term in self.terms]
+        parts = self.mass, self.linear, self.loads, self.pattern, self.shares, self.units
         return Rows(*(part[rows] for part in parts), terms)  # type: ignore[call-arg]
 
     def renumbered(self, number: Callable[[np.ndarray], Any], count: int) -> Rows:
@@ -62,7 +67,7 @@ class Rows:
 
         terms = [TermRows(t.scatter, list(map(moved, t.gathers)), t.data) for t in self.terms]
         mass, linear, pattern = map(moved, (self.mass, self.linear, self.pattern))
-        return Rows(mass, linear, self.loads, pattern, self.shares, terms)
+        return Rows(mass, linear, self.loads, pattern, self.shares, self.units, terms)
 
     @staticmethod
     def joined(parts: Sequence[Rows]) -> Rows:
@@ -76,24 +81,28 @@ class Rows:
             )
             for same in zip(*(part.terms for part in parts))
         ]
-        names = "mass", "linear", "loads", "pattern", "shares"
+        names = "mass", "linear", "loads", "pattern", "shares", "units"
         whole = (stacked([getattr(part, name) for part in parts]) for name in names)
         return Rows(*whole, terms)  # type: ignore[call-arg]
 
 
 class Equation:
-    """Its columns are the unknowns with the user's numbers `reads`; `own` are the rows' columns."""
+    """Its columns are the unknowns with the user's numbers `reads`; `own` are the rows' columns.
+
+    `labels` has each column's group, and `drives` is that of `weights.py`.
+    """
 
     def __init__(
         self,
         rows: Rows,
         reads: np.ndarray,
+        labels: np.ndarray,
         own: np.ndarray,
         inputs: Inputs,
         functions: Sequence[TermFunction],
     ) -> None:
-        self.rows, self.reads, self.own = rows, reads, own
-        self.inputs, self.functions = inputs, functions
+        self.rows, self.reads, self.labels, self.own = rows, reads, labels, own
+        self.inputs, self.functions, self.drives = inputs, functions, np.zeros((1, 1))
         self.held = np.flatnonzero(np.isin(reads, inputs.held))
         self._sources = inputs.loads + np.searchsorted(inputs.held, reads[self.held])
         self._work = np.zeros(len(reads))
@@ -103,6 +112,11 @@ class Equation:
         ]
         self._poles = [Poles(function, term.data) for function, term in self._present]
         self._gathered: list[list[np.ndarray]] = [[] for _ in self._present]
+
+    def row_scales(self, units: np.ndarray) -> np.ndarray:
+        """Each row's unit, if the groups have these."""
+        driving = units / np.maximum((self.drives * units / units[:, None]).max(axis=0), 1)
+        return (self.rows.units * np.append(units, driving)).max(axis=1)
 
     def imposed(self, values: np.ndarray, time: float) -> np.ndarray:
         """With the prescribed values in their places."""
@@ -171,6 +185,12 @@ class Equation:
                     f"for the value(s) {where} at t = {self.inputs.when(time):.6g}"
                 )
         return None
+
+    def leaps(self, states: Iterable[np.ndarray]) -> bool:
+        """Whether a gathered value crosses a narrow peak from one of these states to the next."""
+        some = [(function.peaks, term) for function, term in self._present if function.peaks]
+        table = np.transpose(list(states)) if some else None
+        return any(peaks.are_leapt([(one @ table).T for one in t.gathers]) for peaks, t in some)
 
     def is_calm(self) -> bool:
         """Whether the last evaluation was within ranges that hold no pole."""

@@ -1,18 +1,26 @@
 """The user's functions of a `MatrixProblem`: a term's g with its slopes, and those of time."""
 
-import inspect
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from spin_hpc.equations.callbacks import MISFIT, as_values, call, describe, examining
+from spin_hpc.equations.callbacks import (
+    MISFIT,
+    as_values,
+    call,
+    describe,
+    examining,
+    with_parameters,
+)
 from spin_hpc.equations.compilation import Compilation
 from spin_hpc.equations.compiled import Bound, Pointwise
 from spin_hpc.equations.differences import SINGULAR, differences, evaluate, repair
 from spin_hpc.equations.dual import Dual, split
+from spin_hpc.equations.peaks import Peaks, find_peaks
 from spin_hpc.equations.probes import examine
+from spin_hpc.equations.timeline import timeline
 from spin_hpc.equations.tracing import Untraceable, reads_time
 from spin_hpc.errors import ProblemError
 from spin_hpc.matrices.problem import Term
@@ -21,15 +29,6 @@ ADVICE = "give an array with one entry per row of the gather as the Term's data,
 BLOCK = 16000  # points whose temporaries stay in cache
 PROBED = 1024
 MOST_SIGNALS = 256  # values of one function of the time that are worth a line of C each
-
-
-def with_parameters(function: Callable[..., Any], parameters: Mapping[str, float]) -> dict:
-    """Those of the problem's parameters that the function names."""
-    try:
-        named = inspect.signature(function).parameters
-    except (TypeError, ValueError):
-        return {}
-    return {name: value for name, value in parameters.items() if name in named}
 
 
 class TermFunction:
@@ -49,12 +48,11 @@ class TermFunction:
         self._when, self._names = when, sorted(set(term.data or ()) - set(fixed))
         fixed = named | dict(fixed)
         sizes = len(term.gathers), len(self._names)
-        self._compiled = compilation.add(
-            Pointwise(term.function, self._traced, *sizes, named), True
-        )
         self.function, self._has_many, self._fixed = term.function, term.has_many, fixed
+        pointwise = Pointwise(term.function, self._traced, *sizes, named)
+        self._compiled = compilation.add(pointwise, True)
         self._groups = list(range(len(term.gathers)))
-        self.follows_duals, self._is_examined = True, False
+        self.follows_duals, self._is_examined, self.peaks = True, False, Peaks()
 
     def _traced(self, values: Any, places: Any, time: Any, parameters: Any) -> list[Any]:
         given, data = tuple(values) if self._has_many else values[0], zip(self._names, places)
@@ -128,6 +126,29 @@ class TermFunction:
         with examining(self.function, ADVICE):
             self.follows_duals &= examine(function, arrays, self._groups)
 
+    def scan(self, values: list[np.ndarray], data: Mapping[str, Any], known: list) -> Any:
+        """Its `Timeline` and its `Peaks`, from a state's values. `known` is as for the first."""
+        chosen = np.random.default_rng(0).permutation(len(values[0]))[:PROBED]
+        arrays = [one[chosen] for one in values], [data[name][chosen] for name in self._names]
+        if any(
+            one.ndim > 1 for one in arrays[1]
+        ):  # they cannot be traced, so the points stay fixed
+            pointwise = Pointwise(
+                self.function,
+                partial(self._at_points, *arrays),
+                0,
+                0,
+                self._compiled.pointwise.parameters,
+            )
+            return timeline(pointwise, [], [], known), Peaks()
+        pointwise = self._compiled.pointwise
+        return timeline(pointwise, *arrays, known), find_peaks(
+            pointwise, *arrays, self._groups, known[-1]
+        )
+
+    def _at_points(self, values: Any, places: Any, *arguments: Any) -> list[Any]:
+        return self._traced(values, places, *arguments[2:])
+
     def reads_time(self, values: list[np.ndarray], time: float, data: Mapping[str, Any]) -> bool:
         return reads_time(lambda symbol: self(values, symbol, data), time)
 
@@ -165,9 +186,8 @@ class OfTime:
     ) -> None:
         self.function, self._count, self._what = function, count, what
         self._named = with_parameters(function, parameters)
-        self._bound = Bound(
-            compilation.add(Pointwise(function, self._traced, 0, 0, self._named)), [], []
-        )
+        self.pointwise = Pointwise(function, self._traced, 0, 0, self._named)
+        self._bound = Bound(compilation.add(self.pointwise), [], [])
 
     def __call__(self, time: float) -> np.ndarray:
         job = self._bound(time, False)

@@ -7,16 +7,18 @@ from typing import Any
 
 import numpy as np
 
+from spin_hpc.clock import Clock
 from spin_hpc.equations.compilation import Compilation
+from spin_hpc.equations.tables import noisy_stretches, sharp_times
+from spin_hpc.equations.timeline import Timeline
 from spin_hpc.errors import InputError
 from spin_hpc.formats.paths import split_source
-from spin_hpc.matrices.breakpoints import noisy_stretches, sharp_times
 from spin_hpc.matrices.functions import OfTime
+from spin_hpc.matrices.numbers import unknowns_of
 from spin_hpc.matrices.problem import MatrixProblem
 from spin_hpc.matrices.smoothing import Response, Smoothed, smoothed
 from spin_hpc.readers.signals import read_signal
 from spin_hpc.runtime.parallel import Comm, on_root, together
-from spin_hpc.system import Clock
 
 
 class Inputs:
@@ -28,6 +30,7 @@ class Inputs:
     def __init__(
         self,
         problem: MatrixProblem,
+        prescribed: list[tuple[Any, Any]],
         loads: int,
         unknowns: int,
         comm: Comm,
@@ -42,13 +45,12 @@ class Inputs:
         self._account, self._knots, self._span = "", np.zeros(0), (problem.t0, problem.final_time)
         self._smoothed, self._noisy = dict[int, Smoothed](), list[int]()
         self._parts = [self._signal(problem, comm)]
-        self.clock = Clock.of(problem, self.breakpoints)
-        self.when = self.clock.absolute
-        self.are_held_steady = not any(callable(value) for _, value in problem.prescribed)
+        self.clock = Clock.of(problem, Timeline(self.breakpoints))
+        self.are_held_steady = not any(callable(value) for _, value in prescribed)
         numbers = [np.zeros(0, dtype=np.int64)]
         with together(comm):
-            for where, value in problem.prescribed:
-                numbers.append(_unknowns(where, unknowns))
+            for where, value in prescribed:
+                numbers.append(unknowns_of(where, unknowns, "prescribed unknowns"))
                 count = len(numbers[-1])
                 what = f"{count} prescribed unknowns"
                 self._parts.append(self._values(value, count, "a prescribed value", what))
@@ -60,6 +62,10 @@ class Inputs:
         pairs = np.repeat(np.arange(len(numbers)), list(map(len, numbers))) - 1
         self.groups = pairs[self._chosen[loads:] - loads]
         self.at = lru_cache(maxsize=2)(self._at)
+
+    def when(self, time: Any) -> Any:
+        """The user's time. The `clock` gains breakpoints once the functions have been scanned."""
+        return self.clock.absolute(time)
 
     def _at(self, time: float) -> np.ndarray:
         values = np.concatenate([part(self.when(time)) for part in self._parts])[self._chosen]
@@ -159,17 +165,6 @@ class Inputs:
 
 def _is_file(source: str) -> bool:
     return os.path.exists(split_source(source)[0])
-
-
-def _unknowns(where: Any, count: int) -> np.ndarray:
-    numbers = np.ravel(np.asarray(where))
-    if numbers.dtype == bool and len(numbers) == count:
-        return np.flatnonzero(numbers)
-    if numbers.size and numbers.dtype.kind not in "iu":
-        raise InputError(f"prescribed unknowns must be whole numbers, or a mask of {count}")
-    for number in numbers[(numbers < -count) | (numbers >= count)][:1]:
-        raise InputError(f"the prescribed unknown {number} is not among 0 to {count - 1}")
-    return numbers.astype(np.int64) % count
 
 
 def _interpolate(times: np.ndarray, values: np.ndarray, time: float) -> np.ndarray:

@@ -23,19 +23,37 @@ class LoadedTerm:
 
 
 class Model:
-    """`outputs` is Cᵀ, so that all matrices but the gathers have a row for each unknown."""
+    """`outputs` is Cᵀ, so that all matrices but the gathers have a row for each unknown.
+
+    Of a vibration, `linear` is the stiffness; outputs and gathers may reach over its velocities.
+    """
 
     def __init__(self, problem: MatrixProblem, comm: Comm) -> None:
         self.comm, self.sources = comm, Sources(comm)
-        load = self.sources.matrix
-        linear = None if problem.linear is None else load(problem.linear, "linear", "linear")
+        load, vibration = self.sources.matrix, problem.vibration
+        title, given = (
+            ("stiffness", vibration.stiffness) if vibration else ("linear", problem.linear)
+        )
+        linear, self._sides = (
+            None if given is None else load(given, title, title),
+            1 + bool(vibration),
+        )
         if linear and linear.shape[0] != linear.shape[1]:
-            raise InputError(f"linear has the shape {linear.shape}, but must be square")
+            raise InputError(f"{title} has the shape {linear.shape}, but must be square")
         self.size = self.sources.unknowns = linear.shape[0] if linear else self._count(problem)
         if self.size < comm.size:
             raise InputError(f"{self.size} unknown(s) cannot be divided among {comm.size} rank(s)")
-        self.linear, self.mass = linear or self._diagonal(0.0), self._mass(problem.mass)
-        self._complete_triangles(problem.symmetric)
+        if problem.mass is None and title in self.sources.origins:
+            self.sources.origins["mass"] = "1"
+        self.linear, self.mass = (
+            linear or self.diagonal(0.0),
+            self._square(problem.mass, "mass", 1.0),
+        )
+        if vibration:
+            self.damping = self._square(vibration.damping, "damping", 0.0)
+            self._mirror_halves(problem.symmetric)
+        else:
+            self._complete_triangles(problem.symmetric)
         self.loads = self._tall(problem.loads, "loads", 0)
         self.terms = [self._term(term, f"terms[{at}]") for at, term in enumerate(problem.terms)]
         if isinstance(problem.outputs, Mapping):
@@ -54,7 +72,7 @@ class Model:
                 return self.sources.matrix(source, "a term's matrix").shape[axis]
         return max(self.sources.matrix(problem.initial, "initial", "initial").shape)
 
-    def _diagonal(self, values: Any) -> Spread:
+    def diagonal(self, values: Any) -> Spread:
         first, last = even_starts(self.size, self.comm.size)[self.comm.rank :][:2]
         count = last - first
         csr = np.zeros(count) + values, np.arange(first, last), np.arange(count + 1)
@@ -62,21 +80,27 @@ class Model:
         matrix.eliminate_zeros()
         return Spread(self.comm, matrix)
 
-    def _mass(self, source: Any) -> Spread:
+    def _square(self, source: Any, title: str, default: float) -> Spread:
         """A number or a vector is a diagonal."""
-        if source is None and "linear" in self.sources.origins:
-            self.sources.origins["mass"] = "1"
-        mass = self.sources.matrix(1.0 if source is None else source, "mass", "mass")
-        if mass.shape in ((1, 1), (1, self.size), (self.size, 1)):
-            given = 1.0 if source is None else source
-            if mass.shape == (1, 1) and isinstance(source, str | os.PathLike):
-                number = mass.take(np.zeros(1, dtype=int))[0, 0]
-                self.sources.origins["mass"] += f" (the number {number:g})"
-                return self._diagonal(number)
-            return self._diagonal(self.sources.vector(given, "mass", self.size, "mass").block())
-        if mass.shape != (self.size, self.size):
-            raise self._misfit("mass", mass, f"({self.size}, {self.size})")
-        return mass
+        given = default if source is None else source
+        matrix = self.sources.matrix(given, title, title)
+        if matrix.shape in ((1, 1), (1, self.size), (self.size, 1)):
+            if matrix.shape == (1, 1) and isinstance(source, str | os.PathLike):
+                number = matrix.take(np.zeros(1, dtype=int))[0, 0]
+                self.sources.origins[title] += f" (the number {number:g})"
+                return self.diagonal(number)
+            return self.diagonal(self.sources.vector(given, title, self.size, title).block())
+        if matrix.shape != (self.size, self.size):
+            raise self._misfit(title, matrix, f"({self.size}, {self.size})")
+        return matrix
+
+    def _mirror_halves(self, symmetric: bool | None) -> None:
+        """A structure's matrices are symmetric, so a triangle can only be one half."""
+        for name, title in (("mass", "mass"), ("linear", "stiffness"), ("damping", "damping")):
+            if symmetric is not False and len(set((matrix := getattr(self, name)).sides())) > 1:
+                setattr(self, name, matrix.mirrored())
+                if title in self.sources.origins:
+                    self.sources.origins[title] += " and its mirror image"
 
     def _complete_triangles(self, symmetric: bool | None) -> None:
         """Exports often hold one triangle. But an upwind scheme's matrices are triangular too."""
@@ -121,9 +145,10 @@ class Model:
         if source is None:
             return Spread(self.comm, scipy.sparse.csr_matrix((self.size, 0)), is_whole=True)
         matrix = self.sources.matrix(source, title, title)
-        if self.size not in matrix.shape:
+        sizes = {self.size, self.size * (self._sides if axis else 1)}
+        if not sizes & {*matrix.shape}:
             raise self._misfit(title, matrix, f"{self.size} {'columns' if axis else 'rows'}")
-        axis = axis if matrix.shape[axis] == self.size else 1 - axis
+        axis = axis if matrix.shape[axis] in sizes else 1 - axis
         return matrix.transposed() if axis else matrix
 
     def _feedthrough(self, source: Any) -> np.ndarray | None:
@@ -143,24 +168,27 @@ class Model:
         return (matrix if matrix.shape == shape else matrix.T) if matrix.any() else None
 
     def _named(self, outputs: Mapping[str, Any]) -> Spread:
-        columns = [self._tall(None, "", 0).block()]
+        size = self._sides * self.size
+        rows = np.arange(*even_starts(size, self.comm.size)[self.comm.rank :][:2])
+        columns = [scipy.sparse.csr_matrix((len(rows), 0))]
         for name, row in outputs.items():
             column = self._tall(row, f"the output {name}", 1)
             if column.shape[1] != 1:
                 raise InputError(f"the output {name} has {column.shape[1]} rows, not one")
-            columns.append(column.block())
+            columns.append(column.take(rows[rows < column.shape[0]]))
+            columns[-1].resize(len(rows), 1)
         return Spread(self.comm, scipy.sparse.hstack(columns, format="csr"))
 
     def _term(self, term: Term, title: str) -> LoadedTerm:
         def load(source: Any, name: str) -> Spread:
-            return self._diagonal(1.0) if source is None else self.sources.matrix(source, name)
+            return self.diagonal(1.0) if source is None else self.sources.matrix(source, name)
 
         names = [f"{title}.gather" + f"[{at}]" * term.has_many for at in range(len(term.gathers))]
         gathers = list(map(load, term.gathers, names))
         gathers = [g.transposed() if g.shape == (self.size, 1) else g for g in gathers]
         points = gathers[0].shape[0]
         for name, gather in zip(names, gathers):
-            if gather.shape != (points, self.size):
+            if gather.shape not in ((points, self.size), (points, self._sides * self.size)):
                 raise self._misfit(name, gather, f"({points}, {self.size})")
         scatter = load(term.scatter, f"{title}.scatter")
         if scatter.shape != (self.size, points):

@@ -1,4 +1,6 @@
-"""The matrices' `Operator`. Its rows keep their shares of the mass, and so their symmetry."""
+"""The matrices' `Operator`. In one group the rows keep their shares of the mass, and so their
+symmetry. In several, each row is divided by the size of its terms.
+"""
 
 from typing import Any
 
@@ -11,6 +13,8 @@ from spin_hpc.runtime.parallel import Comm
 from spin_hpc.runtime.petsc import PETSc, Vec
 from spin_hpc.system import Barrier, Operator
 
+DRIFT = 10.0  # of the groups' sizes against each other, after which the rows are weighed anew
+
 
 class Halo:
     """`numbers` are PETSc's for the columns of this rank's rows. All is collective."""
@@ -21,17 +25,24 @@ class Halo:
         ghosts = PETSc.IS().createGeneral(numbers[self.size :], comm=PETSc.COMM_SELF)
         self._ghosts = PETSc.Vec().createSeq(len(numbers) - self.size, comm=PETSc.COMM_SELF)
         self._scatter = PETSc.Scatter().create(like, ghosts, self._ghosts, None)
+        self._work = like.duplicate()
         ghosts.destroy()
 
     def close(self) -> None:
         self._scatter.destroy()
         self._ghosts.destroy()
+        self._work.destroy()
 
     def values(self, vector: Vec) -> np.ndarray:
         """A new array, for all those columns."""
         if self.comm.size > 1:
             self._scatter.scatter(vector, self._ghosts)
         return np.concatenate([vector.array_r, self._ghosts.array_r])
+
+    def extended(self, values: np.ndarray) -> np.ndarray:
+        """The same for an array of this rank's own values."""
+        self._work.array[:] = values
+        return self.values(self._work)
 
 
 class Assembled:
@@ -60,7 +71,9 @@ class Assembled:
 
 
 class MatrixOperator(Operator):
-    def __init__(self, equation: Equation, halo: Halo, traits: Traits) -> None:
+    def __init__(self, equation: Equation, halo: Halo, traits: Traits, sums: np.ndarray) -> None:
+        """`sums` are those of |∂f/∂u|, by row and group."""
+        self._sums, self._sizes, self._factors = sums, np.zeros(0), np.ones(1)
         self._equation, self._halo, self._traits = equation, halo, traits
         self._assembled = Assembled(equation.rows.pattern, halo)
         self.matrix, self.weights = self._assembled.matrix, np.ones(1)
@@ -78,30 +91,47 @@ class MatrixOperator(Operator):
         equation, self._is_step = self._equation, previous is not state
         self._values = values = self._halo.values(state)
         before = self._halo.values(previous) if self._is_step else None
-        weight, out = self.weights[0], rows.array
+        weight, out = self.weights[0] * self._factors, rows.array
         rates = equation.rates(values, time, self._slopes if linearise else None)
         np.multiply(rates, -h * weight, out=out)
         if before is not None:
             after = values if self.is_defect else equation.imposed(values, time)
             out += weight * (equation.rows.mass @ (after - before))
         if linearise:
-            self._step = h, weight
+            self._step = h, self.weights[0]
 
     def assemble(self) -> None:
         """An unchanged matrix is left alone, so that PETSc keeps its factors."""
         if self._slopes is not None or self._step != self._assembled_step:
             h, weight = self._assembled_step = self._step
             values = self._linear if self._slopes is None else self._linear + self._slopes
-            self._assembled.fill(weight * self._mass - h * weight * values)
+            factors: Any = weight
+            if self._sizes.size:
+                factors = weight * np.repeat(
+                    self._factors, np.diff(self._equation.rows.pattern.indptr)
+                )
+            self._assembled.fill(factors * self._mass - h * factors * values)
+
+    def balance(self, sizes: np.ndarray, h: float, slack: float) -> bool:
+        most = np.log(DRIFT) * (3 if self.is_factored else 1)  # pivots need less than iterations
+        if self._sizes.size and np.ptp(np.log(sizes / self._sizes)) <= most:
+            return False
+        rows, self._sizes, self._assembled_step = self._equation.rows, sizes, (0.0, 0.0)
+        terms = (
+            abs(rows.shares) * self._equation.row_scales(sizes) * (np.diff(rows.mass.indptr) > 0)
+        )
+        self._factors = sizes.max() / (terms + h * self._sums @ sizes).clip(1e-200 * sizes.max())
+        return True
 
     def add_mass(self, rate: Vec, rows: Vec) -> None:
-        rows.array[:] += self._equation.rows.mass @ self._halo.values(rate)
+        rows.array[:] += self._factors * (self._equation.rows.mass @ self._halo.values(rate))
 
     def unweigh(self, rows: np.ndarray) -> None:
-        rows /= self.weights[0] * self._equation.rows.shares
+        rows /= self.weights[0] * self._factors * self._equation.rows.shares
 
     def configure(self, ksp: Any, h: float) -> dict[str, Any]:
         options, self.costs = choose_solver(ksp, self._traits, h)
+        self.is_factored = options.get("pc_type") in ("lu", "cholesky", "redundant")
         return options
 
     def blame(self, time: float) -> str | None:

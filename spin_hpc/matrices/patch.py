@@ -1,5 +1,7 @@
 """The matrices' `Patch`: the sampled rows, with the few unknowns and points that they read."""
 
+from typing import Any
+
 import numpy as np
 
 from spin_hpc.equations.bounds import Bounds
@@ -11,14 +13,28 @@ class MatrixPatch(Patch):
     """The equation's rows lie in the order in which the ranks sent them; `order` undoes that."""
 
     def __init__(self, equation: Equation, order: np.ndarray, bounds: Bounds, waves: bool) -> None:
-        self._equation, self._order, self._bounds, self._waves = equation, order, bounds, waves
+        self._equation, self._order, self._waves = equation, order, waves
+        self._bounds = bounds.at(equation.labels)
         self.reads, self.own, rows = equation.reads, equation.own[order], equation.rows
         self.is_linear = not equation.functions
         self._scale = 1 / rows.shares
         self._slopes = np.zeros(rows.pattern.nnz)
         self._jacobian, self._time = equation.matrix(self._slopes), np.nan
-        self._lumped = rows.linear @ np.ones(len(self.reads)) * self._scale
-        self.stiffness = float((abs(rows.linear) @ np.ones(len(self.reads)) * self._scale).max())
+        self.groups = equation.labels[self.own]
+        self.is_constraint = (np.diff(rows.mass.indptr) == 0)[order]
+        self.bounds = bounds.at(self.groups)
+        self._alike = self._within_groups(rows.linear)
+        self._lumped = self._alike @ np.ones(len(self.reads)) * self._scale
+        self.scales(np.ones(len(equation.drives)), np.zeros(0))
+
+    def scales(self, units: np.ndarray, own: np.ndarray) -> np.ndarray:
+        rows = self._equation.rows
+        scales, terms = (
+            self._equation.row_scales(units),
+            abs(rows.linear) @ units[self._equation.labels],
+        )
+        self.stiffness = float((terms * abs(self._scale) / scales).max())
+        return scales[self._order]
 
     def restrict(self, modes: np.ndarray, offset: np.ndarray) -> None:
         rows = self._equation.rows
@@ -46,22 +62,35 @@ class MatrixPatch(Patch):
 
     def responses(self) -> tuple[np.ndarray, ...]:
         """A positive row sum of A counts only if most rows share it, unlike a boundary's."""
-        (coordinates, rates), linear = self._linearised, self._equation.rows.linear
-        values = self._values(coordinates)
-        powers = values[:, None] ** np.arange(3)
-        usual = 0.0 if self._waves else max(np.median(self._lumped), 0)
-        excess = np.maximum(self._lumped - usual, 0)[:, None] * powers[self._equation.own]
-        products = self._tidy(linear @ powers + self._jacobian @ powers) - excess[self._order]
-        return rates, *products.T
+        (coordinates, rates), equation = self._linearised, self._equation
+        powers, usual = self._values(coordinates)[:, None] ** np.arange(3), 0 * self._lumped
+        for group in () if self._waves else np.unique(equation.labels[equation.own]):
+            is_member = equation.labels[equation.own] == group
+            usual[is_member] = max(np.median(self._lumped[is_member]), 0)
+        excess = np.maximum(self._lumped - usual, 0)[:, None] * powers[equation.own]
+        products = self._alike @ powers + self._within_groups(self._jacobian) @ powers
+        products = (self._tidy(products) - excess[self._order]).T
+        return rates, *(products * ~self.is_constraint)
 
-    def crosses_pole(self, end: np.ndarray, start: np.ndarray, time: float) -> bool:
+    def _within_groups(self, matrix: Any) -> Any:
+        """Slopes between groups have the ratio of their units, and so are no rates."""
+        if len(self._equation.drives) == 1:
+            return matrix
+        labels, matrix = self._equation.labels, matrix.copy()
+        own = np.repeat(labels[self._equation.own], np.diff(matrix.indptr))
+        matrix.data *= labels[matrix.indices] == own
+        return matrix
+
+    def leaps(self, states: np.ndarray, time: float) -> bool:
         equation = self._equation
         if not equation.functions:
             return False
-        self.rates(end, time)
-        return not equation.is_calm() and equation.crosses_pole(
-            *map(self._values, (end, start)), time
-        )
+        if equation.leaps(map(self._values, states)):
+            return True
+        self.rates(states[-1], time)
+        if equation.is_calm():
+            return False
+        return equation.crosses_pole(self._values(states[-1]), self._values(states[0]), time)
 
     def is_in_doubt(self, path: tuple[np.ndarray, ...], time: float, h: float, usual: bool) -> bool:
         equation = self._equation

@@ -1,5 +1,8 @@
 """The description of a model by its matrices. Nothing here needs MPI or PETSc."""
 
+from __future__ import annotations
+
+import dataclasses
 import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -8,9 +11,8 @@ from typing import Any
 from spin_hpc.description import Description
 from spin_hpc.equations.bounds import Bounds
 from spin_hpc.errors import InputError, one_of
+from spin_hpc.matrices.numbers import ONLY, RATE
 from spin_hpc.readers.stamps import SECONDS
-
-FIELDS = ("u",)
 
 
 class Negated(str):
@@ -50,6 +52,15 @@ class Term:
         return tuple(self.gather) if self.has_many else (self.gather,)
 
 
+@dataclass(frozen=True, eq=False)
+class Vibration:
+    """What `MatrixProblem.second_order` takes beyond a model of first order."""
+
+    stiffness: Any
+    damping: Any = None
+    velocity: Any = 0.0
+
+
 @dataclass(frozen=True, kw_only=True, eq=False)
 class MatrixProblem(Description):
     """M du/dt = A u + B w(t) + Σ S g(G u, t), with the outputs y = C u + D w.
@@ -68,6 +79,28 @@ class MatrixProblem(Description):
     mesh: Any = None
     feedthrough: Any = None
     time_unit: str | None = None
+    fields: Mapping[str, Any] | None = None
+    vibration: Vibration | None = None
+
+    @classmethod
+    def second_order(
+        cls,
+        *,
+        mass: Any,
+        stiffness: Any,
+        damping: Any = None,
+        initial: Any = 0.0,
+        velocity: Any = 0.0,
+        **arguments: Any,
+    ) -> MatrixProblem:
+        """M u″ + D u′ + K u = B w(t) + Σ S g(G u, t), from the `initial` u and its `velocity`.
+
+        The other arguments are those of the class, but for `linear`. The fields are u and u_t.
+        """
+        if stiffness is None or "linear" in arguments:
+            raise InputError("second_order takes the stiffness K, in place of linear")
+        vibration = Vibration(stiffness, damping, velocity)
+        return cls(mass=mass, initial=initial, vibration=vibration, **arguments)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -75,7 +108,7 @@ class MatrixProblem(Description):
         if not isinstance(terms, Sequence) or not all(isinstance(one, Term) for one in terms):
             raise InputError("terms must be a list of Term(gather, function, scatter)")
         object.__setattr__(self, "terms", tuple(terms))
-        if self.linear is None and not terms:
+        if self.linear is None and not terms and not self.vibration:
             raise InputError("a MatrixProblem needs linear, or terms, or both")
         if self.signal is not None and self.loads is None:
             raise InputError("there is a signal, or --inputs, but no loads (B) for it to act on")
@@ -88,9 +121,28 @@ class MatrixProblem(Description):
         if not all(isinstance(pair, tuple) and len(pair) == 2 for pair in pairs):
             raise InputError("prescribed must be a pair (unknowns, value), or a list of pairs")
         object.__setattr__(self, "prescribed", pairs)
-        if not isinstance(self.bounds, Mapping) or set(self.bounds) - set(FIELDS):
-            raise InputError('bounds must be {"u": (low, high)}')
-        Bounds(self.bounds, FIELDS)
+        given = {} if self.fields is None else self.fields
+        if not isinstance(given, Mapping) or not all(isinstance(name, str) for name in given):
+            raise InputError("fields must be a dict, with the numbers of each field's unknowns")
+        if not isinstance(self.bounds, Mapping) or set(self.bounds) - set(self._names):
+            raise InputError(
+                f'bounds must be a dict by field, as {{"{self._names[0]}": (low, high)}}'
+            )
+        Bounds(self.bounds, self._names)
+
+    @property
+    def _names(self) -> list[str]:
+        """Of the fields, as far as they are known without the number of unknowns."""
+        names = list(self.fields or [ONLY])
+        return names + [RATE.format(name) for name in names if self.vibration]
+
+    def replace(self, **changes: Any) -> MatrixProblem:
+        """A copy with other arguments or parameter values: ``replace(t_end=2, mass=M)``."""
+        if self.vibration:
+            names = (vars(self.vibration).keys() - self.parameters.keys()) & changes.keys()
+            own = {name: changes.pop(name) for name in names}
+            changes.setdefault("vibration", dataclasses.replace(self.vibration, **own))
+        return super().replace(**changes)
 
     def identity(self) -> dict[str, Any]:
         return super().identity() | {"kind": "matrices"}
@@ -98,11 +150,15 @@ class MatrixProblem(Description):
     def files(self) -> list[str]:
         sources = [self.initial, self.mass, self.linear, self.loads, self.signal, self.outputs]
         sources += [entry for term in self.terms for entry in (*term.gathers, term.scatter)]
-        sources += [self.feedthrough, self.mesh]
+        sources += [
+            self.feedthrough,
+            self.mesh,
+            *(vars(self.vibration).values() if self.vibration else ()),
+        ]
         return [os.fspath(entry) for entry in sources if isinstance(entry, str | os.PathLike)]
 
     def settings(self) -> dict[str, Any]:
-        settings = super().settings() | {"kind": "matrices", "fields": list(FIELDS)}
+        settings = super().settings() | {"kind": "matrices", "fields": self._names}
         if isinstance(self.signal, str):
             settings["inputs"] = self.signal
         if self.time_unit is not None:
@@ -110,9 +166,10 @@ class MatrixProblem(Description):
         if self.mesh is not None:
             settings["mesh"] = os.path.abspath(self.mesh)
         if self.bounds:
-            settings["bounds"] = Bounds(self.bounds, FIELDS).settings()
+            settings["bounds"] = Bounds(self.bounds, self._names).settings()
         return settings
 
     def _arguments(self) -> set[str]:
-        # Earlier releases had neither argument, so a parameter may have the name of one.
-        return super()._arguments() - ({"feedthrough", "time_unit"} & set(self.parameters))
+        # Earlier releases had none of these, so a parameter may have the name of one.
+        later = {"feedthrough", "time_unit", "fields", "vibration"}
+        return super()._arguments() - (later & set(self.parameters))

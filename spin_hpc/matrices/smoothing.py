@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from spin_hpc.matrices.breakpoints import BRIEF
+from spin_hpc.equations.tables import BRIEF
 
 DEGREE = 5  # as smooth as the steps' highest order needs
 FEWEST = 2  # rows between two knots

@@ -22,6 +22,7 @@ class Traits:
     typical: float  # and of a typical one
     is_symmetric: bool  # and likely definite
     is_dominant: bool  # the diagonal counts in each row, as relaxation needs
+    has_groups: bool  # then only the weighted residual has one unit
 
 
 def choose_solver(ksp: Any, traits: Traits, h: float) -> tuple[dict[str, Any], Costs]:
@@ -37,6 +38,8 @@ def choose_solver(ksp: Any, traits: Traits, h: float) -> tuple[dict[str, Any], C
     if chosen:
         ksp.setType("gmres")  # the user's preconditioner need not be symmetric
         return {"pc_gamg_reuse_interpolation": "false"} if chosen == "gamg" else {}, Costs()
+    if traits.has_groups and not is_free:
+        ksp.setPCSide(PETSc.PC.Side.RIGHT)
     if traits.is_dominant and h * traits.stiffness < MILD:
         return {"pc_type": "jacobi"}, Costs(0)
     is_small = traits.separator**3 < MOST_FILL * traits.entries

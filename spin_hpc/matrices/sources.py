@@ -8,7 +8,7 @@ import scipy.sparse
 
 from spin_hpc.errors import InputError
 from spin_hpc.formats.paths import naming, split_source
-from spin_hpc.formats.result import Result
+from spin_hpc.formats.result import Result, state_reader
 from spin_hpc.formats.store import kind_of
 from spin_hpc.matrices.problem import Negated
 from spin_hpc.matrices.spread import Spread, even_starts
@@ -147,7 +147,8 @@ def _of_result(path: str, kind: str, part: str, is_many: bool) -> np.ndarray:
             raise InputError(f"{step!r} is not a step number")
         steps = [int(step)] if step else result.steps(model)[0 if is_many else -1 :]
         chosen = steps[:: -(-len(steps) // MOST_STATES) or 1]
-        return np.array([result.state(model, at)[result.fields[0]].ravel() for at in chosen]).T
+        whole = tuple(slice(None) for _ in result.axes)
+        return np.array([state_reader(result, model, at)(whole)[..., 0].ravel() for at in chosen]).T
 
 
 def _real(source: Any, title: str) -> Any:

@@ -11,6 +11,7 @@ from spin_hpc.errors import InputError
 from spin_hpc.matrices.equation import Equation
 from spin_hpc.matrices.operator import Halo
 from spin_hpc.matrices.solvers import Traits
+from spin_hpc.matrices.weights import Weighed
 from spin_hpc.runtime.layout import uniform_hash
 from spin_hpc.runtime.parallel import Comm
 from spin_hpc.system import Outputs
@@ -20,7 +21,7 @@ LOCAL = 0.25  # of the rows; a term that reaches fewer is sampled on its own
 PARTS = ("number of unknowns", "mass", "linear", "loads", "terms", "outputs")
 
 
-def traits(equation: Equation, halo: Halo, slopes: np.ndarray) -> Traits:
+def traits(equation: Equation, halo: Halo, slopes: np.ndarray, weighed: Weighed) -> Traits:
     """`slopes` are the terms' in the initial state."""
     rows, comm, ones = equation.rows, halo.comm, np.ones(len(equation.reads))
     jacobian = equation.matrix(slopes + equation.aligned(rows.linear))
@@ -31,13 +32,14 @@ def traits(equation: Equation, halo: Halo, slopes: np.ndarray) -> Traits:
     pattern = rows.pattern
     reach = np.minimum.reduceat(pattern.indices, pattern.indptr[:-1]) - equation.own
     separator = comm.allreduce(-reach.mean()) / comm.size**0.5
-    rates = np.nan_to_num(sums / abs(rows.shares))
-    stiffness = float(comm.allreduce(rates.max(), op=max))
-    typical = float(comm.allreduce(np.sqrt(rates).sum()) / halo.sizes[1]) ** 2
+    stiffness, typical, has_groups = weighed.stiffness, weighed.typical, rows.units.shape[1] > 2
+    # A constraint between unknowns is stiff for any step, and between groups a saddle point.
+    if comm.allreduce(bool((weighed.is_algebraic & (sums > 1.01 * abs(diagonal))).any()), op=max):
+        stiffness, typical, is_dominant = np.inf, np.inf, is_dominant and not has_groups
     is_definite = comm.allreduce(bool((rows.shares > 0).all()), op=min) and is_dominant
-    is_symmetric = _is_symmetric(equation, halo) and is_definite
+    is_symmetric = not has_groups and _is_symmetric(equation, halo) and is_definite
     sizes = int(entries), float(separator), stiffness, typical
-    return Traits(*sizes, is_symmetric, bool(is_dominant))
+    return Traits(*sizes, is_symmetric, bool(is_dominant), has_groups)
 
 
 def _is_symmetric(equation: Equation, halo: Halo) -> bool:

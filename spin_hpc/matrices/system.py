@@ -1,7 +1,6 @@
 """A `MatrixProblem` as a `System`: partitioned, and checked before any model starts."""
 
 import dataclasses
-import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from functools import lru_cache, partial
@@ -10,26 +9,36 @@ from typing import Any
 
 import numpy as np
 
+from spin_hpc.clock import Clock
 from spin_hpc.equations.bounds import Bounds
 from spin_hpc.equations.compilation import Compilation
+from spin_hpc.equations.peaks import Peaks
+from spin_hpc.equations.timeline import Timeline, timeline
 from spin_hpc.equations.tracing import outcomes
-from spin_hpc.errors import InputError, ProblemError, SpinError, closing_on_failure
-from spin_hpc.matrices import constraints, survey
-from spin_hpc.matrices.assembly import local_rows, localised
+from spin_hpc.errors import InputError, ProblemError, SolveError, SpinError, closing_on_failure
+from spin_hpc.matrices import survey
+from spin_hpc.matrices.assembly import local_rows, with_prescribed
+from spin_hpc.matrices.constraints import Constraints
 from spin_hpc.matrices.equation import Equation, Rows
 from spin_hpc.matrices.explicit import MatrixRates
 from spin_hpc.matrices.functions import TermFunction
+from spin_hpc.matrices.grouping import compact, find_groups
+from spin_hpc.matrices.initial import InitialState
 from spin_hpc.matrices.inputs import Inputs
 from spin_hpc.matrices.model import Model
+from spin_hpc.matrices.numbers import ONLY, REST, field_numbers, labels_of
 from spin_hpc.matrices.operator import Halo, MatrixOperator
 from spin_hpc.matrices.partition import Numbering, compressed, graph_of, partition
 from spin_hpc.matrices.patch import MatrixPatch
-from spin_hpc.matrices.problem import FIELDS, MatrixProblem
+from spin_hpc.matrices.problem import MatrixProblem
 from spin_hpc.matrices.smoothing import Response, arnoldi
 from spin_hpc.matrices.sources import Sources
 from spin_hpc.matrices.spread import Spread, even_starts
-from spin_hpc.readers.mesh import check_mesh
-from spin_hpc.runtime.parallel import Comm, field_ranges, on_root, together
+from spin_hpc.matrices.vibration import to_first_order
+from spin_hpc.matrices.weights import RELAXED, weigh_rows
+from spin_hpc.readers.mesh import check_mesh, sizes_of
+from spin_hpc.runtime.groups import Groups
+from spin_hpc.runtime.parallel import Comm, on_root, together
 from spin_hpc.runtime.petsc import MPI, PETSc
 from spin_hpc.system import Outputs, System
 
@@ -42,29 +51,51 @@ class MatrixSystem(System):
     """Creating and closing it are collective. A restart gives what `save` returned."""
 
     layout: Numbering
+    is_unbiased = False
 
     def __init__(
-        self, problem: MatrixProblem, comm: Comm, saved: Mapping[str, Any] | None = None
+        self,
+        problem: MatrixProblem,
+        comm: Comm,
+        saved: Any = None,
+        read: Any = None,
+        times: Any = (),
     ) -> None:
-        self.problem, self.comm, self.name, self.fields = problem, comm, problem.name, FIELDS
-        self.bounds, model = Bounds(problem.bounds, FIELDS), Model(problem, comm)
+        self.problem, self.comm, self.name, model = (
+            problem,
+            comm,
+            problem.name,
+            Model(problem, comm),
+        )
+        with together(comm):
+            self.unknowns = field_numbers(problem.fields or {}, model.size, bool(problem.vibration))
+        self.fields, pairs = tuple(self.unknowns or [ONLY]), problem.prescribed
+        initial = InitialState(problem, model, self.unknowns, is_needed=saved is None)
+        if problem.vibration:
+            pairs, self.oscillates = to_first_order(model, problem), True
         if problem.mesh is not None:
-            on_root(comm, partial(check_mesh, problem.mesh, model.size))
-        self.compilation, unit = Compilation(model.size, comm), (saved or {}).get("time_unit")
-        inputs = Inputs(problem, model.loads.shape[1], model.size, comm, self.compilation, unit)
+            sizes = sizes_of(self.unknowns, model.size)
+            on_root(comm, partial(check_mesh, problem.mesh, sizes))
+        self.compilation = Compilation(model.size, comm, problem.t0 + problem.dt / 2)
+        unit = (saved or {}).get("time_unit")
+        inputs = Inputs(
+            problem, pairs, model.loads.shape[1], model.size, comm, self.compilation, unit
+        )
         self.clock, self._feedthrough = inputs.clock, model.feedthrough
-        initial = self._initial(model, is_needed=saved is None)
         self._origins = model.sources.origins
-        numbers = self._distribute(model, inputs)
+        rows, reads, numbers = self._distribute(model)
         mine = self.layout.naturals
         # On a communicator of its own, all ranks' PETSc objects start alike.
         self._private = MPI.Intracomm(comm).Dup()
         self.initial = PETSc.Vec().createMPI((len(mine), model.size), comm=self._private)
-        self.initial.array[:] = initial.take(mine)
+        self.initial.array[:] = initial.at(mine)
         self._halo = Halo(self.initial, numbers, comm)
-        del model  # and the files that it holds
         with closing_on_failure(self, SpinError):
-            self._start(saved)
+            labels = self._group(rows, reads, saved, read)
+            rows = with_prescribed(rows, reads, inputs.held, RELAXED / self.clock.end)
+            self._make_equation(model, rows, reads, labels, inputs)
+            del model, rows, initial  # and the files that they hold
+            self._start(saved, times)
             self.compilation.agree()
 
     def close(self) -> None:
@@ -73,21 +104,24 @@ class MatrixSystem(System):
         self._private.Free()
 
     def operator(self, assembled: bool) -> MatrixOperator:
-        return MatrixOperator(self.equation, self._halo, self.traits)
+        return MatrixOperator(self.equation, self._halo, self.traits, self._weighed.slopes)
 
     def rates(self) -> MatrixRates:
         return MatrixRates(self.equation, self._halo, self.initial)
 
     def patch(self, points: np.ndarray) -> MatrixPatch:
         whole, (mine, local) = self.equation, self.layout.owned(points)
-        own = whole.rows.take(local).renumbered(whole.reads.__getitem__, self.layout.points)
-        parts, places = zip(*self.comm.allgather((own, np.flatnonzero(mine))))
-        rows, sent = Rows.joined(parts), np.concatenate(places)
-        reads = compressed(rows.pattern)[1].astype(np.int64)
+        used = np.unique((own := whole.rows.take(local)).pattern.indices)
+        own = own.renumbered(whole.reads.__getitem__, self.layout.points)
+        share = own, np.flatnonzero(mine), whole.reads[used], whole.labels[used]
+        parts, *lists = zip(*self.comm.allgather(share))
+        rows, (sent, numbers, labels) = Rows.joined(parts), map(np.concatenate, lists)
+        reads, first = np.unique(numbers, return_index=True)
         rows = rows.renumbered(reads.searchsorted, len(reads))
         columns = np.searchsorted(reads, points[sent])
-        equation = Equation(rows, reads, columns, whole.inputs, whole.functions)
-        return MatrixPatch(equation, np.argsort(sent), self.bounds, not self.traits.is_dominant)
+        equation = Equation(rows, reads, labels[first], columns, whole.inputs, whole.functions)
+        equation.drives = whole.drives
+        return MatrixPatch(equation, np.argsort(sent), self._bounds, not self.traits.is_dominant)
 
     def refresh(self) -> None:
         self.compilation.refresh()
@@ -113,6 +147,43 @@ class MatrixSystem(System):
         work.destroy()
         return response
 
+    def row_scales(self, units: np.ndarray) -> np.ndarray | None:
+        return self.equation.row_scales(units) if len(units) > 1 else None
+
+    def settle(self, values: np.ndarray, time: float) -> bool:
+        return bool(self._constraints) and self._constraints.settle(values, time)
+
+    def levels(self, norms: np.ndarray) -> np.ndarray:
+        return self._weighed.levels(self.layout.groups.sizes, norms)
+
+    def sharpness(self, values: np.ndarray, origin: np.ndarray) -> float:
+        states, found = np.transpose(list(map(self._halo.extended, (origin, values)))), 1.0
+        for function, term in zip(self.equation.functions, self.equation.rows.terms):
+            gathered = [(one @ states).T for one in term.gathers] if function.peaks else []
+            found = max(found, function.peaks.sharpness(gathered, self.comm))
+        return found
+
+    def leaps(self, before: np.ndarray, after: np.ndarray) -> bool:
+        states = list(map(self._halo.extended, (before, after)))
+        return self.comm.allreduce(self.equation.leaps(states), op=max)
+
+    def title(self, group: int) -> str:
+        name, labels = self.fields[self._field_of[group]], self.equation.labels[: self._halo.size]
+        if (self._field_of == self._field_of[group]).sum() == 1:
+            return name
+        numbers = self.layout.naturals[labels == group]
+        ends = -numbers.min(initial=self.layout.points), numbers.max(initial=0)
+        first, last = abs(self.comm.allreduce(np.array(ends), op=np.maximum))
+        return (
+            f"{name}[{first}]"
+            if first == last
+            else f"the group of {name}[{first}] and {name}[{last}]"
+        )
+
+    def vectors(self) -> list[np.ndarray]:
+        labels = self.layout.groups.labels
+        return [] if labels is None else [labels.astype(float)]
+
     def is_autonomous(self) -> bool:
         return self.equation.inputs.is_steady and not self._timed_terms
 
@@ -124,13 +195,13 @@ class MatrixSystem(System):
     def save(self, reached: float) -> dict[str, Any]:
         inputs = self.equation.inputs
         past = {"past": inputs.past(reached), "time_unit": inputs.time_unit}
-        return {"fingerprint": self._fingerprint} | past
+        return {"fingerprint": self._fingerprint, "groups": self.layout.groups.count} | past
 
     def settings(self) -> dict[str, Any]:
         names: dict[str, Any] = {"outputs": list(self.outputs.names)} if self.outputs else {}
         account = self.equation.inputs.account
         sources = self._origins | ({"signal": account} if account else {})
-        names |= {"compiled": self.compilation.is_compiled}
+        names |= {"compiled": self.compilation.is_compiled, "fields": list(self.fields)}
         return self.problem.settings() | names | ({"sources": sources} if sources else {})
 
     @contextmanager
@@ -150,24 +221,41 @@ class MatrixSystem(System):
             count=table.shape[1], fill=lambda number, values: np.copyto(values, table[:, number])
         )
 
-    def _initial(self, model: Model, is_needed: bool) -> Spread:
-        source, profiles = self.problem.initial, self.problem.profiles
-        if isinstance(source, str) and source in profiles:
-            source = profiles[source]
-        elif isinstance(source, str) and not on_root(self.comm, lambda: os.path.exists(source)):
-            try:
-                source = float(source)
-            except ValueError:
-                source = source if is_needed or ":" in source else 0.0
-        return model.sources.vector(source, "initial", model.size, "initial")
-
-    def _distribute(self, model: Model, inputs: Inputs) -> np.ndarray:
-        """Make the layout, the equation and the outputs. Returns PETSc's numbers of the columns."""
+    def _distribute(self, model: Model) -> tuple[Rows, np.ndarray, np.ndarray]:
+        """Make the layout. Returns the rows, and the user's and PETSc's numbers of the columns."""
         comm, graph = self.comm, graph_of(model)
         mine, starts = partition(model, graph), even_starts(model.size, comm.size)
         owned = model.sources.owned
         self.layout = Numbering(comm, mine, owned if model.size in owned[-1:] else starts)
-        rows, reads = localised(local_rows(model, graph, mine, inputs, self.clock.end), mine)
+        rows, reads = local_rows(model, graph, mine)
+        numbers = comm.scan(len(mine)) - len(mine) + np.arange(len(mine), dtype=PETSc.IntType)
+        ghosts = Spread.of(comm, starts, mine, numbers).take(reads[len(mine) :])
+        return rows, reads, np.append(numbers, ghosts).astype(PETSc.IntType)
+
+    def _group(self, rows: Rows, reads: np.ndarray, saved: Any, read: Any) -> np.ndarray:
+        """Each field that the user has named is a group. Returns the labels of the columns."""
+        layout, comm, count = self.layout, self.comm, len(self.fields)
+        named, labels = labels_of(self.unknowns, layout.naturals), np.zeros(layout.local_points)
+        if saved and saved.get("groups", 1) > 1:
+            read(layout, "data", 0, labels)
+        elif not saved:
+            is_open = np.array([name == REST or not self.problem.fields for name in self.fields])
+            found = find_groups(rows, reads, self._halo) if is_open.any() else 0
+            labels = compact(found * is_open[named] * count + named, comm)
+        labels = labels.astype(np.intp)
+        layout.named = Groups(comm, count, layout.points, named)
+        layout.groups = Groups(
+            comm, comm.allreduce(labels.max(), op=max) + 1, layout.points, labels
+        )
+        self._field_of = layout.groups.peaks(named.astype(float)).astype(int)
+        self._bounds = Bounds(self.problem.bounds, self.fields).at(self._field_of)
+        self.bounds = self._bounds.at(labels)
+        return self._halo.extended(labels).astype(np.intp)
+
+    def _make_equation(
+        self, model: Model, rows: Rows, reads: np.ndarray, labels: np.ndarray, inputs: Inputs
+    ) -> None:
+        mine = self.layout.naturals
         functions = [
             TermFunction(
                 term,
@@ -178,7 +266,7 @@ class MatrixSystem(System):
             )
             for term, loaded in zip(self.problem.terms, model.terms)
         ]
-        self.equation = Equation(rows, reads, np.arange(len(mine)), inputs, functions)
+        self.equation = Equation(rows, reads, labels, np.arange(len(mine)), inputs, functions)
         if model.names:
             matrix, columns = compressed(model.outputs.take(mine).T.tocsr())
             self.outputs = Outputs(model.names, columns, matrix)
@@ -187,18 +275,15 @@ class MatrixSystem(System):
                 self.outputs, direct=lambda time: direct @ inputs.given(time)
             )
         self.is_linear = not functions
-        numbers = comm.scan(len(mine)) - len(mine) + np.arange(len(mine), dtype=PETSc.IntType)
-        ghosts = Spread.of(comm, starts, mine, numbers).take(reads[len(mine) :])
-        return np.append(numbers, ghosts).astype(PETSc.IntType)
 
-    def _start(self, saved: Mapping[str, Any] | None) -> None:
+    def _start(self, saved: Mapping[str, Any] | None, times: Any) -> None:
         equation, halo, comm = self.equation, self._halo, self.comm
         with together(comm):
             self.initial.array[:] = equation.imposed(
                 np.pad(self.initial.array_r, (0, len(equation.reads) - halo.size)), 0.0
             )[: halo.size]
-        ranges = field_ranges(comm, self.initial.array_r[:, None])
-        if not saved and (breach := self.bounds.breach(np.array(ranges))):
+        breach = comm.allreduce(self.bounds.breach(self.initial.array_r), op=lambda a, b: a or b)
+        if breach and not saved:
             raise InputError(f"the initial state: {breach}")
         self._fingerprint = survey.fingerprint(equation, self.outputs, self._feedthrough, comm)
         if saved:
@@ -206,16 +291,48 @@ class MatrixSystem(System):
             with together(comm):
                 equation.inputs.check_past(saved.get("past", ()))
         self._examine()
-        constraints.check_mass(equation, halo)
-        constraints.settle(equation, halo, self.initial, self.clock.end)
-        values, slopes = halo.values(self.initial), np.zeros(equation.rows.pattern.nnz)
-        with together(comm), np.errstate(all="ignore"):
-            if not np.isfinite(equation.rates(values, self.clock.dt, slopes)).all():
-                cause = equation.blame(values, self.clock.dt)
+        self._scan(times)
+        groups, end = self.layout.groups, self.clock.end
+        self._weighed = weigh_rows(equation, slopes := self._slopes(), groups.count, end, comm)
+        self._constraints = Constraints(equation, halo, groups, self._weighed, self.clock)
+        self.constraint_rate = bool(self._constraints) * max(self._weighed.stiffness, RELAXED / end)
+        if self._constraints:
+            self._constraints.check_index(
+                self.initial.array_r, list(map(self.title, range(groups.count)))
+            )
+            self.multipliers = self._constraints.multipliers
+            try:
+                if not saved and self.settle(self.initial.array, 0.0):
+                    slopes = self._slopes()
+            except SolveError as error:
+                raise InputError(f"{error}: give a nearer initial state") from None
+        self.traits = survey.traits(equation, halo, slopes, self._weighed)
+        self.coupling, self.salience = self._weighed.stiffness, survey.salience(equation, comm)
+
+    def _slopes(self) -> np.ndarray:
+        """The terms', in the initial state."""
+        equation, time = self.equation, self.clock.time(1)
+        values, slopes = self._halo.values(self.initial), np.zeros(equation.rows.pattern.nnz)
+        with together(self.comm), np.errstate(all="ignore"):
+            if not np.isfinite(equation.rates(values, time, slopes)).all():
+                cause = equation.blame(values, time)
                 raise ProblemError(cause or "the rate overflows in the initial state")
-        self.traits = survey.traits(equation, halo, slopes)
-        constraints.tighten(equation, self.traits.stiffness, self.clock.end)
-        self.coupling, self.salience = self.traits.stiffness, survey.salience(equation, comm)
+        return slopes
+
+    def _scan(self, times: Any) -> None:
+        """Find what steps must not pass over, in time and in the state."""
+        equation, comm, known = self.equation, self.comm, Clock.of(self.problem).stretches
+        inputs, values = equation.inputs, self._halo.values(self.initial)
+        signals = (timeline(one.pointwise, [], [], known) for one in inputs.functions)
+        found = on_root(comm, lambda: sum(signals, Timeline(inputs.breakpoints)))
+        for function, term in zip(equation.functions, equation.rows.terms):
+            own, peaks = Timeline(), Peaks()
+            with together(comm):
+                if term.scatter.nnz:
+                    own, peaks = function.scan([g @ values for g in term.gathers], term.data, known)
+            found, function.peaks = found + comm.allreduce(own), Peaks(comm.allreduce(peaks.table))
+        self.clock = inputs.clock = Clock.of(self.problem, found, times)
+        self.has_peaks = any(function.peaks for function in equation.functions)
 
     def _examine(self) -> None:
         """Probe the user's functions over the whole run."""

@@ -13,7 +13,7 @@ from spin_hpc.errors import InputError
 from spin_hpc.formats.paths import whole_file
 from spin_hpc.formats.result import Result, state_reader
 from spin_hpc.readers.cells import as_text
-from spin_hpc.readers.mesh import quietly, read_mesh
+from spin_hpc.readers.mesh import on_points, quietly, read_mesh
 from spin_hpc.runtime.layout import AXES, Box, boxes
 
 Pieces = Callable[[], Iterator[tuple[Box, np.ndarray]]]
@@ -42,7 +42,7 @@ def export(
             if suffix not in (".csv", ".vtk", ".vtu"):
                 raise InputError(f"--to {path} must end in .npy, .csv, .vtk, .vtu or .pvd")
             state = result.state(model, step)
-            return write_on_mesh(state, read_mesh(mesh, len(state["u"])), path)
+            return write_on_mesh(state, read_mesh(mesh, [*map(len, state.values())]), path)
         if suffix != ".csv":
             raise InputError(f"--to {path} must end in .npy or .csv, unless you give --mesh FILE")
     if suffix not in writers:
@@ -55,17 +55,25 @@ def export(
 
 def write_on_mesh(state: dict[str, np.ndarray], mesh: Any, path: str) -> None:
     suffix = os.path.splitext(path)[1].lower()
+    state = on_points(state, mesh)
     points = np.pad(mesh.points, ((0, 0), (0, 3 - mesh.points.shape[1])))
     with whole_file(path) as name, quietly(f"meshio cannot write {path}"):
         if suffix == ".csv":
-            table = np.column_stack([points, state["u"]])
-            np.savetxt(name, table, "%.17g", ",", header="x,y,z,u", comments="")
+            table = np.column_stack([points, *state.values()])
+            np.savetxt(
+                name,
+                table,
+                "%.17g",
+                ",",
+                header=",".join([*AXES, *map(as_text, state)]),
+                comments="",
+            )
         else:
             type(mesh)(points, mesh.cells, state).write(name, file_format=suffix[1:])
 
 
 def _write_npy(file: IO[bytes], result: Result, pieces: Pieces) -> None:
-    fields = len(result.fields)
+    fields = result._width
     shape = (*(len(axis) for axis in result.axes[::-1]), *[fields] * (fields > 1))
     header = {"descr": "<f8", "fortran_order": False, "shape": shape}
     np.lib.format.write_array_header_1_0(file, header)
@@ -77,7 +85,7 @@ def _write_csv(file: IO[bytes], result: Result, pieces: Pieces) -> None:
     text = io.TextIOWrapper(file, encoding="utf-8", newline="")  # type: ignore[type-var]
     writer = csv.writer(text, lineterminator="\n")
     axes = ["unknown"] if result.settings.get("kind") == "matrices" else AXES[: len(result.axes)]
-    writer.writerow([*axes, *map(as_text, result.fields)])
+    writer.writerow([*axes, *(["value"] if result._unknowns else map(as_text, result.fields))])
     for box, values in pieces():
         parts = [axis[part] for axis, part in zip(result.axes[::-1], box)]
         x = [axis.ravel() for axis in np.meshgrid(*parts, indexing="ij")[::-1]]

@@ -9,9 +9,9 @@ import numpy as np
 
 from spin_hpc.errors import InputError
 from spin_hpc.formats.paths import check_folder, whole_file
-from spin_hpc.formats.result import Result, state_reader
+from spin_hpc.formats.result import Result, state_reader, times_of
 from spin_hpc.output.export import write_on_mesh
-from spin_hpc.readers.mesh import read_mesh
+from spin_hpc.readers.mesh import read_mesh, sizes_of
 from spin_hpc.runtime.layout import boxes
 
 
@@ -22,7 +22,7 @@ def export_series(result: Result, model: str, every: int, path: str, mesh: str |
     if settings.get("kind") == "matrices":
         if not (mesh := mesh or settings.get("mesh")):
             raise InputError(f"--to {path} needs --mesh FILE for a result of matrices")
-        on_mesh = read_mesh(mesh, len(result.axes[0]))
+        on_mesh = read_mesh(mesh, sizes_of(result._unknowns, len(result.axes[0])))
     check_folder("--to", folder := f"{stem}_steps")
     lines = []
     for step in (step for step in stored if step % every == 0 or step == stored[-1]):
@@ -32,7 +32,7 @@ def export_series(result: Result, model: str, every: int, path: str, mesh: str |
         else:
             _write_image(result, state_reader(result, model, step), os.path.join(folder, name))
         time, file = (
-            settings.get("t0", 0) + step * settings["dt"],
+            times_of(settings, step),
             f"{os.path.basename(folder)}/{name}",
         )
         lines.append(f'<DataSet timestep="{time:.15g}" file={quoteattr(file)}/>\n')

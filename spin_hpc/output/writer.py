@@ -30,6 +30,7 @@ from spin_hpc.version import __version__
 
 CHUNK = 2**17  # values
 HELD_ROWS = 256
+SMALL = 2**12  # unknowns; vectors of so few wait with the rows, for a write costs more than a step
 HELD_ROTATIONS = 64  # that may well wait in memory; HDF5 takes 8 at a time
 LARGEST_CHUNK = 2**32 - 1  # bytes
 
@@ -89,7 +90,7 @@ class ResultWriter:
             self.commit()
         for name, model in run.models.items():
             if is_dense and isinstance(model, AdaptiveModel) and model.method.scheme == "adaptive":
-                model.after_pass = partial(self._record_nodes, name, model)
+                model.after_pass.append(partial(self._record_nodes, name, model))
 
     def close(self) -> None:
         if self._store:
@@ -148,6 +149,8 @@ class ResultWriter:
                 node = {"time": time, "count": len(times) * (time == times[-1])}
                 node |= {"basis": self._bases[name] - 1, "coordinates": _widened(row, columns)}
                 self._hold(name, **{f"nodes/{table}": value for table, value in node.items()})
+        if len(self._rows.get((name, "nodes/time"), ())) >= HELD_ROWS:
+            self._write_rows()
 
     def _record_reduced(self, name: str, model: ReducedModel) -> None:
         columns, step = self._record_basis(name, model), model.last
@@ -178,6 +181,9 @@ class ResultWriter:
             dataset[-len(rows) :] = rows
 
     def _append_vector(self, name: str, values: np.ndarray) -> None:
+        if self._is_dense and self._layout.points * self._layout.fields <= SMALL:
+            whole = tuple(slice(0, count) for count in self._layout.shape)
+            return self._hold(name, vectors=self._layout.gather(values, whole))
         dataset, row = None, 0
         if self._store:
             dataset = self._store.file["models"][name]["vectors"]
@@ -193,7 +199,7 @@ class ResultWriter:
                 if reference.ndim > 1:
                     shape = self._layout.array_shape
                     dataset = group and group.create_dataset("reference", shape, float)
-                    stream_into(self._store, self._layout, reference, dataset)
+                    stream_into(self._store, self._layout, reference.ravel(), dataset)
                 elif group:
                     group["reference"] = reference
 
@@ -204,6 +210,10 @@ class ResultWriter:
         store.file.attrs["run"] = uuid.uuid4().hex
         axes = map(np.array, zip(*layout.axes))
         store.file.create_group("grid").attrs.update(zip(("points", "lengths", "shifts"), axes))
+        for number, numbers in enumerate(self._run.system.unknowns.values()):
+            store.file[f"unknowns/{number}"] = numbers
+        for field, curve in self._run.system.curves.items():
+            store.file[f"curves/{field}"] = curve.table.numbers()
         pieces = boxes(layout.shape, CHUNK // layout.fields)
         chunk = np.max([[part.stop - part.start for part in box] for box in pieces], axis=0)
         for name, method in self._run.methods.items():

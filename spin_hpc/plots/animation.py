@@ -10,11 +10,11 @@ from PIL import Image
 from spin_hpc.description import Description
 from spin_hpc.errors import InputError
 from spin_hpc.formats.paths import whole_file
-from spin_hpc.formats.result import Result, state_reader
+from spin_hpc.formats.result import Result, state_reader, times_of
 from spin_hpc.plots.mesh import flattened
 from spin_hpc.plots.style import LABELS, literal, panels, plane_size
 from spin_hpc.plots.view import cuts, spread
-from spin_hpc.readers.mesh import read_mesh
+from spin_hpc.readers.mesh import on_points, read_mesh, sizes_of
 from spin_hpc.runtime.layout import AXES
 
 FRAMES, FRAME_TIME = 60, 80  # milliseconds
@@ -27,24 +27,29 @@ def animate(result: Result, model: str, mesh: str | None, path: str) -> None:
     if len(steps := spread(result.steps(model), FRAMES)) < 2:
         raise InputError(f"an animation needs two states of {model}, and there are {len(steps)}")
     frames = np.array([state_reader(result, model, step)(boxes[0]) for step in steps])
+    names = list(result.fields)
+    if result._unknowns and not settings.get("mesh"):
+        raise InputError("an animation of matrices needs --mesh FILE")
     if settings.get("mesh"):
-        whole = read_mesh(settings["mesh"], frames.shape[1])
+        whole = read_mesh(settings["mesh"], sizes_of(result._unknowns, frames.shape[1]))
+        if numbers := on_points(result._unknowns, whole):
+            names, frames = list(numbers), frames[:, np.transpose([*numbers.values()]), 0]
         used, plane = flattened(whole)
         x = [whole.points[:, axis] for axis in used]
     else:  # in 3-D, the middle plane
         x, plane = [axis[part] for axis, part in zip(result.axes, boxes[0][::-1])][:2], None
         frames = frames[:, 0] if len(result.axes) == 3 else frames
-    count = len(result.fields)
+    count = len(names)
     figure, grid = panels(-(-count // 3), min(count, 3), " ", (4.4, 3.6))
     updates = []
-    for axes, name, values in zip(grid.flat, result.fields, np.moveaxis(frames, -1, 0)):
+    for axes, name, values in zip(grid.flat, names, np.moveaxis(frames, -1, 0)):
         updates.append(_draw(axes, literal(name), values, x, plane))
     for axes in grid.flat[count:]:
         axes.set_axis_off()
     name = f"{result.summary['problem']}, " * (result.summary["problem"] != Description.name)
     canvas, images = FigureCanvasAgg(figure), []
     for at, step in enumerate(steps):
-        time = settings.get("t0", 0.0) + step * settings["dt"]
+        time = times_of(settings, step)
         figure.suptitle(literal(f"{name}{LABELS[model]}: t = {time:g}"))
         for update in updates:
             update(at)

@@ -15,15 +15,18 @@ from spin_hpc.plots.view import View
 def state_figures(view: View) -> Iterator[tuple[str, Any]]:
     if not any(view.frames.values()):
         return
-    if view.mesh:
-        yield "fields", on_mesh(view)
+    words = [re.sub(r"\W", "_", name)[:50] for name in view.fields]
+    suffixes = [
+        f"_{word}" * (len(words) > 1)
+        + f"-{at + 1}" * ([*map(str.lower, words)].count(word.lower()) > 1)
+        for at, word in enumerate(words)
+    ]
+    if view.mesh or view.unknowns:
+        yield from zip((f"fields{suffix}" for suffix in suffixes), on_mesh(view))
         return
     if len(view.axes) == 1:
         yield "profiles", profiles(view)
-    words = [re.sub(r"\W", "_", name)[:50] for name in view.fields]
-    for field, word in enumerate(words):
-        is_shared = [one.lower() for one in words].count(word.lower()) > 1
-        suffix = f"_{word}" * (len(words) > 1) + f"-{field + 1}" * is_shared
+    for field, suffix in enumerate(suffixes):
         steps = view.telling_steps(field)
         if len(view.axes) > 1:
             yield f"fields{suffix}", planes(view, field, [(step, 0) for step in steps])

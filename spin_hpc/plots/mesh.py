@@ -1,14 +1,15 @@
 """Figures of states on a user's mesh: lines, a plane mesh, or the surface of a body."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 from matplotlib.tri import Triangulation
 
 from spin_hpc.plots.snapshots import snapshots
-from spin_hpc.plots.style import legend, line, panels, plane_size
+from spin_hpc.plots.style import legend, line, literal, panels, plane_size
 from spin_hpc.plots.view import View
-from spin_hpc.readers.mesh import read_mesh, triangles
+from spin_hpc.readers.mesh import read_mesh, sizes_of, triangles
 from spin_hpc.runtime.layout import AXES
 
 # Across, up and towards the viewer, who looks at a body from beyond its upper corner.
@@ -27,8 +28,17 @@ def flattened(mesh: Any) -> tuple[np.ndarray, Any]:
     return used, Triangulation(points[:, 0], points[:, 1], cells) if len(cells) else None
 
 
-def on_mesh(view: View) -> Any:
-    mesh = read_mesh(view.mesh, len(view.axes[0]))
+def on_mesh(view: View) -> Iterator[Any]:
+    """A figure for each field. One that has no value for each point is drawn over its unknowns."""
+    mesh = view.mesh and read_mesh(view.mesh, sizes_of(view.unknowns, len(view.axes[0])))
+    for one in list(map(view.of_field, view.unknowns)) or [view]:
+        if mesh and len(mesh.points) == len(one.axes[0]):
+            yield _on_points(one, mesh)
+        else:
+            yield _along(one, one.telling_steps(), one.axes[0], "unknown")
+
+
+def _on_points(view: View, mesh: Any) -> Any:
     steps = view.telling_steps()
     used, plane = flattened(mesh)
     if plane is None:
@@ -50,8 +60,12 @@ def _along(view: View, steps: list[int], x: np.ndarray, name: str) -> Any:
     for step, axes in zip(steps, row):
         for model, frames in view.frames.items():
             if step in frames:
-                axes.plot(x[order], frames[step][0][order, 0], **line(model))
+                axes.plot(
+                    x[order],
+                    frames[step][0][order, 0],
+                    **line(model, **{"marker": "o"} if len(x) == 1 else {}),
+                )
         axes.set(xlabel=name, title=f"t = {view.time(step):g}")
-    row[0].set(ylabel="u")
+    row[0].set(ylabel=literal(view.fields[0]))
     legend(row[-1])
     return figure

@@ -24,7 +24,7 @@ class Recorder:
         settings = run.system.settings()
         self._cuts, self._mesh = cuts(shape, settings), settings.get("mesh")
         steps = range(run.system.clock.steps + 1 if self._cuts else 0)
-        self._wanted = set(frame_steps(steps, len(shape) == 1 and not self._mesh))
+        self._wanted = set(frame_steps(steps, len(shape) == 1 and "kind" not in settings))
         self._frames: dict[str, dict[int, list[np.ndarray]]] = {name: {} for name in run.methods}
         self._rows = {
             name: array("d") for name, method in run.methods.items() if isinstance(method, Method)
@@ -69,7 +69,16 @@ class Recorder:
         axes = coordinates(system.layout.axes) if system.comm.rank == 0 else ()
         names = system.outputs.names if system.outputs else ()
         outputs = {model: dict(zip(names, rows.T)) for model, rows in run.outputs().items()}
-        parts = frames, histories, diagnostics, outputs, self._mesh, system.clock.t0
+        parts = (
+            frames,
+            histories,
+            diagnostics,
+            outputs,
+            self._mesh,
+            system.clock.t0,
+            (),
+            system.unknowns,
+        )
         return View(system.name, system.fields, axes, system.clock.dt, tol, *parts)
 
     def save(self) -> dict[str, Any]:

@@ -68,7 +68,10 @@ def panels(
         figsize=(max(size[0] * columns, 5.5), size[1] * rows + 0.4), layout="constrained"
     )
     figure.suptitle(literal(title))
-    return figure, figure.subplots(rows, columns, squeeze=False, **options)
+    grid = figure.subplots(rows, columns, squeeze=False, **options)
+    for axes in grid.flat:  # microseconds and years in seconds would overlap
+        axes.ticklabel_format(axis="x", scilimits=(-3, 5))
+    return figure, grid
 
 
 def plane_size(width: float, height: float) -> tuple[tuple[float, float], str]:

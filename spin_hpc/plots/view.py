@@ -1,7 +1,7 @@
 """What the figures of a run need: thinned states at some steps, and the histories."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -30,9 +30,26 @@ class View:
     outputs: dict[str, dict[str, np.ndarray]] = field(default_factory=dict)
     mesh: str | None = None  # with one, a frame is a whole state
     t0: float = 0.0
+    times: Sequence[float] = ()  # of the outputs, if they are not even
+    unknowns: Mapping[str, np.ndarray] = field(default_factory=dict)  # of fields in one vector
 
     def time(self, steps: Any) -> Any:
-        return self.t0 + steps * self.dt
+        return (
+            np.array(self.times)[np.asarray(steps, int)]
+            if self.times
+            else self.t0 + steps * self.dt
+        )
+
+    def of_field(self, name: str) -> "View":
+        """Of one of the fields in a vector, as if that were all."""
+        numbers = self.unknowns[name]
+        frames = {
+            model: {step: [parts[0][numbers]] for step, parts in kept.items()}
+            for model, kept in self.frames.items()
+        }
+        return replace(
+            self, fields=[name], axes=[np.arange(len(numbers))], frames=frames, unknowns={}
+        )
 
     @property
     def truth(self) -> str:
@@ -68,10 +85,10 @@ class View:
 def cuts(shape: Sequence[int], settings: Mapping[str, Any] | None = None) -> list[Box]:
     """The thinned grid, or in 3-D its middle planes across z, y and x. `shape` runs x, y, z.
 
-    Matrices have a whole state to show if they have a mesh, and else nothing.
+    Matrices have a whole state to show if they have a mesh or several fields, and else nothing.
     """
     if settings and settings.get("kind") == "matrices":
-        return [(slice(0, shape[0]),)] * bool(settings.get("mesh"))
+        return [(slice(0, shape[0]),)] * bool(settings.get("mesh") or settings["fields"][1:])
     most = LINE_POINTS if len(shape) == 1 else PLANE_POINTS
     thinned = [slice(0, n, -(-n // most)) for n in shape[::-1]]
     if len(shape) < 3:
@@ -99,9 +116,13 @@ def view_of(result: Result, mesh: str | None = None) -> View:
     settings["mesh"] = mesh = mesh or settings.get("mesh")
     title, tol = result.summary["problem"], settings.get("tol")
     view = View(title, result.fields, result.axes, settings["dt"], tol, mesh=mesh)
-    view.t0 = settings.get("t0", 0.0)
+    view.t0, view.times, view.unknowns = (
+        settings.get("t0", 0.0),
+        settings.get("times", ()),
+        result._unknowns,
+    )
     stored, boxes = {name: result.steps(name) for name in result.models}, cuts(shape, settings)
-    is_line = len(shape) == 1 and not mesh
+    is_line = len(shape) == 1 and settings.get("kind") != "matrices"
     wanted = frame_steps(max(stored.values(), key=len), is_line) if boxes else []
     if not is_line and len(exact := next(filter(None, map(stored.get, FULL_MODELS)), [])) > 4:
         wanted = frame_steps(exact, is_line)

@@ -13,13 +13,17 @@ from spin_hpc.readers.matrix_files import contents
 from spin_hpc.readers.roles import NAMES, is_other_data, role_of, without_suffixes, words_of
 
 NOTHING = {"mass": "1", "initial": "0"}  # what a flag says for the default; else "none"
+VIBRATION = {"mass": ("m", "mass", "ec"), "damping": ("c", "d", "dc", "damp", "damping", "dmpv")}
 SOFTEST = 1e4  # of solids, in MPa or Pa
 TITLES = {"linear": "matrix A", "initial": "initial state"}
 
 
 @dataclass(frozen=True)
 class Assignment:
-    """`sources` has FILE or FILE:NAME by role; "stiffness" stands in for "linear"."""
+    """`sources` has FILE or FILE:NAME by role; "stiffness" stands in for "linear".
+
+    A vibration has a "damping", which may be empty.
+    """
 
     sources: dict[str, str]
     unused: list[str]
@@ -95,16 +99,18 @@ class _Assigner:
 
     def result(self) -> Assignment:
         self._choose_state_matrix()
+        vibrates = self._choose_damping()
         for role in ("mass", "loads", "outputs", "feedthrough", "initial"):
-            if role not in self._chosen:
+            if role not in self._chosen and role not in self._filled:
                 self._choose(role)
-        if "stiffness" in self._filled:
+        if "stiffness" in self._filled and not vibrates:
             self._check_stiffness()
         unused = self._unused()
         for role in ("mass", "loads", "outputs", "feedthrough", "initial"):
             if role not in self._chosen and unused:
                 self._check_default(role, unused)
-        sources = {role: item.source for role, item in self._filled.items()}
+        sources = {"damping": ""} if vibrates else {}
+        sources |= {role: item.source for role, item in self._filled.items()}
         return Assignment(sources, [item.name for item in unused if self._shape(item)])
 
     def _by_flag(self, role: str) -> Item | None:
@@ -150,6 +156,33 @@ class _Assigner:
         if len(self._items) > len(self._filled):
             with naming(matrix.name):
                 self._size = (self._shape(matrix) or matrix.read("linear", 0).shape or (1,))[0]
+
+    def _choose_damping(self) -> bool:
+        """Whether it vibrates: it has an inertia and a damping beside K, or a flag says so."""
+        is_asked = "damping" in self._chosen
+        if "stiffness" not in self._filled:
+            if is_asked:
+                raise InputError("--damping needs a stiffness K: name it with --stiffness NAME")
+            return False
+        if not is_asked and {"mass", "stiffness"} & self._chosen.keys():
+            return False
+        found = {}
+        for role, words in VIBRATION.items():
+            named = [
+                one for one in self._free() if one.words[-1].lower().rstrip("0123456789") in words
+            ]
+            shapes = [(self._size,) * 2, *[(self._size, 1), (1, self._size)] * (role == "mass")]
+            named = [one for one in named if self._shape(one) in shapes]
+            if role == "mass":
+                named = [one for one in named if not _is_zero(one, role, self._size)]
+            found[role] = [] if role in self._chosen else _rivals(named, "mass", self._size)
+        if is_asked or all(found.values()):
+            for role, rivals in found.items():
+                if len(rivals) > 1:
+                    raise _either(rivals, role)
+                if rivals:
+                    self._filled[role] = rivals[0]
+        return is_asked or all(found.values())
 
     def _without_comsols_twins(self, named: list[Item]) -> list[Item]:
         """Its export may have A = Mc⁻¹ MA and B = Mc⁻¹ MB too. The sparse form is then taken."""
@@ -220,7 +253,7 @@ class _Assigner:
         return shape not in ((), (1, 1), (self._size,) * 2) and item.words[-1] != "d"
 
     def _second_order(self) -> str:
-        words = " (a model of second order, M u'' + D u' + K u = B w, cannot be run)"
+        words = " (for M u'' + D u' + K u = B w, say --damping NAME, or --damping none)"
         return words * ("stiffness" in self._filled)
 
     def _check_stiffness(self) -> None:

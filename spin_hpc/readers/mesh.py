@@ -4,7 +4,7 @@ import contextlib
 import io
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -48,7 +48,8 @@ def quietly(failure: str) -> Iterator[io.StringIO]:
         raise InputError(f"{failure}{cause}") from None
 
 
-def read_mesh(path: Any, unknowns: int) -> Any:
+def read_mesh(path: Any, unknowns: int | Sequence[int]) -> Any:
+    """It has a point for each of so many unknowns: all, or those of one of the fields."""
     import meshio
 
     if not os.path.isfile(path):
@@ -68,10 +69,11 @@ def read_mesh(path: Any, unknowns: int) -> Any:
             mesh.cells[at] = meshio.CellBlock(
                 USUAL[block.type][0], block.data[:, USUAL[block.type][1]]
             )
-    if len(mesh.points) != unknowns:
+    if len(mesh.points) not in (counts := np.ravel(unknowns)):
         raise InputError(
-            f"the mesh {path} has {len(mesh.points)} points, but the model {unknowns} unknowns: "
-            "it needs one point for each, in their order"
+            f"the mesh {path} has {len(mesh.points)} points, but the model "
+            f"{' and '.join(map(str, counts))} unknowns: "
+            "it needs one point for each" + " of one field" * (len(counts) > 1) + ", in their order"
         )
     return mesh
 
@@ -88,7 +90,17 @@ def _teach_meshio() -> None:
         _vtk_42.vtk_type_to_numnodes[number] = nodes
 
 
-def check_mesh(path: Any, unknowns: int) -> None:
+def sizes_of(fields: Mapping[str, Any], unknowns: int) -> list[int]:
+    """What `read_mesh` takes, for these fields in one vector."""
+    return [*map(len, fields.values())] or [unknowns]
+
+
+def on_points(state: Mapping[str, np.ndarray], mesh: Any) -> dict[str, np.ndarray]:
+    """Those fields that have a value for each point."""
+    return {name: values for name, values in state.items() if len(values) == len(mesh.points)}
+
+
+def check_mesh(path: Any, unknowns: Sequence[int]) -> None:
     read_mesh(path, unknowns)
 
 

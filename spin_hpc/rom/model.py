@@ -156,15 +156,18 @@ class ReducedModel(ABC):
         return scratch
 
     def outputs(self) -> np.ndarray:
-        """Collective if there are extremes among them, which need the state."""
-        if not (self._readout and (outputs := self.system.outputs)):
+        return self.outputs_of(self.last.weights, self.system.clock.time(self.index))
+
+    def outputs_of(self, weights: np.ndarray, time: float) -> np.ndarray:
+        """Collective if they need the whole state, as extremes do."""
+        system = self.system
+        if not (self._readout and (outputs := system.outputs)):
             return np.zeros(0)
-        time, layout = self.system.clock.time(self.index), self.system.layout
-        values = outputs.finished(self._readout(self.last.weights), time)
-        if not outputs.extremes:
-            return values
-        state = self.state(np.empty(self.system.initial.getLocalSize()))
-        return np.append(values, outputs.peaks(state, layout))
+        if not (outputs.extremes or system.curves):
+            return outputs.finished(self._readout(weights), time)
+        self.basis.combine(weights, state := np.empty(system.initial.getLocalSize()))
+        self.scaling.to_state(state)
+        return outputs.of_state(system.shown(state), time, system.layout)
 
     def new_diagnostics(self) -> Diagnostics:
         """For a model that has not stepped yet."""

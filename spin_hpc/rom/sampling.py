@@ -136,7 +136,7 @@ def restricted_patch(
 ) -> tuple[Patch, np.ndarray, tuple[np.ndarray, ...]]:
     """The equation at the samples, in the coordinates of Φ = W mix. Collective.
 
-    With it come the sampled rows of M D⁻¹ Φ, and those of D⁻¹ Φ, q_ref and 1 / D.
+    With it come the sampled rows of M D⁻¹ Φ, and those of D⁻¹ Φ, q_ref and the defect's scale.
     """
     patch, fields, rank = system.patch(samples.points), system.layout.fields, mix.shape[1]
     points, field = np.divmod(patch.reads, fields)
@@ -148,4 +148,5 @@ def restricted_patch(
     modes = table[:, :rank] * table[:, rank + 1 :]
     patch.bind(Span(columns, mix, basis.combine_all, scaling.to_state, scaling.to_change))
     patch.restrict(modes, table[:, rank])
-    return patch, patch.mass, (modes[patch.own], *table[patch.own, rank:].T)
+    level, scale = table[patch.own, rank:].T
+    return patch, patch.mass, (modes[patch.own], level, patch.scales(scaling.units, scale))

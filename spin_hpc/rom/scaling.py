@@ -13,23 +13,25 @@ from spin_hpc.system import System
 class Scaling:
     """`reference` is q_ref and `scale` is 1 / D, each per field or per point and field.
 
-    The problem's own references count before the `default` ones. Of several fields, those without
+    The problem's own references count before the `default` ones. Of several groups, those without
     one of the `scales` are `automatic`: their scale is their entry of `units`.
     """
 
     def __init__(self, system: System, default: np.ndarray, scales: Mapping[int, Any]) -> None:
-        self._system, fields = system, system.layout.fields
-        references = system.given("reference")
-        self.is_identity = fields == 1 and not references and not scales
-        self.default_reference, self.units = default, np.ones(fields)
-        self.reference = self._with_given(references, default)
-        self.scale = self._with_given(scales, self.units)
+        self._system, self._groups = system, system.layout.groups
+        references, count = system.given("reference"), self._groups.count
+        self.is_identity = count == 1 and not references and not scales
+        self.default_reference, self.units = default, np.ones(count)
+        level = self._groups.table(default) if default.any() else np.zeros(system.layout.fields)
+        self.reference = self._with_given(references, level)
+        self.scale = self._with_given(scales, self._groups.table(self.units))
         with together(system.comm):
             if not (self.scale > 0).all():
                 raise InputError("scale must be positive for every field and point")
-        self.automatic = np.array([fields > 1 and n not in scales for n in range(fields)])
+        self.automatic = np.array([count > 1 and n not in scales for n in range(count)])
         self.is_given = bool(scales)  # and `least` is each field's least given scale, or 1
         self.least = system.comm.allreduce(self._table(self.scale).min(axis=0), op=np.minimum)
+        self._rows = system.row_scales(self.units)
 
     def to_reduced(self, state: np.ndarray, out: np.ndarray) -> None:
         """out = D (state - q_ref)"""
@@ -57,13 +59,20 @@ class Scaling:
         if not self.is_identity:
             self._apply(np.divide, values, self.scale, values)
 
+    def to_scaled_rows(self, rows: np.ndarray) -> None:
+        """The same for a defect."""
+        if self._rows is None:
+            self.to_scaled(rows)
+        else:
+            rows /= self._rows
+
     def unscaled(self, values: np.ndarray) -> np.ndarray:
         """D⁻¹ values"""
         return values if self.is_identity else (self._table(values) * self.scale).ravel()
 
     def rescale(self, columns: np.ndarray, ratios: np.ndarray) -> None:
         for column in columns:
-            self._apply(np.multiply, column, ratios, column)
+            self._apply(np.multiply, column, self._groups.table(ratios), column)
 
     def at(self, points: np.ndarray, fields: np.ndarray) -> np.ndarray:
         """q_ref and 1 / D, as two columns, for these fields at these local points."""
@@ -71,8 +80,11 @@ class Scaling:
         return np.transpose([t[points, fields] if t.ndim > 1 else t[fields] for t in tables])
 
     def set_units(self, units: np.ndarray) -> None:
-        self.units = units
-        self.scale[..., self.automatic] = units[self.automatic]
+        self.units, self._rows = units, self._system.row_scales(units)
+        if self._groups.labels is None:
+            self.scale[..., self.automatic] = units[self.automatic]
+        else:
+            self.scale = self._groups.table(units)
 
     def _table(self, values: np.ndarray) -> np.ndarray:
         return values.reshape(-1, self._system.layout.fields)

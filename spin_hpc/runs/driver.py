@@ -17,7 +17,6 @@ from spin_hpc.rom.method import Method
 from spin_hpc.rom.model import ReducedModel
 from spin_hpc.runs.models import new_model
 from spin_hpc.runs.presets import Choice, error_in_time
-from spin_hpc.runtime.parallel import field_norms
 from spin_hpc.system import System
 
 Reader = Callable[[str, int, np.ndarray], None]  # fills in a model's saved vector
@@ -96,13 +95,13 @@ class Run:
 
     def state(self, name: str) -> np.ndarray:
         """This rank's values, valid until the next call. Not collective."""
-        return self.models[name].state(self._scratch)
+        return self.system.shown(self.models[name].state(self._scratch))
 
     def advance(self, until: int | None = None, stop: Stop | None = None) -> str:
         """To this step or the last, while any model lives. Returns why it stopped before."""
-        until, comm = self.system.clock.steps if until is None else until, self.system.comm
+        comm = self.system.comm
         self.system.refresh()  # the caller's own code has run
-        while self.index < until and self.models:
+        while self.index < (self.system.clock.steps if until is None else until) and self.models:
             if not (is_quiet := self.index % QUIET_STEPS > 0):
                 self.system.refresh()
             if stop and (self.communicates or not is_quiet) and (reason := stop.reason(comm)):
@@ -222,10 +221,8 @@ class Run:
         if isinstance(model, ReducedModel):
             return model.outputs()[: 0 if model.last.failure else None]
         assert outputs is not None
-        state = model.state(None)
-        peaks = outputs.peaks(state, self.system.layout) if outputs.extremes else np.zeros(0)
-        values = self.system.comm.allreduce(outputs.share(state))
-        return np.append(outputs.finished(values, self.system.clock.time(self.index)), peaks)
+        time = self.system.clock.time(self.index)
+        return outputs.of_state(self.state(name), time, self.system.layout)
 
     def _measure(self) -> None:
         for name in filter(self.models.__contains__, self.series):
@@ -235,7 +232,7 @@ class Run:
             for name in names:
                 self.tallies[name].error = np.nan
             return
-        exact = self.models[self.truth].state(None)
+        exact = self.state(self.truth)
         with np.errstate(all="ignore"):
             rows = [self._norms(exact)]
             for name in names:
@@ -249,4 +246,4 @@ class Run:
             tally.error, tally.max_error = float(row[0]), max(tally.max_error, float(row[0]))
 
     def _norms(self, values: np.ndarray) -> np.ndarray:
-        return field_norms(self.system.comm, values, self.system.layout.fields)
+        return self.system.layout.named.norms(values)

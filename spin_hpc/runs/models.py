@@ -3,7 +3,7 @@
 from typing import Any
 
 from spin_hpc.fom.explicit import explicit_model
-from spin_hpc.fom.integrator import IntegratedModel
+from spin_hpc.fom.integrator import implicit_model
 from spin_hpc.fom.model import FullModel
 from spin_hpc.rom.adaptive.model import AdaptiveModel
 from spin_hpc.rom.fixed.algorithm import FixedRankModel
@@ -26,7 +26,7 @@ def new_model(system: System, name: str, choice: Choice, saved: Saved | None = N
     elif name == "explicit":
         model = explicit_model(system, choice, saved[0].get("kind", "") if saved else "")
     else:
-        model = IntegratedModel(system, choice)
+        model = implicit_model(system, choice)
     if saved:
         model.load(*saved)
     return model

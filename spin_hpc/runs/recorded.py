@@ -58,7 +58,7 @@ class Recording:
         if run.models:
             with together(run.system.comm):
                 try:
-                    self._file.write(run.state(self._name).tobytes())
+                    self._file.write(run.models[self._name].state(None).tobytes())
                 except OSError as error:
                     raise OutputError(f"cannot record the full model: {error}") from None
             self.states += 1

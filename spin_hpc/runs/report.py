@@ -10,13 +10,14 @@ from spin_hpc.rom.method import Method
 from spin_hpc.runs.driver import Run
 from spin_hpc.runs.presets import Choice
 from spin_hpc.runtime.machine import peak_memory
-from spin_hpc.runtime.parallel import field_norms
 
 
 def summarise(run: Run) -> dict[str, Any]:
     """Of the run so far. Collective."""
     run.check()
     system, comm, shape = run.system, run.system.comm, run.system.layout.shape[::-1]
+    clock = system.clock
+    times = {"times": [clock.t0 + time for time in clock.times]} if clock.times else {}
     return {
         "format_version": 1,
         "problem": system.name,
@@ -25,23 +26,20 @@ def summarise(run: Run) -> dict[str, Any]:
         "unknowns": system.initial.getSize(),
         "steps": run.index,
         "ranks": comm.size,
-        "settings": describe(system, run.methods),
+        "settings": describe(system, run.methods) | times,
         "peak_memory_mib": comm.allreduce(peak_memory()) / 2**20,
         "models": {name: _report(run, name) for name in run.methods},
     }
 
 
 def _report(run: Run, name: str) -> dict[str, Any]:
-    tally, comm, layout = run.tallies[name], run.system.comm, run.system.layout
+    tally, comm, fields = run.tallies[name], run.system.comm, run.system.layout.named
     report: dict[str, Any] = {"status": "diverged" if tally.failure else "ok"}
     report |= {"final_rms": None, "final_max": None}
     if name in run.models:
         state = run.state(name)
-        peaks = comm.allreduce(state.reshape(-1, layout.fields).max(axis=0), op=np.maximum)
-        report |= {
-            "final_rms": field_norms(comm, state, layout.fields) / layout.points**0.5,
-            "final_max": peaks,
-        }
+        report["final_rms"] = fields.norms(state) / fields.sizes**0.5
+        report["final_max"] = fields.peaks(state)
     if run.system.outputs:
         last = run.series[name][-len(run.system.outputs.names) :]
         report["final_outputs"] = last.tolist() if name in run.models else None

@@ -1,6 +1,6 @@
 """The `System` for a problem, once it is known that the run fits. All is collective."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from spin_hpc.description import Description
@@ -17,6 +17,8 @@ from spin_hpc.runtime.memory import GIB, check_indices, check_memory
 from spin_hpc.runtime.parallel import Comm, together
 from spin_hpc.system import System
 
+STIFFEST = 2e10  # of dt ν / h²; docs/performance.md has the measurements behind it
+
 
 def system_for(
     problem: Description,
@@ -24,23 +26,31 @@ def system_for(
     comm: Comm,
     saved: Mapping[str, Any] | None = None,
     read: Any = None,
+    times: Sequence[float] = (),
 ) -> System:
     """As `lay_out`, if these models fit."""
     check_size(problem, models, comm)
-    with closing_on_failure(system := lay_out(problem, comm, saved, read)):
+    with closing_on_failure(system := lay_out(problem, comm, saved, read, times)):
         check_laid_out(system, models)
     return system
 
 
 def lay_out(
-    problem: Description, comm: Comm, saved: Mapping[str, Any] | None = None, read: Any = None
+    problem: Description,
+    comm: Comm,
+    saved: Mapping[str, Any] | None = None,
+    read: Any = None,
+    times: Sequence[float] = (),
 ) -> System:
-    """`saved` holds what `System.save` returned, and `read` is the checkpoint's."""
+    """`saved` holds what `System.save` returned, and `read` is the checkpoint's.
+
+    `times` are those of the outputs, from the start to the end, if they are not even.
+    """
     if isinstance(problem, MatrixProblem):
-        return MatrixSystem(problem, comm, saved)
+        return MatrixSystem(problem, comm, saved, read, times)
     if not isinstance(problem, Problem):
         raise InputError(f"a {type(problem).__name__} is neither a Problem nor a MatrixProblem")
-    return BoxSystem(problem, comm, saved["stiffness"] if saved else None, read)
+    return BoxSystem(problem, comm, saved, read, times)
 
 
 def check_laid_out(system: System, models: Mapping[str, Choice]) -> None:
@@ -53,11 +63,29 @@ def check_laid_out(system: System, models: Mapping[str, Choice]) -> None:
                     f"max_rank {method.max_rank} would need {reserved / GIB:,.1f} GiB of memory on "
                     "one rank, which its node does not have: give a lower --max-rank"
                 )
+    if isinstance(system, BoxSystem):
+        _check_precision(system, models)
     if isinstance(system, MatrixSystem):
         unknowns, local = system.layout.points, system.layout.local_points
         solver = 36 * system.traits.entries // unknowns
         each = sum(_bytes_per_unknown(method, solver, unknowns) for method in models.values())
         check_memory(each * local, system.comm)
+
+
+def _check_precision(system: BoxSystem, models: Mapping[str, Choice]) -> None:
+    """A step's round-off is ε dt ν / h² of the state, and must stay below its change.
+
+    Adaptive steps need be no longer than the time to cross the grid: a state then comes to rest.
+    """
+    stiffness, geometry = system.coupling * system.clock.dt, system.geometry
+    if all(one and getattr(one, "scheme", "") != "beuler" for one in models.values()):
+        stiffness = min(stiffness, max(geometry.shape) ** (2 * geometry.width))
+    if stiffness > STIFFEST:
+        raise InputError(
+            f"the grid is too fine for double precision: dt times the coupling of neighbours is "
+            f"{system.coupling * system.clock.dt:.1e}, and above {STIFFEST:.0e} round-off swamps "
+            "the equation; use a smaller --nx or --dt"
+        )
 
 
 def check_size(problem: Description, models: Mapping[str, Choice], comm: Comm) -> None:

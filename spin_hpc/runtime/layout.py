@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from spin_hpc.runtime.groups import Groups
 from spin_hpc.runtime.parallel import Comm, together
 
 Box = tuple[Any, ...]  # slices, in array order
@@ -18,6 +19,8 @@ class Layout:
 
     A point's natural number is its place in that array, whatever the ranks. `axes` has, for x, y
     and z, (points, length, shift): point i lies at (i + shift) length / points.
+
+    The `groups` each have a scale, and the `named` ones are reported. A grid's are its fields.
     """
 
     def __init__(self, comm: Comm, shape: tuple[int, ...], box: Box, fields: int) -> None:
@@ -26,6 +29,7 @@ class Layout:
         self.block_shape = tuple(part.stop - part.start for part in box)
         self.local_points = math.prod(self.block_shape)
         self.axes = [(n, float(n), 0.0) for n in shape[::-1]]
+        self.groups = self.named = Groups(comm, fields, self.points)
         self._corner = np.array([[part.start] for part in box])
 
     def block(self, values: np.ndarray) -> np.ndarray:

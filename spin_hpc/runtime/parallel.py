@@ -3,7 +3,7 @@
 import pickle
 import sys
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
@@ -89,16 +89,20 @@ def abort_when_uncaught(world: Comm) -> None:
 
 
 def field_norms(comm: Comm, values: np.ndarray, fields: int) -> np.ndarray:
-    """The 2-norm of each interleaved field, also where its square is beyond floating point."""
-    columns = values.reshape(-1, fields).T
+    """Of each interleaved field."""
+    return part_norms(comm, list(values.reshape(-1, fields).T))
+
+
+def part_norms(comm: Comm, parts: Sequence[np.ndarray]) -> np.ndarray:
+    """The 2-norm of each, also where its square is beyond floating point."""
     with np.errstate(all="ignore"):
-        squares = np.empty(fields)
-        comm.Allreduce(np.array([column @ column for column in columns]), squares)
+        squares = np.empty(len(parts))
+        comm.Allreduce(np.array([part @ part for part in parts]), squares)
         if not ((squares < 1e-280) | (squares > 1e280)).any():
             return np.sqrt(squares)
-        peaks = abs(columns).max(axis=1, initial=0)
-        local = peaks * np.linalg.norm(columns / np.where(peaks, peaks, 1)[:, None], axis=1)
-        return comm.allreduce(local, op=np.hypot)
+        peaks = [abs(part).max(initial=0) or 1.0 for part in parts]
+        local = [peak * np.linalg.norm(part / peak) for part, peak in zip(parts, peaks)]
+        return comm.allreduce(np.array(local), op=np.hypot)
 
 
 def field_ranges(comm: Comm, table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

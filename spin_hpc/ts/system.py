@@ -4,10 +4,11 @@ from typing import Any
 
 import numpy as np
 
+from spin_hpc.clock import Clock
 from spin_hpc.equations.bounds import Bounds
 from spin_hpc.runtime.layout import Layout
 from spin_hpc.runtime.petsc import PETSc
-from spin_hpc.system import Clock, System
+from spin_hpc.system import System
 from spin_hpc.ts.equation import Equation
 from spin_hpc.ts.operator import TsOperator
 from spin_hpc.ts.patch import TsPatch
@@ -17,7 +18,7 @@ OUTPUTS = 100  # no state is built at them; they say what a short time is
 
 
 def clock_until(end: float) -> Clock:
-    return Clock(end / OUTPUTS, OUTPUTS)
+    return Clock(end / OUTPUTS, OUTPUTS, onset=1.0)
 
 
 class TsSystem(System):

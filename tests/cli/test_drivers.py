@@ -221,7 +221,7 @@ def test_the_readme_s_program_is_the_example():
 
 @pytest.mark.slow
 def test_the_manual_s_programs(folder):
-    blocks = (python_block("docs/solve.md", number) for number in range(3))
+    blocks = (python_block("docs/solve.md", number) for number in range(4))
     done = launch(2, [sys.executable, "-c", "".join(blocks)])
     assert done.returncode == 0, done.stderr
     peaks = [float(peak) for peak in re.findall(r"t = 0.5: peak ([\d.]+)", done.stdout)]

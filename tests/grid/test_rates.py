@@ -141,8 +141,10 @@ def test_bad_problems_are_refused(changes):
 
 
 def test_a_grid_beyond_double_precision_is_refused():
-    with pytest.raises(InputError, match="double precision"), opened(spin_hpc.burgers(nu=1e9)):
-        pass
+    with pytest.raises(InputError, match="double precision"):
+        spin_hpc.Rom(spin_hpc.burgers(nu=1e9))
+    with pytest.raises(InputError, match="double precision"):
+        spin_hpc.Rom(spin_hpc.burgers(nu=1e3, nx=200_000), scheme="adaptive")
 
 
 def linearised(rhs, u):
@@ -226,7 +228,9 @@ def test_all_ranks_drop_duals_that_err_on_one(is_restart, comm):
     def rhs(s):
         return np.where(s.x[0] > 0.9, only_for_arrays(s), 0 * s["u"])
 
-    with closing(BoxSystem(small(rhs), comm, np.zeros(1) if is_restart else None)) as case:
+    with closing(
+        BoxSystem(small(rhs), comm, {"stiffness": np.zeros(1)} if is_restart else None)
+    ) as case:
         assert not case.equation.follows_duals
 
 
@@ -254,13 +258,17 @@ NOT_POINTWISE = [
 @pytest.mark.parallel(1, slow=[2])
 def test_what_is_not_pointwise_is_refused_even_late_and_from_rest(comm):
     for term in NOT_POINTWISE:
-        for level, after, stiffness in ((0, 0, None), (1e-9, 0.39, None), (1, 0.2, np.zeros(1))):
+        for level, after, saved in (
+            (0, 0, None),
+            (1e-9, 0.39, None),
+            (1, 0.2, {"stiffness": np.zeros(1)}),
+        ):
 
             def rhs(s, term=term, after=after):
                 return s.laplacian("u") + (term(s) if s.t > after else 0)
 
             with pytest.raises(ProblemError, match="pointwise") as caught:
-                BoxSystem(small(rhs, initial=lambda x, level=level: level), comm, stiffness)
+                BoxSystem(small(rhs, initial=lambda x, level=level: level), comm, saved)
             assert "s.x" in str(caught.value) and "\n" not in str(caught.value)
 
 

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from support import cli, cli_json
 
 from spin_hpc import InputError, MatrixProblem, Rom, solve
-from spin_hpc.matrices.breakpoints import sharp_times
+from spin_hpc.equations.tables import sharp_times
 
 N = 12
 E, A = sp.diags([0.5, 2, 0.5], [-1, 0, 1], (N, N)), sp.diags([1.0, -2, 1], [-1, 0, 1], (N, N))

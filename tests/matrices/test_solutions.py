@@ -23,7 +23,7 @@ from rod import (
 )
 from support import distance
 
-from spin_hpc import InputError, MatrixProblem, Rom, Term
+from spin_hpc import MatrixProblem, Rom, Term
 
 TIMES = np.linspace(0, 2, 21)
 
@@ -94,14 +94,6 @@ def test_an_elliptic_constraint_of_index_one(comm):
     )
     for model, margin in (("reference", 3e-7), ("spin", 1e-4)):
         assert mean_error(trajectory(problem, comm, model)[0], right) < margin
-
-
-@pytest.mark.parallel(1, slow=[3])
-def test_other_singular_masses_are_refused_with_that_reason(comm):
-    pendulum = {"mass": np.diag([1, 1, 0]), "linear": [[0, 1, 0], [0, 0, 1], [1, 0, 0]]}
-    for arguments in (pendulum, {"mass": STIFFNESS, "linear": -MASS}):
-        with pytest.raises(InputError, match="singular.*index 1"):
-            Rom(MatrixProblem(initial=1, t_end=1, **arguments), comm=comm)
 
 
 def test_a_vibrating_rod_stays_within_tol(comm):

@@ -12,7 +12,7 @@ from rod import LOADS, MASS, MIDDLE, OUTPUTS, SCATTER, STIFFNESS, X, rod
 from support import cli, cli_json
 
 from spin_hpc import InputError, ProblemError, Rom, Term
-from spin_hpc.matrices.breakpoints import sharp_times
+from spin_hpc.equations.tables import sharp_times
 
 A = -0.1 * STIFFNESS
 NAMED = {"E": MASS, "A": A, "B": LOADS, "C": OUTPUTS}

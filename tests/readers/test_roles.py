@@ -64,10 +64,8 @@ def test_the_names_of_exports(named, wanted, form):
         ({"A": A, "K": A, "E": E, **PORTS}, "both A.* and K.* matrix A", {"linear": "K"}),
         ({"Mc": E, "A": A}, "Mc.* may not be the mass", {"mass": "Mc"}),
         ({"E": np.array([[2e11]]), "A": A}, "E.* may not be the mass", {"mass": "E"}),
-        ({"Kc": -A, "Dc": E, "Ec": 2 * E}, "second order", {"mass": "Dc"}),
         ({"C": V, "K": -A}, "say --mass C", {"mass": "C"}),
         ({"M": E, "K": -A}, "vibrating .* say --mass M", {"mass": "M"}),
-        ({"M": E, "K": -A, "damping": 2 * E}, "second order", {"mass": "damping"}),
         ({"E": E, "K": A}, "diagonal is negative: say --linear K", {"linear": "K"}),
         ({"C": E, "K": -A}, "C.* could be that: say --mass C", {"mass": "C"}),
         ({"E": E, "A": A, "G": B}, "loads .* G.* --loads none", {"loads": "G"}),
@@ -87,6 +85,14 @@ def test_a_doubt_is_an_error_that_a_flag_settles(named, words, settled, form):
         assign(source, {})
     role, name = next(iter(settled.items()))
     assert read(source, **settled)[role] == pytest.approx(dense(named[name]))
+
+
+@pytest.mark.parametrize("names", ["Ec Dc Kc", "M damping K", "M C K", "MASS DAMP STIFF"])
+def test_an_inertia_and_a_damping_make_a_vibration_unless_a_flag_gives_the_mass(names):
+    mass, damping, stiffness = names.split()
+    source = write({mass: 2 * E, damping: E, stiffness: -A}, "matlab 5")[0]
+    assert roles(source) == {"mass": mass, "damping": damping, "stiffness": stiffness}
+    assert roles(source, mass=damping, outputs="none") == {"mass": damping, "stiffness": stiffness}
 
 
 def test_structs_are_not_mixed():

@@ -1,7 +1,7 @@
 """The tall matrix of an adaptive rank: one pass takes in a column, and a rare one compresses."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import scipy.linalg
@@ -104,12 +104,11 @@ class GrowingBasis(Basis):
             self.columns[self.width] = self.columns[at]
             yield
 
-    def rescale(self, ratios: np.ndarray) -> np.ndarray:
-        """Multiply each field by its ratio. Returns the matrix that takes coordinates along."""
+    def rescale(self, multiply: Callable[[np.ndarray], None]) -> np.ndarray:
+        """Let that change the columns' units. Returns the matrix that takes coordinates along."""
         held, rank = self.held, self.modes.shape[1]
         self.rotate(scipy.linalg.block_diag(self.frame @ self.modes, np.eye(held)), refresh=False)
-        for field, ratio in enumerate(ratios):
-            self.columns[: self.width, field :: self._fields] *= ratio
+        multiply(self.columns[: self.width])
         self.frame, self.width, matrix = np.zeros((0, 0)), rank, np.zeros((rank, rank))
         for at, _ in enumerate(self.release()):
             found = self._append()

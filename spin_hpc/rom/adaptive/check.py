@@ -23,7 +23,12 @@ def next_check(space: Space, state: State, latest: float) -> float:
     """The gaps are uneven, so that no periodic source can fall between all the checks."""
     clock, time = space.system.clock, state.position.time
     gap = longest_gap(space) * (1 - 0.2 * (state.counts.reduced_steps * GOLDEN % 1))
-    until = min(time + min(gap, MOST_OUTPUTS * clock.dt), clock.next_stop(time), latest)
+    gap = min(gap, max(3 * time, clock.sight))  # with uneven outputs, the scales change on the way
+    until = min(
+        time + min(gap, MOST_OUTPUTS * clock.dt, 4 * space.longest_step(state)),
+        clock.next_stop(time),
+        latest,
+    )
     if space.is_euler:
         return clock.time(max(math.floor(until / clock.dt + 1e-9), round(time / clock.dt) + 1))
     return until

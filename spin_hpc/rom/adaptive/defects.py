@@ -54,7 +54,7 @@ class Defects:
             self._scaling.to_state(self._state.array)
         with self._phases["query"]:
             self.rough.residual(self._before, self._state, point.time, h, self._defect, may_solve)
-            self._scaling.to_scaled(self._defect.array)
+            self._scaling.to_scaled_rows(self._defect.array)
             self.norm = float(field_norms(self._system.comm, self._defect.array_r, 1)[0]) / h
         self.point, self.step = point if may_solve else None, h
         return self.norm

@@ -10,8 +10,9 @@ from typing import Any
 
 import numpy as np
 
+from spin_hpc.fom.adaptive import ROUND_OFF
 from spin_hpc.fom.explicit import explicit_model
-from spin_hpc.fom.integrator import IntegratedModel
+from spin_hpc.fom.integrator import implicit_model
 from spin_hpc.fom.model import FullModel
 from spin_hpc.fom.settings import Integration
 from spin_hpc.rom.adaptive.control import Credit
@@ -21,9 +22,9 @@ from spin_hpc.rom.adaptive.query import absorb, fit_units
 from spin_hpc.rom.adaptive.space import Space
 from spin_hpc.rom.adaptive.state import Point, Position, Segment, State
 from spin_hpc.rom.dense import norm
+from spin_hpc.rom.model import Counts
 
 NODES = 6  # whole states that the basis takes in
-ROUND_OFF = 1e-13  # of a state; no step is asked for less
 
 
 class Fallback:
@@ -51,9 +52,10 @@ class Fallback:
     def _typical_stride(self) -> float:
         return self._space.system.clock.end / typical_steps(self._space.tol)
 
-    def prices(self, stride: float) -> Prices:
-        space = self._space
-        return prices(space.system, space.method, stride or self._typical_stride, self.spectrum)
+    def prices(self, stride: float, counts: Counts | None = None) -> Prices:
+        space, queries = self._space, counts.solves - counts.full_steps if counts else 0
+        stride = stride or self._typical_stride
+        return prices(space.system, space.method, stride, self.spectrum, queries)
 
     def first_credit(self) -> Credit:
         """If a typical run is cheaper by explicit steps, they start, for twice its work."""
@@ -86,16 +88,21 @@ class Fallback:
             estimate = state.estimate if self.model else self._start(state)
             model, solves = self.model, self.model.linear_solves
             span = min(model.length, longest) / space.system.clock.end
-            allowed = estimate.full_allowance(space.tol, span, model.solves)
+            allowed = estimate.full_allowance(space.aim(state), span, model.solves)
             # Before its first step, nothing is known of a state's change.
             scales = space.scales(state) if sizes.change.any() else sizes.peak
-            errors = np.maximum(allowed * scales, ROUND_OFF * sizes.now) * space.scaling.least
+            errors = (
+                np.maximum(allowed * scales, ROUND_OFF * space.system.levels(sizes.now))
+                * space.scaling.least
+            )
             errors[sizes.peak == 0] = errors.max()  # which a first step will give a size
             allowed = max(allowed, ROUND_OFF)
             values = basis.hold(model.order)
             taken = model.take_step(errors, values, min(until, now.time + longest))
             if not taken.stages or model.solves % 4 == 1:  # explicit steps are short, and cheap
-                sizes = space.sizes_with(sizes, values)
+                sizes = space.sizes_with(
+                    sizes, values, (taken.time - now.time) * (4 if taken.stages else 1)
+                )
             space.scaling.to_reduced(values, values)
         stride, cost = taken.time - now.time, 1.0
         if self.spectrum and taken.stages:
@@ -147,7 +154,8 @@ class Fallback:
         dips = np.minimum(space.defects.state, 0)
         values, norms = space.defects.state.copy(), space.norms(dips)
         is_error = norms <= space.tol * state.sizes.peak
-        values -= (dips.reshape(-1, len(norms)) * is_error).ravel()
+        layout = space.system.layout
+        values -= (dips.reshape(-1, layout.fields) * layout.groups.table(is_error)).ravel()
         space.scaling.to_reduced(values, space.work)
         return norm(is_error * norms / space.scaling.units)
 
@@ -162,7 +170,7 @@ class Fallback:
             kind = "rk" if self.spectrum.oscillates else "rkc"
             self.model = explicit_model(system, self._settings, kind)
         else:
-            self.model = IntegratedModel(system, self._settings)
+            self.model = implicit_model(system, self._settings)
         space.work[:] = basis.columns[basis.width - 1]
         space.scaling.to_state(space.work)
         self.model.restart(now.time, space.work, min(stride or now.length, now.length))

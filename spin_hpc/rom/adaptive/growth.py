@@ -35,14 +35,13 @@ def growth(
 ) -> Growth:
     """At the `state` that `ode` was last linearised at, with this much time `left`.
 
-    `scales` are the fields' sizes, and `error` has the coordinates of a typical error.
+    `scales` are the groups' sizes, and `error` has the coordinates of a typical error.
     """
     shares = ode.samples.fit**2  # the points that each sample stands for
     if not (scales.all() and (responses := ode.patch.responses())):
         return Growth()
-    rates, speeds = _rates_and_speeds(
-        responses, ode.values(state), scales / np.sqrt(shares.sum()), left
-    )
+    units = (scales / np.sqrt(ode.sizes))[ode.groups].reshape(-1, len(shares))
+    rates, speeds = _rates_and_speeds(responses, ode.values(state), units, left)
     exponents = np.nan_to_num(np.minimum(rates * left, np.log(np.maximum(rates, 0) / speeds)))
     exponents = exponents.clip(1e-9, 50)
     factors = np.expm1(exponents) / exponents
@@ -51,7 +50,7 @@ def growth(
     rows, transient = ode.weights * (ode.modes @ error), transient_growth(ode)
     if not (largest := abs(rows).max()) > 0:
         return Growth(transient=transient)
-    weights = np.square(rows / largest).reshape(len(scales), -1).sum(axis=0)
+    weights = np.square(rows / largest).reshape(units.shape).sum(axis=0)
     return Growth(float(np.average(factors**2, weights=weights)) ** (REALISED / 2), 0.0, transient)
 
 
@@ -70,18 +69,18 @@ def _rates_and_speeds(
         one.reshape(fields, -1) - np.einsum("pfg,gp->fp", level, values**n)
         for n, one in ((1, first), (2, second))
     )
-    spread = np.ptp(values, axis=1, keepdims=True)
+    spread = np.ptp(values / units, axis=1, keepdims=True)
     speeds = (
         abs(rates.reshape(fields, -1))
         + abs(first)
-        + abs(second - 2 * values * first) / np.maximum(spread, 1e-3 * units[:, None])
+        + abs(second - 2 * values * first) / (np.maximum(spread, 1e-3) * units)
     )
-    level = level * (units / units[:, None])
+    level = level * (units.T[:, None] / units.T[..., None])
     own = np.einsum("pff->pf", level)
     growing = (abs(level).sum(axis=2) - abs(own) + own).max(axis=1)  # Gershgorin's bound
     if fields > 1 and (some := growing * left > 0.5).any():
         growing[some] = np.linalg.eigvals(level[some]).real.max(axis=1)
-    return growing, np.linalg.norm(speeds / units[:, None], axis=0)
+    return growing, np.linalg.norm(speeds / units, axis=0)
 
 
 def transient_growth(ode: ReducedOde) -> float:

@@ -12,7 +12,7 @@ from spin_hpc.rom.adaptive.path import Path
 from spin_hpc.rom.adaptive.project import ReducedOde
 from spin_hpc.rom.adaptive.sizes import Size
 from spin_hpc.rom.adaptive.state import Point, Position
-from spin_hpc.rom.adaptive.stepper import SHORTEST, Stepper
+from spin_hpc.rom.adaptive.stepper import Stepper
 from spin_hpc.rom.dense import norm, row_norms
 from spin_hpc.system import System
 
@@ -24,6 +24,7 @@ MOST_STEPS = 256  # of a pass, so that a signal need not wait
 @dataclass(frozen=True)
 class Limits:
     tol: float
+    tightening: float  # of the allowance, near a narrow peak of the equation
     size: Size
     is_euler: bool  # whether the steps are backward Euler's, of the clock's dt
     until: float  # the pass ends here at the latest
@@ -62,7 +63,7 @@ class Stretch:
     def first(self, count: int) -> "Stretch":
         if count == len(self.times):
             return self
-        rows = (array[:count] for array in (self.times, self.integrals, self.spent))
+        rows = self.times[:count], self.integrals[:count], self.spent[:count]
         return Stretch(self.path.until(self.times[count - 1]), *rows, None, self.length)
 
 
@@ -108,6 +109,7 @@ class Meter:
         estimate, tol, spans = self._estimate, self._limits.tol, times - self.start.began
         sizes, noise = self._limits.size(states), self.ode.noise(self.stepper.state)
         allowance = estimate.allowance(tol, self._size, spans / self.clock.end)
+        allowance = allowance / self._limits.tightening
         return sizes * allowance + np.minimum(estimate.gain * noise * spans, tol * sizes)
 
 
@@ -150,7 +152,7 @@ def _forecast(meter: Meter, stretch: Stretch, within: int, edge: float) -> Point
 
 def _at_rest(meter: Meter, now: Position, is_euler: bool) -> Point:
     clock = meter.clock
-    time = min(now.time + max(now.reach / 4, SHORTEST * clock.end), clock.next_stop(now.time))
+    time = min(now.time + max(now.reach / 4, clock.shortest(now.time)), clock.next_stop(now.time))
     return meter.point(now.time + clock.dt if is_euler else time, now.state, 0 * now.state)
 
 

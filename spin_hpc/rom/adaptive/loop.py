@@ -15,7 +15,7 @@ from spin_hpc.rom.adaptive.control import Check, Report, control
 from spin_hpc.rom.adaptive.fallback import Fallback
 from spin_hpc.rom.adaptive.integrate import MOST_STEPS, Limits, Steps, integrate
 from spin_hpc.rom.adaptive.learn import in_span
-from spin_hpc.rom.adaptive.query import query, query_point
+from spin_hpc.rom.adaptive.query import fit_units, query, query_point
 from spin_hpc.rom.adaptive.space import Space
 from spin_hpc.rom.adaptive.stability import with_growth
 from spin_hpc.rom.adaptive.state import Point, Segment, State
@@ -37,11 +37,19 @@ def advance(
     space: Space, fallback: Fallback, state: State, caller: Caller
 ) -> tuple[State, Segment | None]:
     """Returns the new state, and the steps that stand. There may be none."""
+    if jumped := handover.jump(space, fallback, state):
+        return jumped
     if state.held.size and state.credit.wait <= 0:
         state = handover.try_reduced(space, fallback, state)
     if state.credit.wait > 0:
         return handover.full_step(space, fallback, state, caller.until, caller.longest)
 
+    if not (state.query or state.samples):
+        state = replace(
+            state, estimate=state.estimate.closed(space.size_of(state)(state.position.state))
+        )
+        now = replace(state.position, began=state.position.time)
+        state = fit_units(space, replace(state, position=now), now.state)[0]
     direction = state.position.rate  # that errors are likely to have
     if state.query:
         state, direction = query(space, state, state.query)
@@ -59,17 +67,23 @@ def advance(
     point, check = check_all_rows(space, state, ode, steps, limits)
 
     report = _report(space, state, steps, check)
-    credit = control(report, state.credit, fallback.prices(state.credit.stride))
+    credit = control(report, state.credit, fallback.prices(state.credit.stride, state.counts))
     state = replace(state, credit=credit, counts=state.counts.plus(reduced_steps=steps.tried))
     if not check.passes:
         return _taken_back(space, state, point, check), None
-    return _kept(space, state, steps, check)
+    state, segment = _kept(space, state, steps, check)
+    if segment and np.diff(segment.ends).max() > 0.9 * space.longest_step(state):
+        state = handover.begin(fallback, state)  # only the full model can come to rest
+    return state, segment
 
 
 def _limits(space: Space, state: State, caller: Caller) -> Limits:
     until = next_check(space, state, caller.until)
+    longest = min(caller.longest, space.longest_step(state))
     size, is_euler = space.size_of(state), space.is_euler
-    return Limits(space.tol, size, is_euler, until, caller.longest, caller.steps)
+    return Limits(
+        space.tol, space.tol / space.aim(state), size, is_euler, until, longest, caller.steps
+    )
 
 
 def _report(space: Space, state: State, steps: Steps, check: Check) -> Report:
@@ -103,10 +117,15 @@ def _kept(space: Space, state: State, steps: Steps, check: Check) -> tuple[State
         state,
         position=steps.position,
         estimate=steps.estimate.with_unseen(unseen, size_of(steps.position.state)),
-        sizes=space.sizes_with(state.sizes, space.defects.state),
+        sizes=space.sizes_with(state.sizes, space.defects.state, steps.position.time - now.time),
     )
-    due = steps.forecast and query_point(space, state, steps.forecast, steps.forecast.sampled)
-    return replace(state, query=due), segment
+    if steps.forecast:
+        state = replace(
+            state, query=query_point(space, state, steps.forecast, steps.forecast.sampled)
+        )
+    elif space.has_stale_units(state):  # the next pass renews them, and so ends the interval
+        state = replace(state, samples=None)
+    return state, segment
 
 
 def _taken_back(space: Space, state: State, point: Point, check: Check) -> State:

@@ -9,31 +9,32 @@ from typing import Any
 import numpy as np
 
 from spin_hpc.errors import closing_on_failure
+from spin_hpc.fom.pace import SLOW, WINDOW, Pace
 from spin_hpc.rom.adaptive import checkpoint
 from spin_hpc.rom.adaptive.basis import GrowingBasis
 from spin_hpc.rom.adaptive.estimate import Estimate
 from spin_hpc.rom.adaptive.fallback import Fallback
 from spin_hpc.rom.adaptive.loop import Caller, advance
 from spin_hpc.rom.adaptive.sizes import Sizes
-from spin_hpc.rom.adaptive.space import Space
+from spin_hpc.rom.adaptive.space import FIRST_REACH, Space
 from spin_hpc.rom.adaptive.state import Position, Segment, State
 from spin_hpc.rom.adaptive.warm import warm_start
 from spin_hpc.rom.method import Method
 from spin_hpc.rom.model import Counts, ReducedModel, Saved, Step
+from spin_hpc.runtime.parallel import warn
 from spin_hpc.system import System
-
-FIRST_REACH = 0.01  # of the run: by default, the first output
 
 
 class AdaptiveModel(ReducedModel):
-    """`now` is the loop's state. `after_pass` is given each pass's steps, and may be collective."""
+    """`now` is the loop's state. Each of `after_pass` gets the steps that stand, collectively."""
 
     basis: GrowingBasis
 
     def __init__(self, system: System, method: Method, saved: Saved | None = None) -> None:
         self.space = space = Space(system, method)
         self.basis, self.scaling, self.phases = space.basis, space.scaling, space.phases
-        self.after_pass: Callable[[Segment], None] = lambda segment: None
+        self._pace = None if space.is_euler or system.is_opaque else Pace(4 * WINDOW)
+        self.after_pass: list[Callable[[Segment], None]] = []
         with closing_on_failure(space):
             self._fallback = Fallback(space)
             with closing_on_failure(self._fallback):
@@ -84,9 +85,22 @@ class AdaptiveModel(ReducedModel):
         self.now, segment = advance(self.space, self._fallback, self.now, caller)
         self._updates, self.space.updates = self._updates + self.space.updates, []
         self.largest_rank = max(self.largest_rank, self.rank)
-        if segment:
-            self.after_pass(segment)
+        if self._readout:
+            self._readout.refresh()
+        for observer in self.after_pass if segment else ():
+            observer(segment)  # type: ignore[arg-type]
+        self._watch_pace()
         return segment
+
+    def _watch_pace(self) -> None:
+        counts, time, system = self.counts, self.now.position.time, self.system
+        steps = counts.reduced_steps + counts.full_steps
+        if self._pace and self._pace.turns_slow(system.clock, time, steps):
+            when = system.clock.t0 + time
+            warn(system.comm, f"the run is slow at t = {when:.6g}: {self._pace}{SLOW}")
+        if self._pace and self._pace.is_endless:  # a full model can tell whether it is stuck
+            self._pace.is_endless, credit = False, self.now.credit
+            self.now = replace(self.now, credit=replace(credit, wait=max(credit.wait, 3 * WINDOW)))
 
     def take_step(self, caller: Caller) -> Segment:
         """The next pass that stands, for a caller without output times."""
@@ -106,7 +120,8 @@ class AdaptiveModel(ReducedModel):
             self.now = self._fallback.hold(self.now, values)
 
     def _take_steps(self) -> list[Step]:
-        clock, segment, found = self.system.clock, self.take_pass(Caller()), list[float]()
+        segment, found = self.take_pass(Caller()), list[float]()
+        clock = self.system.clock  # an event may have ended the run
         while segment and (time := clock.time(self.index + len(found) + 1)) <= segment.ends[-1]:
             found.append(time)
         if not (segment and found):
@@ -123,7 +138,8 @@ class AdaptiveModel(ReducedModel):
 
     def _first_state(self) -> State:
         space, clock, none = self.space, self.space.system.clock, np.zeros(0)
-        reach = clock.dt if space.is_euler else FIRST_REACH * clock.end
+        reach = space.system.first_step(min(FIRST_REACH * clock.end, clock.sight))
+        reach = clock.dt if space.is_euler else reach
         return State(
             Position(0.0, none, none, reach, 0.0, reach),
             Estimate(none, none),

@@ -11,6 +11,8 @@ LARGE = 30_000  # unknowns, from which on seconds count; below, a query is worth
 # adds its own for a solve and for a stage. A query's solve is a third of a step's.
 QUERY, IMPLICIT_STEP, EXPLICIT_STEP = (4e-8, 9e-3), (0.0, 1.5e-3), (3e-9, 1e-3)
 REDUCED_STEP = {"beuler": 5e-5, "adaptive": 8e-4}
+# So many queries take a second on any grid. From then on a small problem pays their true price.
+MANY, SMALL_QUERY = 120, 5.0
 PER_DIGIT = 12  # of the tolerance: the queries, or the implicit steps, of a typical run
 DISCOUNT = 0.02  # without hand-overs. A run that is stuck still runs out of credit
 
@@ -47,11 +49,14 @@ def typical_steps(tol: float) -> float:
     return PER_DIGIT * max(-math.log10(tol), 1)
 
 
-def prices(system: System, method: Method, stride: float, spectrum: Spectrum | None) -> Prices:
-    """If accuracy allows the implicit model steps of the length `stride`."""
+def prices(
+    system: System, method: Method, stride: float, spectrum: Spectrum | None, queries: int = 0
+) -> Prices:
+    """If the implicit model's steps may have the length `stride`, after so many `queries`."""
     if not (method.handover and is_large(system)):
-        query = 1.0 if method.handover else DISCOUNT
-        return Prices(query, query / 100)
+        is_long = queries > MANY and not system.is_opaque
+        query = (SMALL_QUERY if is_long else 1.0) if method.handover else DISCOUNT
+        return Prices(query, min(query, 1) / 100)
     query = _in_steps(system, QUERY, system.solve_seconds / 3)
     found = Prices(query, _in_steps(system, (0.0, REDUCED_STEP[method.scheme]), 0.0))
     if not spectrum:

@@ -13,6 +13,7 @@ from spin_hpc.rom.scaling import Scaling
 from spin_hpc.system import System
 
 ROUND_OFF = 2e-16
+FIRM = 100.0  # times the mass: a constraint's least weight in a step, or brief ones would bend it
 SEEN = 0.2  # of a state's squared norm; leverage sampling with 8 points a mode gives about 0.4
 
 
@@ -26,11 +27,15 @@ class ReducedOde:
     def __init__(
         self, system: System, scaling: Scaling, basis: Basis, mix: np.ndarray, samples: Samples
     ) -> None:
-        self.samples = samples
+        self.samples, self._constraint_rate = samples, system.constraint_rate
         self.solver: Any = None  # of the last steps, with what it knows of their convergence
         self.patch, self.mass, rows = restricted_patch(system, scaling, basis, mix, samples)
         self.modes, self.weights = rows[0], np.tile(samples.fit, system.layout.fields) / rows[2]
         self.defects, self._level = self.patch.defects, rows[1]
+        fields, self.sizes = system.layout.fields, system.layout.groups.sizes
+        own = np.arange(fields).repeat(len(samples.fit))
+        self.groups = own if self.patch.groups is None else self.patch.groups
+        self._fit, self._units = np.tile(samples.fit, fields), scaling.units[self.groups] / rows[2]
 
     def values(self, state: np.ndarray) -> np.ndarray:
         return self._level + self.modes @ state
@@ -52,25 +57,41 @@ class ReducedOde:
         """
         self.linearise(state, rate, time, h)
         jacobian, weights = self.mass - h * self.slopes, self.weights[:, None]
+        if self._constraint_rate:
+            factor = max(FIRM / (h * self._constraint_rate), 1)
+            weights = weights * np.where(self.patch.is_constraint, factor, 1)[:, None]
         if not np.isfinite(jacobian.sum()):
             jacobian = self.mass
         self.test = weights * orthonormal(weights * jacobian)
         self.small_mass = self.test.T @ self.mass
         self.project_slopes()
 
+    def settled(self, state: np.ndarray, time: float, h: float) -> np.ndarray:
+        """The state that meets the projected constraints, which change with the basis.
+
+        As for the full model, the first of three brief steps takes the jump.
+        """
+        factors, pivots, _ = lapack.dgetrf(self.small_mass - h * self.small_slopes)
+        states = [state]
+        for step in (1, 2, 3):
+            rates = self.defects(states[-1][None], 0 * state[None], np.array([time + step * h]))[0]
+            states.append(states[-1] + h * lapack.dgetrs(factors, pivots, rates @ self.test)[0])
+        found = 3 * states[2] - 2 * states[3]
+        return found if np.isfinite(found).all() else state
+
     def project_slopes(self) -> None:
         self.small_slopes = self.test.T @ self.slopes
 
     def field_noise(self, state: np.ndarray, time: float) -> np.ndarray:
-        """By field: the norm of the round-off in its rate, beyond what its own stiffness explains.
+        """By group: the norm of the round-off in its rate, beyond what its own stiffness explains.
 
         A second difference over so short a distance is nothing else.
         """
         states = np.outer([1 - 1e-13, 1, 1 + 1e-13], state)
         rows = [1, -2, 1] @ self.defects(states, 0 * states, np.full(3, time))
-        fit = self.samples.fit
+        rows = rows if self.patch.groups is None else rows * self._units
         noise, own = (
-            np.array([norm(row) for row in one.reshape(-1, len(fit)) * fit])
+            np.array([norm((one * self._fit)[self.groups == at]) for at in range(len(self.sizes))])
             for one in (rows, self.values(state))
         )
         return np.fmax(noise - 30 * ROUND_OFF * self.patch.stiffness * own, 0)

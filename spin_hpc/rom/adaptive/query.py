@@ -31,6 +31,8 @@ def query(space: Space, state: State, point: Point) -> tuple[State, np.ndarray]:
     found, h = defects.solve(), defects.step
     norms = 0 * sizes.now if found is None else space.norms(found)
     gain = None if found is None else norm(norms / space.scaling.units) / (h * defects.norm)
+    if gain and gain > 1 and (rate := space.system.constraint_rate):  # their defect acts at once
+        gain = max(gain * min(h * rate, 1), 1)
     if not point.rate.any():
         sizes = sizes.foreseeing(norms * min(1, dt / h), now.time, now.time + h)
     state, ahead = fit_units(space, replace(state, sizes=sizes), point.state)
@@ -93,7 +95,7 @@ def fit_units(space: Space, state: State, other: np.ndarray) -> tuple[State, np.
     if ratios.max() <= SLACK * ratios.min():
         return state, other
     with space.phases["basis_update"]:
-        matrix = space.basis.rescale(ratios)
+        matrix = space.basis.rescale(lambda columns: scaling.rescale(columns, ratios))
     shrink = (scales / units).min() / (scales / scaling.units).min()
     scaling.set_units(units)
     now = replace(now, state=matrix @ now.state, rate=matrix @ now.rate)

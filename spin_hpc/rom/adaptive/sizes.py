@@ -11,6 +11,8 @@ from spin_hpc.rom.dense import norm, row_norms
 
 # Of a field's size: no error is asked to be smaller. A basis holds a state to about a hundredth.
 RESOLUTION = 1e-12
+# A field that decays beside others is followed by so many e-folds in a run, and to this share.
+FADING, DEEPEST = 10.0, 0.01
 NOTHING = 1e-60  # of the largest scale, for a field that is still zero: in any unit, a change shows
 
 
@@ -21,21 +23,24 @@ class Sizes:
     first: np.ndarray  # of the initial state
     now: np.ndarray
     peak: np.ndarray  # the largest so far
+    recent: np.ndarray  # the same, but fading, so that a swing through zero does not count
     change: np.ndarray  # the largest distance from the initial state so far
     foreseen: np.ndarray  # the change that a query expects, as for a state that starts from nothing
     noise: np.ndarray  # what round-off may add to it in a run
     since: float = 0.0  # the time of that query
     until: float = 0.0  # and that at which what has been seen counts alone
+    sharpness: float = 1.0  # by which errors must be smaller, near a narrow peak of the equation
     least: float = 0.0  # of any field's scale, for a caller with an absolute tolerance
 
     @classmethod
     def at_start(cls, norms: np.ndarray) -> Sizes:
-        return cls(norms, norms, norms, 0 * norms, 0 * norms, 0 * norms)
+        return cls(norms, norms, norms, norms, 0 * norms, 0 * norms, 0 * norms)
 
-    def after(self, norms: np.ndarray, change: np.ndarray) -> Sizes:
-        """With a further state."""
+    def after(self, norms: np.ndarray, change: np.ndarray, span: float) -> Sizes:
+        """With a further state, this share of the run later."""
+        recent = np.fmax(self.recent * np.exp(-FADING * span), norms)
         peak, change = np.fmax(self.peak, norms), np.fmax(self.change, change)
-        return replace(self, now=norms, peak=peak, change=change)
+        return replace(self, now=norms, peak=peak, recent=recent, change=change)
 
     def foreseeing(self, change: np.ndarray, time: float, until: float) -> Sizes:
         """A field that is zero and would stay so may yet follow the others, as a product does."""
@@ -43,15 +48,19 @@ class Sizes:
         change = np.fmax(change, self._foreseen(time))
         return replace(self, foreseen=change, since=time, until=max(until, self.until))
 
-    def scales(self, time: float, end: float, tol: float) -> np.ndarray:
+    def scales(self, time: float, end: float, tol: float, further: float) -> np.ndarray:
         """By field. All are zero if nothing has happened yet.
 
-        The change is that of the whole run, which is taken to go on as the root of the time.
+        The change is that of the whole run, which is taken to go on as the root of the time,
+        but no `further` than so many times what was seen or foreseen.
         """
         least = RESOLUTION / tol
         change = self.change * max(end / time, 1) ** 0.5 if time else self.change
-        scales = np.maximum(np.minimum(self.peak, change), least * self.peak)
-        scales = np.maximum(np.minimum(scales, norm(self.now)), self.floors(time))
+        change = np.minimum(change, further * np.maximum(self.change, self._foreseen(time)))
+        left = (self.now / self.peak.clip(1e-300)).max()  # all fields may have decayed
+        sizes = np.clip(self.recent, DEEPEST * left * self.peak, left * self.peak)
+        scales = np.maximum(np.minimum(sizes, change), least * self.peak)
+        scales = np.maximum(scales, self.floors(time))
         # A field that starts from nothing may be the others' round-off.
         noise = np.minimum(self.noise / tol, least * scales.max()) * (self.first == 0)
         return np.maximum(scales, np.maximum(noise, NOTHING * scales.max()))

@@ -1,6 +1,7 @@
 """The tall side of an adaptive rank: all that has the size of the problem. All is collective."""
 
 import math
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -8,18 +9,22 @@ import numpy as np
 from spin_hpc.rom.adaptive.basis import GrowingBasis, RowSampler
 from spin_hpc.rom.adaptive.defects import Defects
 from spin_hpc.rom.adaptive.prices import is_large, typical_steps
-from spin_hpc.rom.adaptive.project import ReducedOde
-from spin_hpc.rom.adaptive.sizes import Size, Sizes
+from spin_hpc.rom.adaptive.project import ROUND_OFF, ReducedOde
+from spin_hpc.rom.adaptive.sizes import RESOLUTION, Size, Sizes
 from spin_hpc.rom.adaptive.state import State
 from spin_hpc.rom.isvd import Update
-from spin_hpc.rom.method import MAX_RANK, Method, capacity
+from spin_hpc.rom.method import FINEST, MAX_RANK, Method, capacity
 from spin_hpc.rom.sampling import Samples
 from spin_hpc.rom.scaling import Scaling
-from spin_hpc.runtime.parallel import field_norms
 from spin_hpc.runtime.timing import phases
 from spin_hpc.system import System
 
+FIRST_REACH = 0.01  # of the run: by default, the first output
+STALE = 1e-3
 PER_MODE = 8  # samples; leverage sampling needs some r log r of them
+FAR = 10.0  # times in which round-off could spend the tolerance; a shorter run stays reduced
+# A multiplier follows the defect itself and not its integral, so as in IDA it hardly counts.
+MULTIPLIERS = 1e8
 HUGE = 4e6  # unknowns, from which on memory counts for more than solves
 
 
@@ -30,12 +35,18 @@ class Space:
         self.system, self.method, self.phases = system, method, phases()
         self.tol: float = method.tol or 0.0
         self.is_euler = method.scheme == "beuler"  # whether all steps have the clock's dt
-        self.scaling = Scaling(system, np.zeros(system.layout.fields), system.given("scale"))
+        self.scaling = Scaling(system, np.zeros(system.layout.groups.count), system.given("scale"))
         self.origin = system.initial.array_r  # what a change is measured from
         self.work = np.empty(len(self.origin))
         self.updates: list[Update] = []
         self.basis = GrowingBasis(
             system.comm, system.initial, capacity(system, method), method.spare
+        )
+        is_other = ~system.multipliers if system.multipliers is not None else None
+        self._slack = (
+            1.0
+            if is_other is None
+            else np.where(system.layout.groups.peaks(1.0 * is_other), 1, MULTIPLIERS)
         )
         self.ode: ReducedOde | None = None  # the last one made
 
@@ -99,18 +110,51 @@ class Space:
         if self.scaling.is_given:
             np.copyto(self.work, values)
             self.scaling.to_scaled(values := self.work)
-        norms = field_norms(self.system.comm, values, self.system.layout.fields)
+        norms = self.system.layout.groups.norms(values)
         return norms * self.scaling.units if self.scaling.is_given else norms
 
-    def sizes_with(self, sizes: Sizes, values: np.ndarray) -> Sizes:
-        """After this state, which must not lie in `work`."""
+    def sizes_with(self, sizes: Sizes, values: np.ndarray, span: float = 0.0) -> Sizes:
+        """After this state, `span` later. It must not lie in `work`."""
+        if self.system.has_peaks:
+            sizes = replace(sizes, sharpness=self.system.sharpness(values, self.origin))
         norms = self.norms(values)
-        return sizes.after(norms, self.norms(np.subtract(values, self.origin, out=self.work)))
+        return sizes.after(
+            norms,
+            self.norms(np.subtract(values, self.origin, out=self.work)),
+            span / self.system.clock.end,
+        )
 
     def scales(self, state: State) -> np.ndarray:
-        return state.sizes.scales(state.position.time, self.system.clock.end, self.tol)
+        clock = self.system.clock
+        further = math.sqrt(clock.steps if self.is_euler else 1 / FIRST_REACH)
+        found = state.sizes.scales(state.position.time, clock.sight, self.tol, further)
+        return np.maximum(found, self._finest(state)) * self._slack
+
+    def _finest(self, state: State) -> np.ndarray:
+        return RESOLUTION / self.tol * self.system.levels(state.sizes.peak)
+
+    def aim(self, state: State) -> float:
+        """The tolerance that new errors are held to."""
+        return max(self.tol / state.sizes.sharpness, min(self.tol, FINEST))
+
+    def longest_step(self, state: State) -> float:
+        """Of reduced ones, in a run so long that their round-off would add up to the tolerance."""
+        sizes, rate = state.sizes, ROUND_OFF * self.system.coupling
+        if self.is_euler or self.system.is_opaque or not (rate and sizes.change.any()):
+            return math.inf
+        spent = self.tol / rate * min((self.scales(state) / sizes.now.clip(1e-300)).min(), 1)
+        return spent / FAR**2 if self.system.clock.end > FAR * spent else math.inf
 
     def size_of(self, state: State) -> Size:
         """From this state on, by the field that asks for most. Not collective."""
         units, floors = self.scaling.units, state.sizes.floors(state.position.time)
-        return Size(float((self.scales(state) / units).min()), float((floors / units).max()))
+        floors = np.maximum(floors, self._finest(state))
+        sizes, exists = self.scales(state) / units, state.sizes.peak + floors > 0
+        return Size(
+            float(sizes[exists].min() if exists.any() else 0), float((floors / units).max())
+        )
+
+    def has_stale_units(self, state: State) -> bool:
+        """Whether a field's defect would go unseen, as that of one which has stayed at zero."""
+        ratios = (self.scales(state) / self.scaling.units)[self.scaling.automatic]
+        return bool(ratios.size and ratios.min() < STALE * ratios.max())

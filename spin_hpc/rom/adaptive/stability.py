@@ -28,6 +28,9 @@ def with_growth(
         ode.linearise(at, 0 * at, time, now.reach)
         scales = np.where(peak > 0, peak, peak.max())
         found = growth(ode, at, scales, max(clock.end - now.time, 0), error)
+        # Constraints make the Jacobian far from normal, as a wave does, but amplify nothing.
+        if space.system.constraint_rate and not space.system.oscillates:
+            found = replace(found, transient=1.0)
         if len(peak) > 1 and not state.sizes.first.all():  # a field may be the others' round-off
             noise = np.maximum(noise, NOISY * clock.end * ode.field_noise(at, time))
     found, noise = space.system.comm.bcast((found, noise))

@@ -19,8 +19,8 @@ STAGES = 5  # with three, a cycling load takes twice the steps and 1.7 times the
 # Of the interval's allowance: for a step's polynomial, and for Newton's method. The end of a step
 # is of nearly twice the polynomial's order, so the steps' errors need no budget of their own.
 IN_TIME, NEWTON = 0.3, 0.003
-SHORTEST = 2e-14  # step, of the run
 FULL_STEP = 3e-8  # of the tolerance: at such an error, a step of ours is as long as one of BDF5
+INSTANT = 1e-5  # of a step
 TRIES = 20  # of one step
 
 
@@ -44,6 +44,7 @@ class Stepper:
         self.time, self.state, self.carried = start.time, start.state, carried
         self.length, self._longest = start.length, longest
         self.tried, self.stride = 0, 0.0
+        self._settles = bool(system.constraint_rate) and not is_euler
         self._last: Path | None = None
         self._accuracy, self._stages = accuracy, 1 if is_euler else STAGES
         # A pass starts afresh, so that a restart repeats it; but not where evaluations cost much.
@@ -80,6 +81,9 @@ class Stepper:
         h = max(start.reach / 3, clock.dt * self._is_euler)
         time = clock.after(self.time) or min(clock.dt, start.reach)
         self.ode.aim(self.state, start.rate, time, h)
+        if self._settles and self.state.size:
+            instant = INSTANT * min(h, self.length)
+            self.state = self.ode.settled(self.state, clock.after(self.time), instant)
         self.ode.solver = solver = radau(self.ode, self._stages)
         return solver
 
@@ -107,7 +111,7 @@ class Stepper:
         longest = min(self._longest, max(2 * start.reach, self.time - start.began))
         for _ in range(TRIES):
             self.tried += 1
-            length, left = max(min(wanted, longest), SHORTEST * clock.end), until - self.time
+            length, left = max(min(wanted, longest), clock.shortest(self.time)), until - self.time
             is_last = left <= min(1.01 * length, self._longest)
             end = until if is_last else self.time + min(length, left / 2)
             length = end - self.time
@@ -123,7 +127,7 @@ class Stepper:
                 defects = solver.solve(path, length, max(NEWTON * allowance, noise))
             error = float(solver.error) if len(defects) else math.inf
             ratio = error and error / (IN_TIME * allowance + noise or 1e-300)
-            if ratio <= 1 and self.ode.patch.crosses_pole(*path.states[0, [-1, 0]], times[-1]):
+            if ratio <= 1 and self.ode.patch.leaps(path.states[0], times[-1]):
                 ratio = math.inf
             factor = 0.9 * max(ratio, 1e-9) ** (-1 / len(nodes)) if ratio < math.inf else 0.3
             if ratio <= 1:
@@ -133,7 +137,7 @@ class Stepper:
                 times[0], times[-1] = self.time, end
                 return path, defects
             wanted = length * min(max(factor, 0.1), 0.7)
-            if wanted < SHORTEST * clock.end:
+            if wanted < clock.shortest(self.time):
                 break
         return None
 

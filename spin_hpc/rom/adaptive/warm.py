@@ -54,7 +54,7 @@ def _read(system: System, path: str, columns: np.ndarray, blocks: list[slice]) -
         def open_on_root() -> tuple[str, np.ndarray]:
             with naming(path):
                 opened.append(result := stack.enter_context(Result(path)))
-                theirs = _size([len(axis) for axis in result.axes], len(result.fields))
+                theirs = _size([len(axis) for axis in result.axes], result._width)
                 if theirs != (ours := _size(layout.shape[::-1], layout.fields)):
                     raise InputError(
                         f"a basis must come from the same grid, but it has {theirs}, "

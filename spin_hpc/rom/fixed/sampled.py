@@ -22,9 +22,10 @@ class SampledResidual:
     def __init__(
         self, system: System, scaling: Scaling, basis: Basis, mix: np.ndarray, samples: Samples
     ) -> None:
-        self.samples, self._bounds, fields = samples, system.bounds, system.layout.fields
+        self.samples, fields = samples, system.layout.fields
         self.patch, self.mass, rows = restricted_patch(system, scaling, basis, mix, samples)
         self._own, self._level, scale = rows
+        self._bounds = self.patch.bounds or system.bounds
         self._fit = np.tile(samples.fit, fields) / scale
         self.gauge = np.tile(samples.gauge, fields)
         self._watch = self.gauge / scale

@@ -3,7 +3,6 @@
 import numpy as np
 
 from spin_hpc.rom.scaling import Scaling
-from spin_hpc.runtime.petsc import MPI
 from spin_hpc.system import System
 
 OUTGROWN = 4.0  # a field's scale is renewed when it is wrong by this factor
@@ -15,26 +14,23 @@ class FittedScaling(Scaling):
     """
 
     def __init__(self, system: System, reference: np.ndarray | None) -> None:
-        fields = system.layout.fields
+        groups = system.layout.groups
         if reference is None:
-            reference = np.zeros(fields)
-            if fields > 1:
-                sums = system.comm.allreduce(system.initial.array_r.reshape(-1, fields).sum(axis=0))
+            reference = np.zeros(groups.count)
+            if groups.count > 1:
+                sums = np.array([part.sum() for part in groups.parts(system.initial.array_r)])
+                means = system.comm.allreduce(sums) / groups.sizes
                 # Rounded, so that the order of the sum does not show.
-                reference = np.array([float(f"{mean:.8e}") for mean in sums / system.layout.points])
+                reference = np.array([float(f"{mean:.8e}") for mean in means])
         super().__init__(system, reference, system.given("scale"))
-        self.spread, self._level = np.zeros(fields), np.zeros(fields)
-        self._level[:] = abs(self.reference).reshape(-1, fields).max(axis=0)
-        system.comm.Allreduce(MPI.IN_PLACE, self._level, op=MPI.MAX)
+        levels = abs(self.reference).ravel() if self.reference.any() else 0 * system.initial.array_r
+        self.spread, self._level = np.zeros(groups.count), groups.peaks(levels)
 
     def observe(self, state: np.ndarray) -> None:
         """Note how far each field has come from its reference. Collective."""
         if self.automatic.any():
-            pairs = zip(self._table(state).T, self.reference.T)
-            spread = np.array([abs(column - reference).max() for column, reference in pairs])
-            spread[~np.isfinite(spread)] = 0
-            self._system.comm.Allreduce(MPI.IN_PLACE, spread, op=MPI.MAX)
-            np.maximum(self.spread, spread, out=self.spread)
+            spread = self._groups.peaks(abs(self._table(state) - self.reference).ravel())
+            np.maximum(self.spread, np.where(np.isfinite(spread), spread, 0), out=self.spread)
 
     def renew(self, slack: float = OUTGROWN) -> np.ndarray | None:
         """Fit the scales to what was observed. The factors for scaled values, if any changed."""
