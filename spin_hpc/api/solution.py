@@ -113,7 +113,8 @@ def _take(problem: Description, attempt: Attempt, comm: Any, asked: Asked) -> So
             *(one for one in asked.times if first < one < last - 1e-12 * (last - first)),
             last,
         ]
-    with ExitStack() as files, closing(system_for(problem, methods, comm, times=times)) as system:
+    system = system_for(problem, methods, comm, times=times, is_long=attempt.number > 1)
+    with ExitStack() as files, closing(system):
         path = on_root(comm, lambda: _temporary_path(files))
         with (
             closing(Run(system, methods)) as run,

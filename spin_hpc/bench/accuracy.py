@@ -7,7 +7,7 @@ from typing import Any
 from spin_hpc.description import Description
 from spin_hpc.runs.attempts import Attempt
 from spin_hpc.runs.presets import choose_method, choose_methods
-from spin_hpc.runs.recorded import Study
+from spin_hpc.runs.recorded import Comparison
 from spin_hpc.runs.systems import lay_out
 from spin_hpc.runtime.parallel import Comm
 
@@ -41,7 +41,7 @@ def check_case(
     problem: Description, comm: Comm, tolerances: Sequence[float] = TOLERANCES
 ) -> list[dict]:
     """SPIN's report at the fixed interval, and then at each tolerance."""
-    with closing(lay_out(problem, comm)) as system, closing(Study(system)) as study:
+    with closing(lay_out(problem, comm)) as system, closing(Comparison(system)) as study:
         return [
             {"tol": tol, "steps": problem.steps} | study.summary(methods)["models"]["spin"]
             for tol in (None, *tolerances)
@@ -59,7 +59,7 @@ def check_integrator(
     With it come the `attempts` that `solve` would take, and the error that it would end with.
     """
     truth = choose_methods(problem, ["reference"], tol=min(tolerances))
-    with closing(lay_out(problem, comm)) as system, closing(Study(system)) as study:
+    with closing(lay_out(problem, comm)) as system, closing(Comparison(system)) as study:
 
         def passes(attempt: Attempt | None) -> Iterator[dict]:
             while attempt:

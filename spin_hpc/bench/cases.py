@@ -14,7 +14,7 @@ from spin_hpc.errors import SolveError, SpinError
 from spin_hpc.fom.settings import Integration
 from spin_hpc.grid.problem import Problem
 from spin_hpc.runs.presets import choose_methods
-from spin_hpc.runs.recorded import Study, simulate
+from spin_hpc.runs.recorded import Comparison, simulate
 from spin_hpc.runs.systems import check_laid_out, lay_out
 from spin_hpc.runtime.parallel import Comm
 
@@ -52,7 +52,7 @@ def against_full_models(problem: Problem, tol: float, repeats: int, comm: Comm) 
             return models["spin"] | {"best": "fom", "best_seconds": models["fom"]["seconds"]}
         with (
             closing(lay_out(problem.replace(steps=OUTPUTS), comm)) as system,
-            closing(Study(system)) as study,
+            closing(Comparison(system)) as study,
         ):
             check_laid_out(system, {})
             return _at_equal_error(study, tol, repeats)
@@ -60,7 +60,7 @@ def against_full_models(problem: Problem, tol: float, repeats: int, comm: Comm) 
         return {"message": str(error)}
 
 
-def _at_equal_error(study: Study, tol: float, repeats: int) -> dict[str, Any]:
+def _at_equal_error(study: Comparison, tol: float, repeats: int) -> dict[str, Any]:
     system: Any = study.system
     truth: dict[str, Any] = {"reference": Integration(1e-4 * tol, prefix="reference_")}
 

@@ -9,7 +9,7 @@ import numpy as np
 from spin_hpc.bench.cvode import cvode
 from spin_hpc.description import Description
 from spin_hpc.runs.presets import choose_methods
-from spin_hpc.runs.recorded import Study, simulate
+from spin_hpc.runs.recorded import Comparison, simulate
 from spin_hpc.runs.systems import lay_out
 from spin_hpc.runtime.parallel import Comm
 
@@ -33,7 +33,7 @@ def against_integrators(
     """
     truth = choose_methods(problem, ["reference"], tol=1e-3)
     series: dict[str, list] = {}
-    with closing(lay_out(problem, comm)) as system, closing(Study(system)) as study:
+    with closing(lay_out(problem, comm)) as system, closing(Comparison(system)) as study:
         timed = []
         for model in filter(models.__contains__, TOLERANCES):
             for tol in TOLERANCES[model]:

@@ -11,7 +11,7 @@ from spin_hpc.description import Description
 from spin_hpc.errors import SolveError
 from spin_hpc.fom.model import FullModel
 from spin_hpc.runs.presets import choose_method
-from spin_hpc.runs.recorded import Recording, Study
+from spin_hpc.runs.recorded import Comparison, Recording
 from spin_hpc.runs.systems import lay_out
 from spin_hpc.runtime.parallel import Comm
 from spin_hpc.system import System
@@ -29,7 +29,7 @@ def work_precision(problem: Description, comm: Comm) -> dict[str, Any]:
         (model, model, "tol", tol, {}) for model in ("spin", "baseline") for tol in TOLERANCES
     ]
     plans += [("paper", "spin", "interval", z, {"preset": "paper"}) for z in STRIDES]
-    with closing(lay_out(problem, comm)) as system, closing(Study(system)) as study:
+    with closing(lay_out(problem, comm)) as system, closing(Comparison(system)) as study:
         for title, model, option, value, others in plans:
             method = choose_method(problem, model, **{option: value}, **others)
             report = study.summary({"fom": None, model: method})["models"][model]

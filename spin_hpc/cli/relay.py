@@ -9,7 +9,7 @@ from functools import partial
 from typing import Any
 
 from spin_hpc.output.writer import ResultWriter
-from spin_hpc.runs.recorded import Study
+from spin_hpc.runs.recorded import Comparison
 from spin_hpc.runtime.parallel import Comm
 
 
@@ -26,7 +26,9 @@ class Relay:
                 os.remove(self._path)
         self._path = ""
 
-    def summary(self, study: Study, methods: Mapping[str, Any], diagnose: bool) -> dict[str, Any]:
+    def summary(
+        self, study: Comparison, methods: Mapping[str, Any], diagnose: bool
+    ) -> dict[str, Any]:
         if not self._is_on:
             return study.summary(methods, diagnose)
         shape: Any = study.system.layout.shape

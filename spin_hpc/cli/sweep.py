@@ -22,7 +22,7 @@ from spin_hpc.description import Description
 from spin_hpc.errors import InputError, whole_number
 from spin_hpc.formats import paths
 from spin_hpc.runs.presets import Choice
-from spin_hpc.runs.recorded import Study
+from spin_hpc.runs.recorded import Comparison
 from spin_hpc.runs.report import describe
 from spin_hpc.runs.summaries import SWEPT, Run, reduced_models, score, setting, varied
 from spin_hpc.runs.systems import check_laid_out, check_size, lay_out
@@ -151,7 +151,7 @@ def _run(
     ):
         for _, (first, *rest) in itertools.groupby(entries, lambda entry: entry.full_model):
             system = lay_out(first.problem, group)
-            with closing(system), closing(Study(system, folder)) as study:
+            with closing(system), closing(Comparison(system, folder)) as study:
                 for entry in (first, *rest):
                     summary = relay.summary(study, entry.methods, flags["diagnostics"])
                     with together(group):

@@ -16,26 +16,22 @@ LONG = 100  # operations; NumPy's calls for so many cost as much on the smallest
 class Compilation:
     """A system's `Compiled` functions. Those that are `main` decide whether it `is_compiled`."""
 
-    def __init__(self, unknowns: int, comm: Comm, time: float = 0.0) -> None:
-        """The functions may be called at this `time` of the user's."""
+    def __init__(self, unknowns: int, comm: Comm, time: float = 0.0, is_long: bool = False) -> None:
+        """The functions may be called at this `time` of the user's, in a run that `is_long`."""
         self._time = time
         with together(comm):
             if (word := os.environ.get(VARIABLE, "")) not in ("", "0", "1"):
                 raise InputError(f"{VARIABLE} is {word!r}: it can be 0, 1 or unset")
         self.is_wanted = comm.bcast(word == "1" if word else unknowns >= LARGE)
-        self._is_free = comm.bcast(not word)
+        self._is_free, self._is_long = comm.bcast(not word), is_long
         self.functions, self._main = list[Compiled](), list[Compiled]()
         self._comm, self._has_told = comm, False
 
     def add(self, pointwise: Pointwise, is_main: bool = False, operations: int = 0) -> Compiled:
         """It will have so many `operations` more than it has now."""
-        is_long = (
-            is_main
-            and self._is_free
-            and not self.is_wanted
-            and _is_long(pointwise, self._time, operations)
-        )
-        self.functions.append(compiled := Compiled(pointwise, self.is_wanted or is_long))
+        pays = self._is_free and not self.is_wanted and (is_main or self._is_long)
+        pays = pays and _is_long(pointwise, self._time, operations + LONG * self._is_long)
+        self.functions.append(compiled := Compiled(pointwise, self.is_wanted or pays))
         self._main += [compiled] * is_main
         return compiled
 

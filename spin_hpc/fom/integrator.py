@@ -171,9 +171,8 @@ class IntegratedModel(AdaptiveModel):
         self.error = min(0.9 * (self.time - now) / ts.getTimeStep(), 1) ** (self.order + 1)
         if self._unit == 1 and (self.time - now) * self.system.coupling > NOISY_STEP / 10:
             state, old = self._state.array_r, self._old.array_r
-            self._rest.watch(
-                state, old, self._equations.norms(self._state), self.time, self.time - now
-            )
+            if self._rest.watch(state, old, self.time, self.time - now):
+                ts.restartStep()  # BDF of high order, on ever doubling steps, would shake a total
 
     def _stays(self, is_restart: bool) -> bool:
         """A state at rest takes the longest step without a solve."""
@@ -211,9 +210,8 @@ class IntegratedModel(AdaptiveModel):
                 self._rows,
             )
             self._operator.unweigh(self._rows.array)
-            size = np.nan_to_num(self._equations.norms(self._rows).max()) * self.system.clock.time(
-                1
-            )
+            rate = np.nan_to_num(self._equations.norms(self._rows).max())
+            size = rate * self.system.clock.time(1)
         if size and not 1 / ORDINARY < size < ORDINARY:
             self._state.array[:] /= size
             self._unit, sizes, size = self._unit * size, sizes / size, 1.0

@@ -15,11 +15,12 @@ SLOW = "; a larger tol, a shorter run or a smoother equation would help"
 class Pace:
     """It compares each window of steps with the one before, since a sharp start speeds up.
 
-    `needed` are the steps up to the next stop, by the last window.
+    `needed` are the steps up to the next breakpoint, by the last window.
     """
 
     def __init__(self, window: int = WINDOW) -> None:
         self._window, self._covered, self._streak = window, 0.0, 0
+        self._first = 0.0  # the steps for each unit of time, when this streak began
         self._mark: tuple[float, int, int] | None = None
         self.needed, self.is_endless, self.is_stuck = 0.0, False, False
 
@@ -32,9 +33,15 @@ class Pace:
         if steps < before + self._window:
             return False
         earlier, self._covered, self._mark = self._covered, time - began, (time, steps, rejections)
-        self.needed = (clock.next_stop(time) - time) * (steps - before) / (self._covered or 1e-99)
+        end = min([clock.stop_after(time), *(one for one in clock.breakpoints if one > time)])
+        pace = (steps - before) / (self._covered or 1e-99)
+        self.needed = (end - time) * pace
         growth = math.inf if clock.stops_within(began, time) else self._covered / (earlier or 1e-99)
-        self._streak = (self._streak + 1) * (growth < 1.2 and self.needed > MANY)
-        self.is_endless = growth < 3 and self.needed > ENDLESS
+        self._first = self._first if self._streak else pace  # single windows differ by chance
+        is_slow = (
+            clock.last_breakpoint(time) <= began and self.needed > MANY and 3 * pace > self._first
+        )
+        self._streak = (self._streak + 1) * is_slow
+        self.is_endless = growth < 3 and (clock.next_stop(time) - time) * pace > ENDLESS
         self.is_stuck = self.is_endless and rejections - rejected > CHATTER * (steps - before)
         return self._streak == LASTING

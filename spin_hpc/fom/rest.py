@@ -29,22 +29,23 @@ class Rest:
     def wake(self) -> None:
         self._at_rest, self._trend = None, np.zeros(0)
 
-    def watch(
-        self, state: np.ndarray, old: np.ndarray, sizes: np.ndarray, time: float, h: float
-    ) -> None:
-        """After a step of the length h from the `old` state, whose groups have these `sizes`."""
-        changes = self._norms(state - old)
+    def watch(self, state: np.ndarray, old: np.ndarray, time: float, h: float) -> bool:
+        """After a step of the length h from the `old` state. Whether that has hardly changed."""
+        changes, sizes = self._norms(state - old), self._norms(state)
         if not (changes <= STILL * sizes).all():
-            return self.wake()
+            self.wake()
+            return False
         rate, draws = self._rate(state, time), uniform_hash(np.arange(len(state))) - 0.5
         nudged = self._rate(state * (1 + 4 * NUDGE * draws), time)
         self._noise = ROUND_OFF / NUDGE * self._norms(nudged - rate)
         if not ((changes <= h * self._noise).all() and (h * self._noise > LONG * sizes).any()):
-            return self.wake()
+            self.wake()
+            return True
         # Differences of fluxes have no bias, so a drift that keeps its direction is a slow process.
         trend = np.sign(self._norms(state) - self._norms(old)) * self._system.is_unbiased
         self._trend = trend * (trend == self._trend) if self._trend.size else trend
         self._at_rest = None if self._trend.any() else rate
+        return True
 
     def lasts(self, state: np.ndarray, time: float) -> bool:
         """Whether the equation is still the same at this time. If not, the rest has ended."""

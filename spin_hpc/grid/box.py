@@ -60,12 +60,13 @@ class BoxSystem(System):
         saved: Mapping[str, Any] | None = None,
         read: Callable[..., None] | None = None,
         times: Sequence[float] = (),
+        is_long: bool = False,
     ) -> None:
         self._times = times
         self.problem, self.comm = problem, comm
         self.geometry = Geometry(problem)
         self.compilation = Compilation(
-            self.geometry.points * self.geometry.fields, comm, problem.t0 + problem.dt / 2
+            self.geometry.points * self.geometry.fields, comm, problem.t0 + problem.dt / 2, is_long
         )
         self.equation = Equation(problem, self.geometry, self.compilation)
         self.geometry.compiled = compiled_walls(self.geometry, self.compilation)

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from spin_hpc.equations.bounds import Bounds
 from spin_hpc.errors import ProblemError
 from spin_hpc.grid.rates import Equation
 from spin_hpc.system import Barrier
@@ -20,6 +21,8 @@ NODES = np.linspace(0, 1, 17)
 ZOOMS = 12
 BLOCK = 16000  # points that are searched at a time, while they are in cache
 FAR = 1e60  # an equation that has the same slopes out here is linear, and has one root
+MARGIN = 0.25  # of a field's range, by which it is examined further on both sides
+CALM_STEPS, CALM_GROWTH = 100, 2.0  # that a calm range is trusted for, and the step may grow by
 
 
 @dataclass
@@ -161,3 +164,45 @@ class Paths:
         except ProblemError:
             return False
         return bool((abs(far - blocks[:, None]) <= 1e-6 * abs(blocks).max()).all())
+
+
+class Calm:
+    """A range of each field in which no step is in doubt. Roots within it need no further look."""
+
+    def __init__(self, equation: Equation, bounds: Bounds) -> None:
+        self._equation, self._bounds, self._may_exist = equation, bounds, True
+        self._limits, self._longest, self._steps = list[list[float]](), 0.0, 0
+
+    def inherit(self, other: "Calm") -> None:
+        self._limits, self._longest, self._steps = other._limits, other._longest, other._steps
+
+    def covers(self, root: np.ndarray, h: float) -> bool:
+        """For a table [point, field], and a step of this size."""
+        self._steps -= 1
+        if self._steps < 0 or h > self._longest:
+            return False
+        ranges = zip(self._limits, root.T)
+        return all(low <= field.min() and field.max() <= high for (low, high), field in ranges)
+
+    def renew(
+        self, chosen: Suspects, root: np.ndarray, start: np.ndarray, time: float, h: float
+    ) -> bool:
+        """Whether there is a range around both tables. After one failure it looks no more."""
+        if self._may_exist:
+            columns = zip(root.T, start.T)
+            ends = np.transpose(
+                [(min(a.min(), b.min()), max(a.max(), b.max())) for a, b in columns]
+            )
+            margin = MARGIN * (ends[1] - ends[0])
+            near = np.minimum(margin, abs(ends) / 2)  # an equation may change its kind at zero
+            for beyond, growth in ((margin, CALM_GROWTH), (near, CALM_GROWTH), (near, 1)):
+                self._bounds.clip(limits := ends + np.array([[-1], [1]]) * beyond)
+                if Paths(self._equation, chosen, time, growth * h).are_calm(*limits):
+                    self._limits, self._longest = limits.T.tolist(), growth * h
+                    self._steps = CALM_STEPS
+                    return True
+        self._may_exist = False
+        return False
+
+    def forget(self) -> None:
+        self._steps = 0

@@ -25,7 +25,7 @@ PLAIN = re.compile(
 
 class GridOperator(Operator):
     def __init__(self, residual: Residual, stiffness: np.ndarray, assembled: bool) -> None:
-        self._residual, self._stiffness = residual, stiffness
+        self._residual, self._stiffness, self._is_controlled = residual, stiffness, False
         kind: Any = AssembledJacobian
         if residual.grid.geometry.dim == 1 and not assembled:
             kind = BandedJacobian
@@ -46,6 +46,7 @@ class GridOperator(Operator):
     def evaluate(
         self, state: Vec, previous: Vec, time: float, h: float, rows: Vec, linearise: bool
     ) -> None:
+        self._is_controlled = previous is state  # as a TS asks, whose roots are near its guesses
         self._residual.halo.exchange(state)
         self._residual.evaluate(previous.array_r, time, h, rows.array, linearise)
 
@@ -60,7 +61,8 @@ class GridOperator(Operator):
     ) -> list[Barrier]:
         if not is_evaluated:
             self._residual.halo.exchange(root)
-        return self._residual.doubts(root.array_r, start.array_r, origin.array_r, time, h)
+        path = [one.array_r for one in (root, start, origin)]
+        return self._residual.doubts(path, time, h, self._is_controlled)
 
     def fall_back(self, kind: str) -> bool:
         if is_own := isinstance(self._jacobian, StencilJacobian):

@@ -1,35 +1,15 @@
 """The grid's `Patch`: the stencils of scattered points, with their ghost cells."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from spin_hpc.grid.branches import Paths, Suspects, suspects
+from spin_hpc.grid.branches import Calm, Paths, Suspects, suspects
 from spin_hpc.grid.geometry import Geometry
 from spin_hpc.grid.rates import Equation, Points
 from spin_hpc.grid.walls import Reflection
 from spin_hpc.runtime.compiled import structure
 from spin_hpc.system import Patch
-
-MARGIN = 0.25  # of a field's range, by which it is examined further on both sides
-CALM_STEPS, CALM_GROWTH = 100, 2.0  # that a calm range is trusted for, and the step may grow by
-
-
-@dataclass
-class Calm:
-    """A range of each field in which no step up to `h` is in doubt, for so many more steps."""
-
-    low: list[float]
-    high: list[float]
-    h: float
-    steps: int = CALM_STEPS
-
-    def covers(self, table: np.ndarray, h: float) -> bool:
-        self.steps -= 1
-        ranges = zip(self.low, table.T, self.high)
-        is_within = all(low <= field.min() and field.max() <= high for low, field, high in ranges)
-        return is_within and h <= self.h and self.steps >= 0
 
 
 class GridPatch(Patch):
@@ -61,8 +41,7 @@ class GridPatch(Patch):
         self._samples = equation.bind(self._values, x)
         self._is_steady, self._flat = all(r.is_steady for r in mirrors), self._values.reshape(-1)
         self._time: float | None = None
-        self._calm: Calm | None = None
-        self._may_be_calm = True
+        self._calm = Calm(equation, geometry.bounds)
         if self._bounds:  # a ghost value may lie outside them
             is_ghost = [(r.source != reached).any(axis=0) for r in mirrors]
             self._low, self._high = (
@@ -106,7 +85,7 @@ class GridPatch(Patch):
         return described
 
     def inherit(self, earlier: "GridPatch") -> None:
-        self._calm = earlier._calm
+        self._calm.inherit(earlier._calm)
 
     def blame(self, coordinates: np.ndarray, time: float) -> str | None:
         return self._equation.blame(self._fill(coordinates, time), time)
@@ -132,23 +111,15 @@ class GridPatch(Patch):
     def is_in_doubt(self, path: tuple[np.ndarray, ...], time: float, h: float, usual: bool) -> bool:
         """A usual root needs no look while the fields stay in a range that was found calm."""
         new = self._centres(path[0])
-        if usual and self._calm and self._calm.covers(new, h):
+        if usual and self._calm.covers(new, h):
             return False
         before, first = map(self._centres, path[1:])
         self._fill(path[0], time)
         points, field = suspects(new, before)
         chosen = Suspects(self._values[:, points], tuple(x[points] for x in self._x), field)
-        self._calm = None
-        if usual and self._may_be_calm:
-            low, high = np.minimum(new, before).min(axis=0), np.maximum(new, before).max(axis=0)
-            ends, margin = np.array([low, high]), MARGIN * (high - low)
-            near = np.minimum(margin, abs(ends) / 2)  # an equation may change its kind at zero
-            for beyond, growth in ((margin, CALM_GROWTH), (near, CALM_GROWTH), (near, 1)):
-                self._bounds.clip(limits := ends + np.array([[-1], [1]]) * beyond)
-                if Paths(self._equation, chosen, time, growth * h).are_calm(*limits):
-                    self._calm = Calm(limits[0].tolist(), limits[1].tolist(), growth * h)
-                    return False
-            self._may_be_calm = False
+        self._calm.forget()
+        if usual and self._calm.renew(chosen, new, before, time, h):
+            return False
         paths = Paths(self._equation, chosen, time, h)
         return bool(paths.doubts(before[points, field], first[points, field]))
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from spin_hpc.errors import ProblemError
-from spin_hpc.grid.branches import Paths, Suspects, suspects
+from spin_hpc.grid.branches import Calm, Paths, Suspects, suspects
 from spin_hpc.grid.kernels import BlockKernels, Hoisted
 from spin_hpc.grid.padded import Padded
 from spin_hpc.grid.partition import Partition
@@ -118,7 +118,7 @@ class Residual:
 
     def __init__(self, grid: Partition, equation: Equation, hoisted: Hoisted) -> None:
         self.grid, self.equation, geometry = grid, equation, grid.geometry
-        self.halo = Halo(grid)
+        self.halo, self._calm = Halo(grid), Calm(equation, geometry.bounds)
         self._kernels = BlockKernels(grid, self.halo.block, equation.compiled, hoisted)
         self.weights = np.ones(geometry.fields)
         shape = (len(geometry.offsets), geometry.fields, geometry.fields, *grid.block_shape)
@@ -232,19 +232,23 @@ class Residual:
         causes = (self.equation.blame(points, time) for _, points in self.halo.blocks)
         return next((cause for cause in causes if cause), None)
 
-    def doubts(
-        self, state: np.ndarray, start: np.ndarray, origin: np.ndarray, time: float, dt: float
-    ) -> list[Barrier]:
-        """What speaks against `state`, which was last given to `halo.exchange`, on this rank."""
+    def doubts(self, path: list[np.ndarray], time: float, dt: float, usual: bool) -> list[Barrier]:
+        """As `Patch.is_in_doubt`, on this rank. The root was last given to `halo.exchange`."""
         grid, fields = self.grid, self.grid.geometry.fields
-        local, field = suspects(state.reshape(-1, fields), start.reshape(-1, fields))
+        root, start, origin = (one.reshape(-1, fields) for one in path)
+        if usual and self._calm.covers(root, dt):
+            return []
+        self._calm.forget()
+        local, field = suspects(root, start)
         try:
             self.halo.apply_boundaries(time)
         except ProblemError:
             return [(0, np.nan)]
         chosen = Suspects(self.halo.stencils(local), grid.places_at(local), field)
+        if usual and self._calm.renew(chosen, root, start, time, dt):
+            return []
         paths = Paths(self.equation, chosen, time, dt)
-        return paths.doubts(start[local * fields + field], origin[local * fields + field])
+        return paths.doubts(start[local, field], origin[local, field])
 
     def multiply(self, vector: Vec, out: np.ndarray) -> None:
         """The Jacobian times a vector. Collective."""

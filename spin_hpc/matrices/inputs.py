@@ -61,7 +61,7 @@ class Inputs:
         self._chosen = np.append(np.arange(loads), loads + len(named) - 1 - last)
         pairs = np.repeat(np.arange(len(numbers)), list(map(len, numbers))) - 1
         self.groups = pairs[self._chosen[loads:] - loads]
-        self.at = lru_cache(maxsize=2)(self._at)
+        self.at = lru_cache(maxsize=8)(self._at)  # the stages of a step
 
     def when(self, time: Any) -> Any:
         """The user's time. The `clock` gains breakpoints once the functions have been scanned."""

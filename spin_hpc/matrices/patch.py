@@ -6,6 +6,7 @@ import numpy as np
 
 from spin_hpc.equations.bounds import Bounds
 from spin_hpc.matrices.equation import Equation
+from spin_hpc.matrices.partition import compressed
 from spin_hpc.system import Patch
 
 
@@ -19,7 +20,7 @@ class MatrixPatch(Patch):
         self.is_linear = not equation.functions
         self._scale = 1 / rows.shares
         self._slopes = np.zeros(rows.pattern.nnz)
-        self._jacobian, self._time = equation.matrix(self._slopes), np.nan
+        self._jacobian = equation.matrix(self._slopes)
         self.groups = equation.labels[self.own]
         self.is_constraint = (np.diff(rows.mass.indptr) == 0)[order]
         self.bounds = bounds.at(self.groups)
@@ -39,15 +40,20 @@ class MatrixPatch(Patch):
     def restrict(self, modes: np.ndarray, offset: np.ndarray) -> None:
         rows = self._equation.rows
         self._modes, self._offset = np.ascontiguousarray(modes), offset
-        self._linear = rows.linear @ self._modes
-        self._fixed_slopes = self._tidy(self._linear)
+        self._fixed_slopes = self._tidy(rows.linear @ self._modes)
         self.mass = self._tidy(rows.mass @ self._modes)
+        self._level = self._tidy(rows.linear @ offset[:, None])[:, 0]
+        loads, self._inputs = compressed(rows.loads)
+        self._loads = self._tidy(loads.toarray())
 
     def rates(self, coordinates: np.ndarray, time: float) -> np.ndarray:
-        return self._rates(coordinates, time, None)
+        return self._rates(coordinates[None], [time], None)[0]
+
+    def defects(self, states: np.ndarray, rates: np.ndarray, times: np.ndarray) -> np.ndarray:
+        return self._rates(states, times.tolist(), None) - rates @ self.mass.T
 
     def linearise(self, coordinates: np.ndarray, time: float) -> tuple[np.ndarray, np.ndarray]:
-        rates = self._rates(coordinates, time, self._slopes)
+        rates = self._rates(coordinates[None], [time], self._slopes)[0]
         self._linearised = coordinates, rates
         if not self._equation.functions:
             return rates, self._fixed_slopes
@@ -100,19 +106,25 @@ class MatrixPatch(Patch):
         is_unstable = not usual and equation.runs_away(values, time, h)
         return is_unstable or equation.crosses_pole(values[0], values[1], time)
 
-    def _rates(self, coordinates: np.ndarray, time: float, slopes: np.ndarray | None) -> np.ndarray:
-        equation, rows = self._equation, self._equation.rows
-        if time != self._time:
-            self._forced = rows.loads @ equation.inputs.at(time) + rows.linear @ self._offset
-            self._time = time
-        rates = self._linear @ coordinates + self._forced
+    def _rates(self, states: np.ndarray, times: list[float], slopes: Any) -> np.ndarray:
+        """A row for each state."""
+        equation, rates = self._equation, states @ self._fixed_slopes.T + self._level
+        if self._inputs.size:
+            rates += (
+                np.array([equation.inputs.at(one)[self._inputs] for one in times]) @ self._loads.T
+            )
         if equation.functions:
-            equation.add_terms(self._values(coordinates), time, rates, slopes)
-        return (rates * self._scale)[self._order]
+            terms = np.zeros(rates.shape)
+            for values, time, row in zip(self._values(states), times, terms):
+                equation.add_terms(values, time, row, slopes)
+            rates += (terms * self._scale)[:, self._order]
+        return rates
 
     def _values(self, coordinates: np.ndarray) -> np.ndarray:
-        values = self._modes @ coordinates + self._offset
-        self._bounds.clip(values)
+        """Of one state, or of each row."""
+        values = coordinates @ self._modes.T + self._offset
+        for row in np.atleast_2d(values) if self._bounds else ():
+            self._bounds.clip(row)
         return values
 
     def _tidy(self, rows: np.ndarray) -> np.ndarray:

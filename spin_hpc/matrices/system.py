@@ -60,6 +60,7 @@ class MatrixSystem(System):
         saved: Any = None,
         read: Any = None,
         times: Any = (),
+        is_long: bool = False,
     ) -> None:
         self.problem, self.comm, self.name, model = (
             problem,
@@ -76,7 +77,7 @@ class MatrixSystem(System):
         if problem.mesh is not None:
             sizes = sizes_of(self.unknowns, model.size)
             on_root(comm, partial(check_mesh, problem.mesh, sizes))
-        self.compilation = Compilation(model.size, comm, problem.t0 + problem.dt / 2)
+        self.compilation = Compilation(model.size, comm, problem.t0 + problem.dt / 2, is_long)
         unit = (saved or {}).get("time_unit")
         inputs = Inputs(
             problem, pairs, model.loads.shape[1], model.size, comm, self.compilation, unit

@@ -13,7 +13,7 @@ from spin_hpc.paper import published
 from spin_hpc.plots.recorder import simulate_for_plots
 from spin_hpc.rom.method import REDUCED_MODELS, Method
 from spin_hpc.runs.presets import choose_method
-from spin_hpc.runs.recorded import Study
+from spin_hpc.runs.recorded import Comparison
 from spin_hpc.runs.summaries import score
 from spin_hpc.runs.systems import lay_out
 from spin_hpc.runtime.petsc import MPI
@@ -63,7 +63,7 @@ def tasks(
 def _runs(
     problem: Problem, options: list[dict], models: Sequence[str] = REDUCED_MODELS
 ) -> list[dict]:
-    with closing(lay_out(problem, MPI.COMM_SELF)) as system, closing(Study(system)) as study:
+    with closing(lay_out(problem, MPI.COMM_SELF)) as system, closing(Comparison(system)) as study:
         return [study.summary(methods(problem, models, **entry)) for entry in options]
 
 

@@ -87,7 +87,7 @@ class Recording:
         return np.frombuffer(self._file.read()).reshape(self.states, -1)
 
 
-class Study:
+class Comparison:
     """Summaries of runs on one system. No model is run twice with the same effective settings."""
 
     def __init__(self, system: System, folder: str | None = None) -> None:

@@ -27,10 +27,11 @@ def system_for(
     saved: Mapping[str, Any] | None = None,
     read: Any = None,
     times: Sequence[float] = (),
+    is_long: bool = False,
 ) -> System:
     """As `lay_out`, if these models fit."""
     check_size(problem, models, comm)
-    with closing_on_failure(system := lay_out(problem, comm, saved, read, times)):
+    with closing_on_failure(system := lay_out(problem, comm, saved, read, times, is_long)):
         check_laid_out(system, models)
     return system
 
@@ -41,16 +42,18 @@ def lay_out(
     saved: Mapping[str, Any] | None = None,
     read: Any = None,
     times: Sequence[float] = (),
+    is_long: bool = False,
 ) -> System:
     """`saved` holds what `System.save` returned, and `read` is the checkpoint's.
 
     `times` are those of the outputs, from the start to the end, if they are not even.
+    Work that `is_long` pays for compiling on any grid.
     """
     if isinstance(problem, MatrixProblem):
-        return MatrixSystem(problem, comm, saved, read, times)
+        return MatrixSystem(problem, comm, saved, read, times, is_long)
     if not isinstance(problem, Problem):
         raise InputError(f"a {type(problem).__name__} is neither a Problem nor a MatrixProblem")
-    return BoxSystem(problem, comm, saved, read, times)
+    return BoxSystem(problem, comm, saved, read, times, is_long)
 
 
 def check_laid_out(system: System, models: Mapping[str, Choice]) -> None:
