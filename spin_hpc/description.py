@@ -82,6 +82,12 @@ class Description:
                 raise InputError(f"{name} must be at least {entry.minimum:g}, not {entry.value!r}")
         return values
 
+    @property
+    def initial_source(self) -> Any:
+        """`initial`, or the profile that it names."""
+        is_named = isinstance(self.initial, str) and self.initial in self.profiles
+        return self.profiles[self.initial] if is_named else self.initial
+
     def identity(self) -> dict[str, Any]:
         """What of the equation can be told without running it, as JSON values."""
         return {"name": self.name} | ({"t0": self.t0} if self.t0 else {})
@@ -99,7 +105,7 @@ class Description:
     def replace(self: Kind, **changes: Any) -> Kind:
         """A copy with other arguments or parameter values: ``replace(t_end=2, nu=1e-3)``."""
         values = {name: changes.pop(name) for name in set(changes) - self._arguments()}
-        return with_parameters(with_horizon(self, **changes), values)
+        return with_values(with_horizon(self, **changes), values)
 
     def _arguments(self) -> set[str]:
         return {entry.name for entry in dataclasses.fields(self)}
@@ -110,7 +116,7 @@ def with_horizon(problem: Kind, **changes: Any) -> Kind:
     return dataclasses.replace(problem, **_derived_anew(problem, changes) | changes)
 
 
-def with_parameters(problem: Kind, values: Mapping[str, float]) -> Kind:
+def with_values(problem: Kind, values: Mapping[str, float]) -> Kind:
     parameters = dict(problem.parameters)
     for name, value in values.items():
         if name not in parameters:

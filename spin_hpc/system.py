@@ -171,6 +171,10 @@ class Patch(Protocol):
     def restrict(self, modes: np.ndarray, offset: np.ndarray) -> None:
         """From now on u[reads] = offset + modes a."""
 
+    def renew(self) -> None:
+        """The system has taken other parameters. Nothing of earlier calls counts any more."""
+        return None
+
     @abstractmethod
     def rates(self, coordinates: np.ndarray, time: float) -> np.ndarray: ...
 
@@ -257,6 +261,16 @@ class Outputs:
         return signs * layout.comm.allreduce(np.array(found), op=np.maximum)
 
 
+@dataclass(frozen=True)
+class Variant:
+    """A system's problem with other parameters, and what it has `found` out about them."""
+
+    problem: Any
+    clock: Clock
+    found: Any
+    has_own_start: bool = False  # whether its initial state may differ from other variants'
+
+
 class States(Protocol):
     """A user's snapshots."""
 
@@ -287,6 +301,7 @@ class System(Protocol):
     # If it has constraints that `settle` must meet: a defect in one counts as acting at this rate.
     constraint_rate: float = 0.0
     has_peaks: bool = False  # f has narrow ones over the state
+    solver_kind: Any = None  # what decides on the linear solver, beside the coupling
     advice: str = ""  # for a solve that fails
     outputs: Outputs | None = None
     # Per point here, in all about 1: where f has news that the basis does not show, as at a load.
@@ -308,6 +323,21 @@ class System(Protocol):
 
     def refresh(self) -> None:
         """Before more steps: the user's code may have changed the equation. It is local."""
+        return None
+
+    def vary(self, values: Mapping[str, float]) -> Variant | None:
+        """Take these values of all parameters, with their clock and their initial state.
+
+        None if they need a new system. Operators follow by themselves, and patches on `renew`.
+        """
+        return None
+
+    def recall(self, variant: Variant) -> None:
+        """Go back to an earlier variant, but for its initial state. It is local."""
+        return None
+
+    def remeasure(self) -> None:
+        """After `vary`, and before a whole run: the stiffness and the rows' weights."""
         return None
 
     def simplify(self, tol: float) -> None:

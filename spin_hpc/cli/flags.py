@@ -8,15 +8,15 @@ from typing import Any, NoReturn
 
 from spin_hpc.cli.launch import IN_BOTH, Finished, split_options
 from spin_hpc.cli.stored import ROLES, StoredProblem
-from spin_hpc.description import SCHEMES, Description, Parameter, with_horizon, with_parameters
+from spin_hpc.description import SCHEMES, Description, Parameter, with_horizon, with_values
 from spin_hpc.errors import InputError
 from spin_hpc.formats import paths
 from spin_hpc.grid.probes import WHOLE, read_probes
 from spin_hpc.grid.problem import Problem
 from spin_hpc.matrices.problem import MatrixProblem
 from spin_hpc.readers.stamps import SECONDS
-from spin_hpc.rom.method import MODELS, OPTIONS, QUERIES, SAMPLINGS
-from spin_hpc.runs.presets import MAX_RANK, PRESETS, TOL, Choice, choose_methods
+from spin_hpc.rom.method import MAX_RANK, MODELS, OPTIONS, QUERIES, SAMPLINGS
+from spin_hpc.runs.presets import PRESETS, TOL, Choice, choose_methods
 from spin_hpc.runs.summaries import SWEPT
 from spin_hpc.version import __version__
 
@@ -250,7 +250,7 @@ def configure(
             raise InputError("give the final time with --t-end, or --dt and --steps")
         if problem.loads is not None and flags["inputs"] is None:
             raise InputError(f"{problem.name} has loads B: give --inputs, as a number or a table")
-    problem = with_parameters(problem, given_parameters(flags))
+    problem = with_values(problem, given_parameters(flags))
     problem = with_probes(problem.replace(**changes | matrix_changes(flags)), flags)
     problem = with_horizon(problem, **times)
     options = {name: flags.get(name) for name in OPTIONS}

@@ -16,7 +16,7 @@ from spin_hpc.cli.flags import (
     matrix_changes,
     with_probes,
 )
-from spin_hpc.description import FULL_MODELS, Description, with_horizon, with_parameters
+from spin_hpc.description import FULL_MODELS, Description, with_horizon, with_values
 from spin_hpc.errors import InputError, finite_number, whole_number
 from spin_hpc.fom.settings import Integration
 from spin_hpc.formats import paths
@@ -94,7 +94,7 @@ def restored_setup(
         raise InputError(f"--steps {steps} is before step {index}, at which {path} stands")
     if (parameters := sorted(saved["parameters"])) != sorted(problem.parameters):
         raise InputError(f"{path} has the parameters {parameters}, unlike {problem.name}")
-    problem = with_parameters(problem, saved["parameters"]).replace(
+    problem = with_values(problem, saved["parameters"]).replace(
         **{"nx": tuple(saved["nx"]), "dim": len(saved["nx"])} if problem.shape else {},
         **saved.get("matrices", {}) | matrix_changes(flags),
         dt=saved["dt"],

@@ -44,12 +44,17 @@ def call(function: Callable[..., Any], *arguments: Any, **keywords: Any) -> Any:
         raise ProblemError(f"{where} raised {type(error).__name__}: {error}") from error
 
 
-def with_parameters(function: Callable[..., Any], parameters: Mapping[str, float]) -> dict:
-    """Those of the problem's parameters that the function names."""
+def arguments_of(function: Any) -> Mapping[str, inspect.Parameter]:
+    """None, if it is no function or has no signature."""
     try:
-        named = inspect.signature(function).parameters
+        return inspect.signature(function).parameters
     except (TypeError, ValueError):
         return {}
+
+
+def with_parameters(function: Any, parameters: Mapping[str, float], after: int = 0) -> dict:
+    """Those of the problem's parameters that the function names, `after` its first arguments."""
+    named = list(arguments_of(function))[after:]
     return {name: value for name, value in parameters.items() if name in named}
 
 

@@ -2,6 +2,7 @@
 
 import os
 import warnings
+from collections.abc import Mapping
 
 from spin_hpc.equations.compiled import Compiled, Kernel, Pointwise, Trace
 from spin_hpc.equations.tracing import Untraceable
@@ -56,6 +57,13 @@ class Compilation:
             function.current.clear()
         if (text := self._news()) and self._comm.rank == 0:
             warnings.warn(text, SpinWarning, 1)
+
+    def set_parameters(self, values: Mapping[str, float]) -> None:
+        """For all the functions, compiled or not. It is local."""
+        for function in self.functions:
+            named = function.pointwise.parameters
+            named.update({name: values[name] for name in named})
+        self.refresh()
 
     def text(self, time: float) -> str:
         """The C of each function, with the branches that it takes at this time."""

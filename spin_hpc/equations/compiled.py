@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import copy
 import ctypes
 import sysconfig
 import traceback
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,7 @@ import numpy as np
 
 from spin_hpc.equations import compiler
 from spin_hpc.equations.callbacks import describe
-from spin_hpc.equations.graph import PLACE, STATE, TIME
+from spin_hpc.equations.graph import PARAMETER, PLACE, STATE, TIME
 from spin_hpc.equations.slopes import differentiate
 from spin_hpc.equations.source import source
 from spin_hpc.equations.tracing import Field, Tracer, Untraceable
@@ -41,9 +42,10 @@ class Pointwise:
     call: Callable[..., Sequence[Any]]
     variables: int
     places: int
-    parameters: Mapping[str, float]
+    parameters: dict[str, float]  # `Compilation.set_parameters` changes them in place
     slopes: Callable[..., Sequence[Mapping[int, Any]]] | None = None
     has_grid: bool = False
+    timelines: dict[Any, Any] = field(default_factory=dict)  # those found, for other parameters
 
 
 class Trace:
@@ -132,13 +134,28 @@ class Kernel:
         )
         guards = list(trace.guards)
         self.source = source(graph, trace.outputs, nodes, guards, compiler.vectorised(), has_grid)
-        values = graph.values(self.source.constants, {"parameter": trace.parameters})
+        self.library: Any = None
+        self._fill(trace.parameters)
+
+    def _fill(self, parameters: list[float]) -> None:
+        """`hoisted` has a key for each such node, which is equal where its values are."""
+        self.parameters, graph = parameters, self.trace.graph
+        values = graph.values(self.source.constants, {"parameter": parameters})
         tables = [table.numbers() for table in self.source.tables]
-        head = [*values, *trace.guards.values()]
+        head = [*values, *self.trace.guards.values()]
         starts = len(head) + len(tables) + np.cumsum([0, *map(len, tables)])[:-1]
         self.constants = np.concatenate([head, starts, *tables, [0.0]])
-        self.hoisted = [graph.nodes[at].mark for at in self.source.hoisted]
-        self.library: Any = None
+        self.hoisted = [
+            hash((node.mark, repr(parameters))) if node.depends & PARAMETER else node.mark
+            for node in map(graph.nodes.__getitem__, self.source.hoisted)
+        ]
+
+    def with_parameters(self, parameters: list[float]) -> Kernel:
+        """The same C, for values that take the same branches."""
+        if parameters == self.parameters:
+            return self
+        (kernel := copy.copy(self))._fill(parameters)
+        return kernel
 
     def load(self) -> None:
         self.library = library = compiler.library(self.source.text)
@@ -154,7 +171,7 @@ class Kernel:
         roots = [
             self.source.hoisted[at] for at in (range(len(self.hoisted)) if which is None else which)
         ]
-        return self.trace.graph.values(roots, {"place": places, "parameter": self.trace.parameters})
+        return self.trace.graph.values(roots, {"place": places, "parameter": self.parameters})
 
 
 class Job:
@@ -215,7 +232,7 @@ class Compiled:
         try:
             trace = Trace(pointwise, time)
             if old and old.trace.marks == trace.marks:
-                return old
+                return old.with_parameters(trace.parameters)
             kernel = Kernel(trace, pointwise.has_grid)
             kernel.load()
             if not (kernel.trace.is_pinned and kernel.source.text in self._checked):

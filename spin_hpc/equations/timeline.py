@@ -1,5 +1,6 @@
 """The times at which steps must stop, so that they pass over nothing in a user's function."""
 
+import math
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -8,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from spin_hpc.equations.compiled import Arrays, Pointwise, Trace
-from spin_hpc.equations.graph import PLACE, STATE, TIME
+from spin_hpc.equations.graph import PARAMETER, PLACE, STATE, TIME
 from spin_hpc.equations.scan import changes, refined
 from spin_hpc.equations.tables import sharp_times
 from spin_hpc.equations.tracing import Untraceable, reads_time
@@ -16,7 +17,8 @@ from spin_hpc.errors import SpinError
 
 # Times at which a function is read: over the run, where each call costs more, and in a stretch.
 POINTS, CALLS, BETWEEN = 2**14, 2**12, 64
-PLACES = 32
+PLACES, MOST_KEPT = 32, 256
+LINEAR = {"add", "subtract", "multiply", "negative", "positive"}
 FEW_KNOTS, MOST_PIECES = 64, 20_000
 FAST = 60.0  # times in the run; what bends faster could lie between two steps
 # Radians: a bend that came with fewer, in the time of so many at its own pace, is a surprise.
@@ -48,11 +50,32 @@ def timeline(
     with np.errstate(all="ignore"), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         try:
-            return _from_graphs(pointwise, places, known)
+            key, earlier = _key(Trace(pointwise, known[0]), known), pointwise.timelines
+            found = earlier.get(key) or _from_graphs(pointwise, places, known)
+            if key and len(earlier) < MOST_KEPT:
+                earlier[key] = found
+            return found
         except Untraceable:
             if not reads_time(plain, known[-1]):
                 return Timeline()
             return _from_calls(plain, _grid(known, CALLS if variables or places else POINTS))
+
+
+def _key(trace: Trace, known: Sequence[float]) -> tuple | None:
+    """Equal for traces with one timeline: parameters that only weigh functions of the time count
+    by their order of magnitude. None if any does more.
+    """
+    nodes = trace.graph.nodes
+    for name, arguments, _, depends, _ in map(
+        nodes.__getitem__, trace.graph.reached(trace.outputs)
+    ):
+        is_linear = name in LINEAR or (
+            name in ("divide", "true_divide") and not nodes[arguments[1]].depends & TIME
+        )
+        if depends & (TIME | PARAMETER | STATE) == TIME | PARAMETER and not is_linear:
+            return None
+    orders = (math.frexp(one)[1] // 3 if one else None for one in trace.parameters)
+    return None if trace.guards or trace.is_pinned else (*trace.marks, *orders, *known)
 
 
 def _grid(known: Sequence[float], count: int) -> np.ndarray:

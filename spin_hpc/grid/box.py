@@ -9,12 +9,19 @@ from typing import Any
 import numpy as np
 
 from spin_hpc.clock import Clock
+from spin_hpc.description import with_values
 from spin_hpc.equations.bounds import Bounds
-from spin_hpc.equations.callbacks import as_fields, as_values, call, describe, examining
+from spin_hpc.equations.callbacks import (
+    as_fields,
+    as_values,
+    call,
+    describe,
+    examining,
+    with_parameters,
+)
 from spin_hpc.equations.compilation import Compilation
-from spin_hpc.equations.peaks import Peaks, find_peaks
+from spin_hpc.equations.peaks import Peaks
 from spin_hpc.equations.probes import NotPointwise
-from spin_hpc.equations.timeline import Timeline, timeline
 from spin_hpc.errors import (
     InputError,
     ProblemError,
@@ -24,7 +31,7 @@ from spin_hpc.errors import (
 )
 from spin_hpc.formats.paths import split_source
 from spin_hpc.grid.capacity import enthalpy_curve
-from spin_hpc.grid.checks import examine_walls, ghost_trap
+from spin_hpc.grid.checks import examine_walls, ghost_trap, scan
 from spin_hpc.grid.data import read_data, with_ghosts
 from spin_hpc.grid.explicit import GridRates
 from spin_hpc.grid.geometry import Geometry
@@ -38,10 +45,10 @@ from spin_hpc.grid.rates import Equation, Points, probed_points
 from spin_hpc.grid.residual import Halo, Residual
 from spin_hpc.grid.states import StateFile, shared_states
 from spin_hpc.grid.switches import Switches
-from spin_hpc.grid.walls import compiled_walls, wall_functions
+from spin_hpc.grid.walls import compiled_walls
 from spin_hpc.runtime.parallel import Comm, field_ranges, on_root, together, warn
 from spin_hpc.runtime.petsc import MPI
-from spin_hpc.system import System
+from spin_hpc.system import System, Variant
 
 PROBED_TIMES = 6
 
@@ -69,7 +76,7 @@ class BoxSystem(System):
             self.geometry.points * self.geometry.fields, comm, problem.t0 + problem.dt / 2, is_long
         )
         self.equation = Equation(problem, self.geometry, self.compilation)
-        self.geometry.compiled = compiled_walls(self.geometry, self.compilation)
+        self.geometry.compiled = compiled_walls(problem, self.geometry, self.compilation)
         self.name, self.fields = problem.name, tuple(problem.fields)
         self.clock, self.bounds = self.geometry.clock, self.geometry.bounds
         self.layout = self.grid = Partition(self.geometry, comm)
@@ -161,6 +168,29 @@ class BoxSystem(System):
     def refresh(self) -> None:
         self.compilation.refresh()
 
+    def vary(self, values: Mapping[str, float]) -> Variant | None:
+        problem = with_values(self.problem, values)
+        moves = bool(with_parameters(problem.initial_source, values, 1))
+        shapes = any(with_parameters(one, values, 1) for one in problem.capacities.values())
+        if shapes or (moves and self.curves):  # the enthalpy would be another unknown
+            return None
+        self.recall(Variant(problem, self.clock, self.equation.peaks))
+        if moves:
+            self._fill_initial()
+            self._levels = self._ranges()
+        self._scan(self._probed)
+        return Variant(problem, self.clock, self.equation.peaks, moves)
+
+    def recall(self, variant: Variant) -> None:
+        if variant.problem is not self.problem:
+            self.problem = variant.problem
+            self.compilation.set_parameters(self.problem.values)
+            self._take_in(variant.clock, variant.found)
+
+    def remeasure(self) -> None:
+        self.stiffness[:] = self._stiffness(self.problem.dt)
+        self.coupling = self.stiffness.sum()
+
     def snapshots(self, source: Any, many: bool = True) -> StateFile:
         """A file or array of states for this grid, which rank 0 reads. Collective."""
         title = "the array of snapshots" if many else "the initial state"
@@ -208,20 +238,21 @@ class BoxSystem(System):
 
     def _fill_initial(self) -> None:
         grid, values = self.grid, self.initial.array
-        source, profiles = self.problem.initial, self.problem.profiles
-        if isinstance(source, str) and source in profiles:
-            source = profiles[source]
+        source, profiles = self.problem.initial_source, self.problem.profiles
         if callable(source):
+            named = with_parameters(source, self.problem.values, 1)
             with together(self.comm), np.errstate(all="ignore"):
                 for box in grid.blocks():
                     x = grid.positions(box)
-                    fields = as_fields(source, call(source, x), self.fields, x[0].shape, True)
+                    fields = as_fields(
+                        source, call(source, x, **named), self.fields, x[0].shape, True
+                    )
                     for field, entries in enumerate(fields):
                         grid.block(values)[(*box, field)] = entries
             return
         if isinstance(source, str) and not on_root(self.comm, lambda: _exists(source)):
-            named = f" nor one of the profiles {', '.join(profiles)}" if profiles else ""
-            raise InputError(f"the initial state {source!r} is not a file{named}")
+            known = f" nor one of the profiles {', '.join(profiles)}" if profiles else ""
+            raise InputError(f"the initial state {source!r} is not a file{known}")
         with self.snapshots(source, many=False) as states:
             states.fill(0, values)
 
@@ -321,33 +352,19 @@ class BoxSystem(System):
                 if not self.equation.compiled.kernel(self.clock.absolute(time), lambda: arrays):
                     self.equation.examine(sample, time)
                 examine_walls(self.geometry, sample, time)
+        self._probed = sample
         self._scan(sample)
-        self._switches = Switches(self.geometry, self.equation, sample)
         return sample
 
     def _scan(self, sample: Points) -> None:
-        """Find what steps must not pass over, in time and in the state."""
-        geometry, known, main = (
-            self.geometry,
-            self.clock.stretches,
-            self.equation.compiled.pointwise,
-        )
-        x, fields = sample.positions(), list(range(geometry.fields)) * len(geometry.offsets)
+        known = Clock.of(self.problem).stretches
+        found, peaks = on_root(self.comm, lambda: scan(self.geometry, self.equation, sample, known))
+        self._take_in(Clock.of(self.problem, found, self._times), peaks)
 
-        def scan() -> tuple[Timeline, Peaks]:
-            found = timeline(main, sample.values, x, known)
-            peaks = find_peaks(main, sample.values, x, fields, known[-1]).table
-            for field, axis, end, function in wall_functions(geometry):
-                wall = geometry.compiled[id(function)].pointwise
-                face = [*x[:axis], 0 * x[0] + geometry.face(axis, end), *x[axis + 1 : geometry.dim]]
-                level = [sample.values[geometry.centre * geometry.fields + field]] * wall.variables
-                found += timeline(wall, level, face, known)
-                peaks += find_peaks(wall, level, face, [field] * len(level), known[-1]).table
-            return found, Peaks(peaks)
-
-        found, self.equation.peaks = on_root(self.comm, scan)
-        self.clock = geometry.clock = Clock.of(self.problem, found, self._times)
-        self.has_peaks = bool(self.equation.peaks)
+    def _take_in(self, clock: Clock, peaks: Peaks) -> None:
+        self.clock = self.geometry.clock = clock
+        self.equation.peaks, self.has_peaks = peaks, bool(peaks)
+        self._switches = Switches(self.geometry, self.equation, self._probed)
 
     def _sample(self) -> Points:
         """The initial state's stencils at some points of the whole grid, on every rank."""

@@ -1,37 +1,56 @@
-"""Looks at a problem's walls before its run: at their functions, and for a trap in the ghosts."""
+"""Looks at a problem before its run: for what is brief or narrow, and at its walls."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from spin_hpc.equations.callbacks import as_values, call, examining
+from spin_hpc.equations.callbacks import examining
+from spin_hpc.equations.compiled import Pointwise
+from spin_hpc.equations.peaks import Peaks, find_peaks
 from spin_hpc.equations.probes import examine
+from spin_hpc.equations.timeline import Timeline, timeline
 from spin_hpc.grid.geometry import Geometry
 from spin_hpc.grid.rates import Equation, Points
 from spin_hpc.grid.residual import Halo, leaving
-from spin_hpc.grid.walls import reads_wall, wall_functions
+from spin_hpc.grid.walls import wall_functions
 from spin_hpc.runtime.layout import AXES
+
+
+def scan(
+    geometry: Geometry, equation: Equation, sample: Points, known: list[float]
+) -> tuple[Timeline, Peaks]:
+    """What steps must not pass over, in time and in the state."""
+    main, x = equation.compiled.pointwise, sample.positions()
+    fields = list(range(geometry.fields)) * len(geometry.offsets)
+    found = timeline(main, sample.values, x, known)
+    peaks = find_peaks(main, sample.values, x, fields, known[-1]).table
+    for field, axis, end, function in wall_functions(geometry):
+        wall = geometry.compiled[id(function)].pointwise
+        face = [*x[:axis], 0 * x[0] + geometry.face(axis, end), *x[axis + 1 : geometry.dim]]
+        level = [sample.values[geometry.centre * geometry.fields + field]] * wall.variables
+        found += timeline(wall, level, face, known)
+        peaks += find_peaks(wall, level, face, [field] * len(level), known[-1]).table
+    return found, Peaks(peaks)
 
 
 def examine_walls(geometry: Geometry, sample: Points, time: float) -> None:
     """Refuse a wall's function that is not repeatable or not pointwise."""
     dim, some = geometry.dim, slice(1 if geometry.dim == 1 else None)
     for field, axis, end, function in wall_functions(geometry):
-        level = [sample.values[geometry.centre * geometry.fields + field]] * reads_wall(function)
+        wall = (compiled := geometry.compiled[id(function)]).pointwise
+        level = [sample.values[geometry.centre * geometry.fields + field]] * wall.variables
         arrays = [along.ravel()[some] for along in (*sample.positions()[:dim], *level)]
         arrays[axis] = np.full(len(arrays[0]), geometry.face(axis, end))
         when, places = geometry.clock.absolute(time), (arrays[dim:], arrays[:dim])
-        if not geometry.compiled[id(function)].kernel(when, lambda places=places: places):
+        if not compiled.kernel(when, lambda places=places: places):
             with examining(function):
-                examine(partial(_on_wall, function, when, dim), arrays, [])
+                examine(partial(_on_wall, wall, when), arrays, [])
 
 
-def _on_wall(function: Callable[..., Any], time: float, dim: int, arrays: list) -> list[Any]:
+def _on_wall(wall: Pointwise, time: float, arrays: list) -> list[Any]:
     copies = [array.copy() for array in arrays]
-    values = call(function, tuple(copies[:dim]), time, *copies[dim:])
-    return [as_values(function, values, arrays[0].shape)]
+    return list(wall.call(copies[wall.places :], copies[: wall.places], time, wall.parameters))
 
 
 def ghost_trap(halo: Halo, equation: Equation, time: float) -> str | None:

@@ -52,10 +52,15 @@ class GridPatch(Patch):
     def restrict(self, modes: np.ndarray, offset: np.ndarray) -> None:
         self._modes = np.multiply(modes, self._signs[:, None], order="F")  # BLAS is faster so
         self._level = offset * self._signs
+        self._described: Any = None
         shape = (*self._values.shape, modes.shape[1])
         self._by_point = self._modes.reshape(shape).transpose(1, 0, 2).copy()
         self._own_modes, self._own_level = modes[self.own], offset[self.own]
         self.mass = self._own_modes
+
+    def renew(self) -> None:
+        self._time, self._described, self.stiffness = None, None, 0.0
+        self._calm = Calm(self._equation, self._bounds)
 
     def rates(self, coordinates: np.ndarray, time: float) -> np.ndarray:
         self._fill(coordinates, time)
@@ -78,11 +83,12 @@ class GridPatch(Patch):
         job = self._samples.job
         if not job or self._bent or not self._is_steady or self._clock.t0:
             return None
-        bounds = (self._low, self._high) if self._bounds else (0, 0)
-        arrays = self._modes, self._offset, *bounds, self._values, job.table
-        described = structure(len(self.reads), *arrays, *job.addresses)
-        described.job = job
-        return described
+        if self._described is None or self._described.job is not job:
+            bounds = (self._low, self._high) if self._bounds else (0, 0)
+            arrays = self._modes, self._offset, *bounds, self._values, job.table
+            self._described = structure(len(self.reads), *arrays, *job.addresses)
+            self._described.job = job
+        return self._described
 
     def inherit(self, earlier: "GridPatch") -> None:
         self._calm.inherit(earlier._calm)

@@ -10,6 +10,7 @@ import numpy as np
 from spin_hpc.equations.callbacks import (
     MISFIT,
     POINTWISE,
+    arguments_of,
     as_fields,
     as_values,
     call,
@@ -33,6 +34,7 @@ from spin_hpc.errors import ProblemError
 from spin_hpc.grid.geometry import Geometry
 from spin_hpc.grid.problem import Problem
 from spin_hpc.grid.stencil import Frame, Stencil
+from spin_hpc.grid.walls import wall_functions
 
 PROBED = 1024  # points
 LOOK_UP = 40  # NumPy's operations, for a value and a slope of a curve
@@ -60,11 +62,22 @@ def probed_points(count: int, dim: int) -> np.ndarray:
     return np.resize(chosen, (max(-(-len(chosen) // 4 ** (dim - 1)), 5), *inner))
 
 
+def _own_parameters(problem: Problem, geometry: Geometry) -> dict[str, float]:
+    """Those for `rhs`: all, but it need not take one that another function names."""
+    own = arguments_of(problem.rhs)
+    if any(one.kind is one.VAR_KEYWORD for one in own.values()):
+        return problem.values
+    others = [problem.initial, *problem.profiles.values(), *problem.capacities.values()]
+    others += [function for *_, function in wall_functions(geometry)]
+    theirs = {name for function in others for name in arguments_of(function)} - {*own}
+    return {name: value for name, value in problem.values.items() if name not in theirs}
+
+
 class Equation:
     def __init__(self, problem: Problem, geometry: Geometry, compilation: Compilation) -> None:
         self.rhs, self.jacobian = problem.rhs, problem.jacobian
         self.names = problem.fields
-        self._parameters = problem.values
+        self._parameters = _own_parameters(problem, geometry)
         self._spacing, self._when = geometry.spacing, geometry.when
         data = [(name, offset) for offset in geometry.offsets for name in sorted(problem.data)]
         self.frame = Frame(

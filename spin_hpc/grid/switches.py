@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from spin_hpc.equations.callbacks import call
+from spin_hpc.equations.compiled import Pointwise
 from spin_hpc.equations.tracing import outcomes
 from spin_hpc.grid.geometry import Geometry
 from spin_hpc.grid.rates import Equation, Points
-from spin_hpc.grid.walls import reads_wall, wall_functions
+from spin_hpc.grid.walls import wall_functions
 
 
 class Switches:
@@ -19,8 +19,9 @@ class Switches:
         self._equation, self._walls, self._clock = equation, [], geometry.clock
         for field, axis, end, function in wall_functions(geometry):
             face = (*x[:axis], np.full(1, geometry.face(axis, end)), *x[axis + 1 : geometry.dim])
-            level = [point.values[geometry.centre * geometry.fields + field]] * reads_wall(function)
-            self._walls.append(partial(self._on_wall, function, face, level))
+            wall = geometry.compiled[id(function)].pointwise
+            level = [point.values[geometry.centre * geometry.fields + field]] * wall.variables
+            self._walls.append(partial(self._on_wall, wall, face, level))
         functions = [partial(equation.rates, point), *self._walls]
         self.at = lru_cache(maxsize=4)(partial(outcomes, functions))
 
@@ -35,5 +36,5 @@ class Switches:
         silent: list[list] = [[]] * (1 + len(self._walls))
         return any(self.at(self._clock.end * part / 13) != silent for part in range(1, 13))
 
-    def _on_wall(self, function: Any, face: tuple, level: list, time: float) -> Any:
-        return call(function, face, self._clock.absolute(time), *level)
+    def _on_wall(self, wall: Pointwise, face: tuple, level: list, time: float) -> Any:
+        return wall.call(level, face, self._clock.absolute(time), wall.parameters)

@@ -12,25 +12,31 @@ from typing import Any
 
 import numpy as np
 
-from spin_hpc.equations.callbacks import as_values, call, describe
+from spin_hpc.equations.callbacks import arguments_of, as_values, call, describe, with_parameters
 from spin_hpc.equations.compilation import Compilation
 from spin_hpc.equations.compiled import Bound, Compiled, Pointwise
 from spin_hpc.errors import InputError, ProblemError
 from spin_hpc.grid.geometry import Geometry
-from spin_hpc.grid.problem import Robin
+from spin_hpc.grid.problem import Problem, Robin
 
 MOST_ITERATIONS = 60
 
 
-def reads_wall(function: Any) -> bool:
+def reads_wall(function: Any, named: Mapping[str, float]) -> bool:
     """Whether it needs a third argument, the field's value on the wall."""
     try:
-        inspect.signature(function).bind(0, 0)
+        inspect.signature(function).bind(0, 0, **named)
     except TypeError:
-        return callable(function)
+        return True
     except ValueError:  # it has no signature
         pass
     return False
+
+
+def wall_parameters(function: Any, problem: Problem) -> dict[str, float]:
+    """Those that it names. A third argument that is called like a field is that field's value."""
+    third = list(arguments_of(function))[2:3]
+    return with_parameters(function, problem.values, 2 + bool({*third} & {"u", *problem.fields}))
 
 
 def wall_functions(geometry: Geometry) -> Iterator[tuple[int, int, int, Callable[..., Any]]]:
@@ -39,17 +45,19 @@ def wall_functions(geometry: Geometry) -> Iterator[tuple[int, int, int, Callable
         yield from ((*place, part) for part in vars(wall).values() if callable(part))
 
 
-def compiled_walls(geometry: Geometry, compilation: Compilation) -> dict[int, Compiled]:
+def compiled_walls(
+    problem: Problem, geometry: Geometry, compilation: Compilation
+) -> dict[int, Compiled]:
     def traced(function: Any, level: Any, x: Any, time: Any, parameters: Any) -> list[Any]:
-        return [as_values(function, call(function, tuple(x), time, *level), x[0].shape)]
+        values = call(function, tuple(x), time, *level, **parameters)
+        return [as_values(function, values, x[0].shape)]
 
-    functions = {id(function): function for *_, function in wall_functions(geometry)}
-    return {
-        key: compilation.add(
-            Pointwise(one, partial(traced, one), reads_wall(one), geometry.dim, {})
-        )
-        for key, one in functions.items()
-    }
+    found = {}
+    for key, one in {id(one): one for *_, one in wall_functions(geometry)}.items():
+        named = wall_parameters(one, problem)
+        sizes = reads_wall(one, named), geometry.dim
+        found[key] = compilation.add(Pointwise(one, partial(traced, one), *sizes, named))
+    return found
 
 
 @dataclass
@@ -63,7 +71,8 @@ class Mirror:
     compiled: Mapping[int, Compiled]
 
     def __post_init__(self) -> None:
-        self._reads_wall = reads_wall(self.wall.value)
+        given = self.compiled.get(id(self.wall.value))
+        self._reads_wall = bool(given and given.pointwise.variables)
         self.is_affine = not (self._reads_wall or callable(self.wall.a) or callable(self.wall.b))
         self._level = np.zeros(len(self.d))
         self._bound = {
@@ -94,7 +103,8 @@ class Mirror:
             return part
         if not level and (table := self._in_c(part, time)) is not None:
             return table[0]
-        return as_values(part, call(part, self.x, time, *level), self.d.shape, finite=not level)
+        values = call(part, self.x, time, *level, **self.compiled[id(part)].pointwise.parameters)
+        return as_values(part, values, self.d.shape, finite=not level)
 
     def ghosts(self, inside: np.ndarray, time: float) -> tuple[np.ndarray, np.ndarray]:
         """And their slopes against the mirrors. Newton's method finds the wall's own value."""

@@ -1,5 +1,6 @@
 """This rank's rows of a model, with the unknowns of other ranks that they read."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -10,6 +11,7 @@ from spin_hpc.matrices.equation import Rows, TermRows
 from spin_hpc.matrices.model import Model
 from spin_hpc.matrices.partition import compressed
 from spin_hpc.matrices.spread import Spread
+from spin_hpc.matrices.sums import KINDS, Part, total
 
 
 def local_rows(model: Model, graph: Spread, mine: np.ndarray) -> tuple[Rows, np.ndarray]:
@@ -25,7 +27,8 @@ def local_rows(model: Model, graph: Spread, mine: np.ndarray) -> tuple[Rows, np.
         data = {k: v.take(points) for k, v in term.data.items() if isinstance(v, Spread)}
         terms.append(TermRows(scatter / unit, [one.take(points) for one in term.gathers], data))
     blank = np.ones(len(mine)), np.ones((len(mine), 2))
-    rows = Rows(mass / unit, linear / unit, loads / unit, graph.take(mine), *blank, terms)
+    parts = [replace(part, matrix=part.matrix.take(mine) / unit) for part in model.parts]
+    rows = Rows(mass / unit, linear / unit, loads / unit, graph.take(mine), *blank, terms, parts)
     used = compressed(rows.pattern)[1]
     reads = np.append(mine, np.setdiff1d(used, mine, assume_unique=True))
     if 8 * len(reads) > rows.pattern.shape[1]:
@@ -42,15 +45,31 @@ def with_prescribed(rows: Rows, reads: np.ndarray, held: np.ndarray, rate: float
         return rows
     columns, count = np.flatnonzero(np.isin(reads, held)), len(rows.shares)
     is_free = ~np.isin(np.arange(count), columns)
-    mass, linear, loads = (scaled(one, is_free) for one in (rows.mass, rows.linear, rows.loads))
     own = scaled(scipy.sparse.eye(count, len(reads), format="csr"), rate * ~is_free)
     places = columns, np.searchsorted(held, reads[columns])
     picks = scipy.sparse.csr_matrix((np.ones(len(columns)), places), (len(reads), len(held)))
-    loads = scipy.sparse.hstack([loads, (linear + own) @ picks], format="csr")
-    linear.data[np.isin(linear.indices, columns)] = 0
+    no_loads, no_held = (
+        scipy.sparse.csr_matrix((count, n)) for n in (rows.loads.shape[1], len(held))
+    )
+
+    def changed(part: Part) -> Iterator[Part]:
+        matrix = scaled(part.matrix, is_free)
+        if part.kind == "linear":
+            yield Part("loads", part.weight, _beside(no_loads, matrix @ picks))
+            matrix.data[np.isin(matrix.indices, columns)] = 0
+        yield replace(part, matrix=_beside(matrix, no_held) if part.kind == "loads" else matrix)
+
+    added = [Part("linear", 0, -own), Part("loads", 0, _beside(no_loads, own @ picks))]
+    whole = [new for kind in KINDS for new in changed(Part(kind, 0, getattr(rows, kind)))]
+    parts = [new for part in rows.parts for new in changed(part)] + added * bool(rows.parts)
     terms = [replace(term, scatter=scaled(term.scatter, is_free)) for term in rows.terms]
     terms = [term.take(np.arange(count)) for term in terms]
-    return replace(rows, mass=mass, linear=linear - own, loads=loads, terms=terms)
+    sums = {kind: total(whole + added, kind, np.ones(1)) for kind in KINDS}
+    return replace(rows, **sums, terms=terms, parts=parts)
+
+
+def _beside(left: Any, right: Any) -> Any:
+    return scipy.sparse.hstack([left, right], format="csr")
 
 
 def scaled(matrix: Any, factors: np.ndarray) -> Any:

@@ -42,7 +42,7 @@ class Constraints:
     ) -> None:
         self._equation, self._halo, self._groups = equation, halo, groups
         self._levels = partial(weighed.levels, groups.sizes)
-        self._mass = scaled(equation.rows.mass, ~weighed.is_algebraic)
+        self._is_algebraic = weighed.is_algebraic
         self._h = min(
             np.multiply(INSTANT, [1 / (weighed.stiffness or 1e-300), clock.end, clock.time(1)])
         )
@@ -52,6 +52,10 @@ class Constraints:
         if not self._any and self._is_singular(weighed.is_algebraic):
             self._any, self._is_tested = True, ~weighed.is_algebraic
         self.multipliers: np.ndarray | None = None
+
+    @property
+    def _mass(self) -> Any:
+        return scaled(self._equation.rows.mass, ~self._is_algebraic)
 
     def __bool__(self) -> bool:
         return self._any

@@ -7,7 +7,7 @@ as a load, and its own row is the constraint 0 = value - u. So the Jacobian keep
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -20,6 +20,7 @@ from spin_hpc.matrices.inputs import Inputs
 from spin_hpc.matrices.partition import compressed
 from spin_hpc.matrices.poles import Poles
 from spin_hpc.matrices.spread import stacked
+from spin_hpc.matrices.sums import Part, Weights, total
 from spin_hpc.runtime import compiled
 
 
@@ -52,11 +53,13 @@ class Rows:
     shares: np.ndarray
     units: np.ndarray
     terms: list[TermRows]
+    parts: list[Part]  # the summands of the first three, if any depends on the parameters
 
     def take(self, rows: np.ndarray) -> Rows:
         terms = [term.take(rows) for term in self.terms]
-        parts = self.mass, self.linear, self.loads, self.pattern, self.shares, self.units
-        return Rows(*(part[rows] for part in parts), terms)  # type: ignore[call-arg]
+        parts = [replace(part, matrix=part.matrix[rows]) for part in self.parts]
+        whole = self.mass, self.linear, self.loads, self.pattern, self.shares, self.units
+        return Rows(*(one[rows] for one in whole), terms, parts)  # type: ignore[call-arg]
 
     def renumbered(self, number: Callable[[np.ndarray], Any], count: int) -> Rows:
         def moved(matrix: Any) -> Any:
@@ -67,7 +70,8 @@ class Rows:
 
         terms = [TermRows(t.scatter, list(map(moved, t.gathers)), t.data) for t in self.terms]
         mass, linear, pattern = map(moved, (self.mass, self.linear, self.pattern))
-        return Rows(mass, linear, self.loads, pattern, self.shares, self.units, terms)
+        parts = [p if p.kind == "loads" else replace(p, matrix=moved(p.matrix)) for p in self.parts]
+        return Rows(mass, linear, self.loads, pattern, self.shares, self.units, terms, parts)
 
     @staticmethod
     def joined(parts: Sequence[Rows]) -> Rows:
@@ -83,7 +87,11 @@ class Rows:
         ]
         names = "mass", "linear", "loads", "pattern", "shares", "units"
         whole = (stacked([getattr(part, name) for part in parts]) for name in names)
-        return Rows(*whole, terms)  # type: ignore[call-arg]
+        summands = [
+            replace(same[0], matrix=stacked([one.matrix for one in same]))
+            for same in zip(*(part.parts for part in parts))
+        ]
+        return Rows(*whole, terms, summands)  # type: ignore[call-arg]
 
 
 class Equation:
@@ -100,6 +108,7 @@ class Equation:
         own: np.ndarray,
         inputs: Inputs,
         functions: Sequence[TermFunction],
+        weights: Weights,
     ) -> None:
         self.rows, self.reads, self.labels, self.own = rows, reads, labels, own
         self.inputs, self.functions, self.drives = inputs, functions, np.zeros((1, 1))
@@ -111,7 +120,36 @@ class Equation:
             one.bind(term.scatter.shape[1], term.data) for one, term in self._present
         ]
         self._poles = [Poles(function, term.data) for function, term in self._present]
+        self.weights, self.summed = weights, weights.values  # the values that the rows have
+        for kind in {part.kind for part in rows.parts}:  # as `follow` sums them, to the last bit
+            setattr(rows, kind, total(rows.parts, kind, weights.values))
+        self.note_shares()
         self._gathered: list[list[np.ndarray]] = [[] for _ in self._present]
+
+    def note_shares(self) -> None:
+        """From these on, each row's share follows its mass, or a constraint's its linear part."""
+        self._noted = self.rows.shares, self._row_sums() if self.rows.parts else np.zeros(0)
+
+    def follow(self) -> None:
+        """After a change of the parameters."""
+        rows, values = self.rows, self.weights.values
+        self._poles = [Poles(function, term.data) for function, term in self._present]
+        if kinds := {p.kind for p in rows.parts if values[p.weight] != self.summed[p.weight]}:
+            vars(rows).update({kind: total(rows.parts, kind, values) for kind in kinds})
+            (shares, before), now, self.summed = self._noted, self._row_sums(), values
+            rows.shares = shares * np.where(before * now, now / before.clip(1e-300), 1)
+
+    def keeps_constraints(self, weights: np.ndarray) -> bool:
+        """Whether the same rows would have no mass under these weights."""
+        masses = [part for part in self.rows.parts if part.kind == "mass"]
+        counts = sum(np.diff(part.matrix.indptr) for part in masses if weights[part.weight])
+        return not masses or not np.any((counts > 0) != (np.diff(self.rows.mass.indptr) > 0))
+
+    def _row_sums(self) -> np.ndarray:
+        mass, linear = (
+            abs(one) @ np.ones(one.shape[1]) for one in (self.rows.mass, self.rows.linear)
+        )
+        return np.where(mass, mass, linear)
 
     def row_scales(self, units: np.ndarray) -> np.ndarray:
         """Each row's unit, if the groups have these."""

@@ -46,7 +46,7 @@ class TermFunction:
         named = with_parameters(term.function, parameters)
         named = {name: value for name, value in named.items() if name not in (term.data or ())}
         self._when, self._names = when, sorted(set(term.data or ()) - set(fixed))
-        fixed = named | dict(fixed)
+        self._named = named
         sizes = len(term.gathers), len(self._names)
         self.function, self._has_many, self._fixed = term.function, term.has_many, fixed
         pointwise = Pointwise(term.function, self._traced, *sizes, named)
@@ -56,7 +56,7 @@ class TermFunction:
 
     def _traced(self, values: Any, places: Any, time: Any, parameters: Any) -> list[Any]:
         given, data = tuple(values) if self._has_many else values[0], zip(self._names, places)
-        result = call(self.function, given, time, **{**self._fixed, **parameters, **dict(data)})
+        result = call(self.function, given, time, **self._fixed, **parameters, **dict(data))
         return [as_values(self.function, result, values[0].shape)]
 
     def bind(self, count: int, data: Mapping[str, Any]) -> Callable[..., np.ndarray]:
@@ -82,7 +82,9 @@ class TermFunction:
     def __call__(self, values: list[Any], time: Any, data: Mapping[str, Any]) -> Any:
         given = tuple(values) if self._has_many else values[0]
         try:
-            result = call(self.function, given, self._when(time), **self._fixed, **data)
+            result = call(
+                self.function, given, self._when(time), **self._fixed, **self._named, **data
+            )
             return as_values(self.function, result, values[0].shape)
         except ProblemError as error:
             if MISFIT.search(str(error)):

@@ -6,22 +6,27 @@ from typing import Any
 
 import numpy as np
 
+from spin_hpc.equations.callbacks import call, with_parameters
 from spin_hpc.errors import InputError
-from spin_hpc.matrices.model import Model
 from spin_hpc.matrices.problem import MatrixProblem
+from spin_hpc.matrices.sources import Sources
 from spin_hpc.matrices.spread import Spread
-from spin_hpc.runtime.parallel import on_root
+from spin_hpc.runtime.parallel import on_root, together
 
 
 class InitialState:
-    """Of a vibration, the `model` is still that of second order. A restart does not need files."""
+    """Of a vibration, `size` counts the displacements. A restart does not need files."""
 
     def __init__(
-        self, problem: MatrixProblem, model: Model, fields: Mapping[str, Any], is_needed: bool
+        self,
+        problem: MatrixProblem,
+        sources: Sources,
+        size: int,
+        fields: Mapping[str, Any],
+        is_needed: bool,
     ) -> None:
-        self._model, self._is_needed, size = model, is_needed, model.size
-        source, self._parts = problem.initial, list[tuple[Any, Spread]]()
-        source = problem.profiles.get(source, source) if isinstance(source, str) else source
+        self._sources, self._is_needed, self._values = sources, is_needed, problem.values
+        source, self._parts = self._called(problem.initial_source), list[tuple[Any, Spread]]()
         if problem.vibration:
             self._add(slice(size, 2 * size), size, problem.vibration.velocity, "velocity")
         if isinstance(source, Mapping):
@@ -35,7 +40,7 @@ class InitialState:
             return
         if (
             problem.vibration
-            and 2 * size in model.sources.array(self._found(source), "initial", "initial").shape
+            and 2 * size in sources.array(self._found(source), "initial", "initial").shape
         ):
             size *= 2  # a whole state, such as an earlier result's
         self._add(slice(0, size), size, source, "initial")
@@ -52,14 +57,32 @@ class InitialState:
         return values
 
     def _add(self, where: Any, size: int, source: Any, title: str) -> None:
-        vector = self._model.sources.vector(self._found(source), title, size, "initial")
+        vector = self._sources.vector(self._found(self._called(source)), title, size, "initial")
         self._parts.append((where, vector))
+
+    def _called(self, source: Any) -> Any:
+        """A function of the parameters that it names."""
+        if not callable(source) or hasattr(source, "getSize"):
+            return source
+        with together(self._sources.comm):
+            return call(source, **with_parameters(source, self._values))
 
     def _found(self, source: Any) -> Any:
         """A flag gives a number as text."""
-        if not isinstance(source, str) or on_root(self._model.comm, lambda: os.path.exists(source)):
+        if not isinstance(source, str) or on_root(
+            self._sources.comm, lambda: os.path.exists(source)
+        ):
             return source
         try:
             return float(source)
         except ValueError:
             return source if self._is_needed or ":" in source else 0.0
+
+
+def has_varying_start(problem: MatrixProblem) -> bool:
+    """Whether the initial state, or a prescribed value in it, names a parameter."""
+    source = problem.initial_source
+    given = [*source.values()] if isinstance(source, Mapping) else [source]
+    given += [value for _, value in problem.prescribed]
+    given += [problem.vibration.velocity] if problem.vibration else []
+    return any(with_parameters(one, problem.values) for one in given)

@@ -100,6 +100,16 @@ class Inputs:
                 fit = partial(smoothed, self._table, stretches, responses, self._span, allowed)
                 self._smoothed = on_root(comm, fit)
 
+    @property
+    def smoothing(self) -> Any:
+        """What `smooth` has found, which can be set again."""
+        return self._smoothed, self._noisy
+
+    @smoothing.setter
+    def smoothing(self, found: Any) -> None:
+        self._smoothed, self._noisy = found
+        self.at.cache_clear()
+
     def past(self, time: float) -> np.ndarray:
         """A table's times up to this one of the clock, with w before and after each."""
         if not self._knots.size:

@@ -1,8 +1,9 @@
 """A problem's matrices, loaded and fitted to each other, in the user's numbering. Collective."""
 
 import os
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,8 @@ from spin_hpc.errors import InputError
 from spin_hpc.matrices.problem import MatrixProblem, Term
 from spin_hpc.matrices.sources import Sources
 from spin_hpc.matrices.spread import Spread, even_starts
-from spin_hpc.runtime.parallel import Comm, warn
+from spin_hpc.matrices.sums import Part, Weights, summands, total
+from spin_hpc.runtime.parallel import Comm, together, warn
 
 
 @dataclass
@@ -26,18 +28,18 @@ class Model:
     """`outputs` is Cᵀ, so that all matrices but the gathers have a row for each unknown.
 
     Of a vibration, `linear` is the stiffness; outputs and gathers may reach over its velocities.
+    If any matrix depends on the parameters, `parts` has the summands of them all.
     """
 
     def __init__(self, problem: MatrixProblem, comm: Comm) -> None:
         self.comm, self.sources = comm, Sources(comm)
-        load, vibration = self.sources.matrix, problem.vibration
+        self.parts, self.weights, self._values = list[Part](), Weights(), problem.values
+        vibration, self._sides = problem.vibration, 1 + bool(problem.vibration)
         title, given = (
             ("stiffness", vibration.stiffness) if vibration else ("linear", problem.linear)
         )
-        linear, self._sides = (
-            None if given is None else load(given, title, title),
-            1 + bool(vibration),
-        )
+        first = (summands(given, title) or [(given, None)])[0][0]
+        linear = None if first is None else self.sources.matrix(first, title, title)
         if linear and linear.shape[0] != linear.shape[1]:
             raise InputError(f"{title} has the shape {linear.shape}, but must be square")
         self.size = self.sources.unknowns = linear.shape[0] if linear else self._count(problem)
@@ -45,16 +47,18 @@ class Model:
             raise InputError(f"{self.size} unknown(s) cannot be divided among {comm.size} rank(s)")
         if problem.mass is None and title in self.sources.origins:
             self.sources.origins["mass"] = "1"
-        self.linear, self.mass = (
-            linear or self.diagonal(0.0),
-            self._square(problem.mass, "mass", 1.0),
-        )
+
+        def load_linear(source: Any, name: str) -> Spread:
+            return linear if linear and source is first else self._square(source, name, 0.0)
+
+        self.linear = self._sum("linear", given, title, load_linear)
+        self.mass = self._sum("mass", problem.mass, "mass", partial(self._square, default=1.0))
         if vibration:
-            self.damping = self._square(vibration.damping, "damping", 0.0)
-            self._mirror_halves(problem.symmetric)
-        else:
-            self._complete_triangles(problem.symmetric)
-        self.loads = self._tall(problem.loads, "loads", 0)
+            load = partial(self._square, default=0.0)
+            self.damping = self._sum("damping", vibration.damping, "damping", load)
+        self._mirror(problem.symmetric)
+        self.loads = self._sum("loads", problem.loads, "loads", partial(self._tall, axis=0))
+        self.parts *= bool(self.weights.functions)
         self.terms = [self._term(term, f"terms[{at}]") for at, term in enumerate(problem.terms)]
         if isinstance(problem.outputs, Mapping):
             self.names = tuple(map(str, problem.outputs))
@@ -63,6 +67,32 @@ class Model:
             self.outputs = self._tall(problem.outputs, "outputs", 1)
             self.names = tuple(f"y{at + 1}" for at in range(self.outputs.shape[1]))
         self.feedthrough = self._feedthrough(problem.feedthrough)
+
+    def _sum(self, kind: str, source: Any, title: str, load: Callable[..., Spread]) -> Spread:
+        """At the problem's own parameters."""
+        parts = []
+        for given, function in summands(source, title) or [(source, None)]:
+            with together(self.comm):
+                weight = self.weights.add(function, self._values)
+            parts.append(Part(kind, weight, load(given, title)))
+        if len(shapes := {part.matrix.shape for part in parts}) > 1:
+            raise InputError(f"the summands of {title} differ in their shapes: {sorted(shapes)}")
+        self.parts += parts
+        if len(parts) == 1 and not weight:
+            return parts[0].matrix
+        blocks = [replace(part, matrix=part.matrix.block()) for part in parts]
+        return Spread(self.comm, total(blocks, kind, self.weights.values))
+
+    def _mirror(self, symmetric: bool | None) -> None:
+        """Where a sum is one half of a symmetric matrix, each of its summands is."""
+        before = {part.kind: getattr(self, part.kind) for part in self.parts}
+        (self._mirror_halves if self._sides > 1 else self._complete_triangles)(symmetric)
+        self.parts = [
+            replace(part, matrix=part.matrix.mirrored())
+            if getattr(self, part.kind) is not before[part.kind] and len({*part.matrix.sides()}) > 1
+            else part
+            for part in self.parts
+        ]
 
     def _count(self, problem: MatrixProblem) -> int:
         given = [(gather, 1) for term in problem.terms for gather in term.gathers]

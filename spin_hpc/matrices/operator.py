@@ -77,13 +77,17 @@ class MatrixOperator(Operator):
         self._equation, self._halo, self._traits = equation, halo, traits
         self._assembled = Assembled(equation.rows.pattern, halo)
         self.matrix, self.weights = self._assembled.matrix, np.ones(1)
-        self._mass, self._linear = map(equation.aligned, (equation.rows.mass, equation.rows.linear))
-        self._mass[equation.into_held] = 0
+        self._align()
         self._slopes = np.zeros(len(self._mass)) if equation.functions else None
-        self._step, self._assembled_step, self._is_step = (1.0, 1.0), (0.0, 0.0), False
+        self._step, self._is_step = (1.0, 1.0), False
         if traits.is_symmetric:
             self.matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
             self.matrix.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
+
+    def _align(self) -> None:
+        equation, self._assembled_step = self._equation, (0.0, 0.0)
+        self._mass, self._linear = map(equation.aligned, (equation.rows.mass, equation.rows.linear))
+        self._mass[equation.into_held], self._summed = 0, equation.summed
 
     def evaluate(
         self, state: Vec, previous: Vec, time: float, h: float, rows: Vec, linearise: bool
@@ -102,6 +106,8 @@ class MatrixOperator(Operator):
 
     def assemble(self) -> None:
         """An unchanged matrix is left alone, so that PETSc keeps its factors."""
+        if self._summed is not self._equation.summed:
+            self._align()
         if self._slopes is not None or self._step != self._assembled_step:
             h, weight = self._assembled_step = self._step
             values = self._linear if self._slopes is None else self._linear + self._slopes

@@ -88,6 +88,8 @@ def graph_of(model: Model) -> Spread:
     first, last = even_starts(model.size, comm.size)[comm.rank :][:2]
     graph = scipy.sparse.eye(last - first, model.size, first, dtype=bool, format="csr")
     graph = graph + _marks(model.mass.block()) + _marks(model.linear.block())
+    for part in (part for part in model.parts if part.kind != "loads"):  # a weight may be zero now
+        graph = graph + _marks(part.matrix.block())
     for term in model.terms:
         scatter, points = compressed(_marks(term.scatter.block()))
         gather = sum(_marks(one.take(points)) for one in term.gathers)

@@ -18,15 +18,25 @@ class MatrixPatch(Patch):
         self._bounds = bounds.at(equation.labels)
         self.reads, self.own, rows = equation.reads, equation.own[order], equation.rows
         self.is_linear = not equation.functions
-        self._scale = 1 / rows.shares
         self._slopes = np.zeros(rows.pattern.nnz)
         self._jacobian = equation.matrix(self._slopes)
         self.groups = equation.labels[self.own]
         self.is_constraint = (np.diff(rows.mass.indptr) == 0)[order]
         self.bounds = bounds.at(self.groups)
-        self._alike = self._within_groups(rows.linear)
-        self._lumped = self._alike @ np.ones(len(self.reads)) * self._scale
+        self._weigh()
         self.scales(np.ones(len(equation.drives)), np.zeros(0))
+
+    def _weigh(self) -> None:
+        rows = self._equation.rows
+        self._scale, self._alike = 1 / rows.shares, self._within_groups(rows.linear)
+        self._lumped = self._alike @ np.ones(len(self.reads)) * self._scale
+
+    def renew(self) -> None:
+        summed = self._equation.summed
+        self._equation.follow()
+        if self._equation.summed is not summed:
+            self._weigh()
+            self.restrict(self._modes, self._offset)
 
     def scales(self, units: np.ndarray, own: np.ndarray) -> np.ndarray:
         rows = self._equation.rows

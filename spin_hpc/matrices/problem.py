@@ -12,6 +12,7 @@ from spin_hpc.description import Description
 from spin_hpc.equations.bounds import Bounds
 from spin_hpc.errors import InputError, one_of
 from spin_hpc.matrices.numbers import ONLY, RATE
+from spin_hpc.matrices.sums import summands
 from spin_hpc.readers.stamps import SECONDS
 
 
@@ -155,6 +156,7 @@ class MatrixProblem(Description):
             self.mesh,
             *(vars(self.vibration).values() if self.vibration else ()),
         ]
+        sources += [matrix for entry in sources for matrix, _ in summands(entry)]
         return [os.fspath(entry) for entry in sources if isinstance(entry, str | os.PathLike)]
 
     def settings(self) -> dict[str, Any]:

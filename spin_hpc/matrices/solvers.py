@@ -9,6 +9,7 @@ from spin_hpc.system import Costs
 MILD = 2.0  # h times the stiffness, up to which Jacobi is enough
 MODERATE = 3000.0  # h times a typical row's, up to which incomplete factors beat multigrid
 MOST_FILL = 6.0  # separator³ / entries, up to which whole factors beat both
+CHEAP = 3e6  # separator³, up to which they take milliseconds, and spare badly scaled rows
 FACTOR_COST, MULTIGRID_COST = Costs(20, is_strong=True), Costs(12, is_strong=True)
 
 
@@ -42,7 +43,7 @@ def choose_solver(ksp: Any, traits: Traits, h: float) -> tuple[dict[str, Any], C
         ksp.setPCSide(PETSc.PC.Side.RIGHT)
     if traits.is_dominant and h * traits.stiffness < MILD:
         return {"pc_type": "jacobi"}, Costs(0)
-    is_small = traits.separator**3 < MOST_FILL * traits.entries
+    is_small = traits.separator**3 < max(MOST_FILL * traits.entries, CHEAP)
     if is_small or not traits.is_dominant:
         kind = "cholesky" if traits.is_symmetric else "lu"
         options = _factor_options(kind, is_parallel)

@@ -3,27 +3,26 @@
 import dataclasses
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from functools import lru_cache, partial
+from functools import partial
 from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
 from spin_hpc.clock import Clock
+from spin_hpc.description import with_values
 from spin_hpc.equations.bounds import Bounds
 from spin_hpc.equations.compilation import Compilation
 from spin_hpc.equations.peaks import Peaks
-from spin_hpc.equations.timeline import Timeline, timeline
-from spin_hpc.equations.tracing import outcomes
 from spin_hpc.errors import InputError, ProblemError, SolveError, SpinError, closing_on_failure
-from spin_hpc.matrices import survey
+from spin_hpc.matrices import scanning, survey
 from spin_hpc.matrices.assembly import local_rows, with_prescribed
 from spin_hpc.matrices.constraints import Constraints
 from spin_hpc.matrices.equation import Equation, Rows
 from spin_hpc.matrices.explicit import MatrixRates
 from spin_hpc.matrices.functions import TermFunction
 from spin_hpc.matrices.grouping import compact, find_groups
-from spin_hpc.matrices.initial import InitialState
+from spin_hpc.matrices.initial import InitialState, has_varying_start
 from spin_hpc.matrices.inputs import Inputs
 from spin_hpc.matrices.model import Model
 from spin_hpc.matrices.numbers import ONLY, REST, field_numbers, labels_of
@@ -40,9 +39,8 @@ from spin_hpc.readers.mesh import check_mesh, sizes_of
 from spin_hpc.runtime.groups import Groups
 from spin_hpc.runtime.parallel import Comm, on_root, together
 from spin_hpc.runtime.petsc import MPI, PETSc
-from spin_hpc.system import Outputs, System
+from spin_hpc.system import Outputs, System, Variant
 
-PROBED_TIMES = 4
 MOST_SNAPSHOTS = 1000
 NOISE = 0.15  # of the tolerance, for what is left out of measured inputs; models aim at 0.65
 
@@ -51,6 +49,8 @@ class MatrixSystem(System):
     """Creating and closing it are collective. A restart gives what `save` returned."""
 
     layout: Numbering
+    _switches: Any
+    _timed_terms: bool
     is_unbiased = False
 
     def __init__(
@@ -71,7 +71,7 @@ class MatrixSystem(System):
         with together(comm):
             self.unknowns = field_numbers(problem.fields or {}, model.size, bool(problem.vibration))
         self.fields, pairs = tuple(self.unknowns or [ONLY]), problem.prescribed
-        initial = InitialState(problem, model, self.unknowns, is_needed=saved is None)
+        initial = InitialState(problem, model.sources, model.size, self.unknowns, saved is None)
         if problem.vibration:
             pairs, self.oscillates = to_first_order(model, problem), True
         if problem.mesh is not None:
@@ -83,7 +83,7 @@ class MatrixSystem(System):
             problem, pairs, model.loads.shape[1], model.size, comm, self.compilation, unit
         )
         self.clock, self._feedthrough = inputs.clock, model.feedthrough
-        self._origins = model.sources.origins
+        self._origins, self._times, self._noise = model.sources.origins, times, 0.0
         rows, reads, numbers = self._distribute(model)
         mine = self.layout.naturals
         # On a communicator of its own, all ranks' PETSc objects start alike.
@@ -96,7 +96,7 @@ class MatrixSystem(System):
             rows = with_prescribed(rows, reads, inputs.held, RELAXED / self.clock.end)
             self._make_equation(model, rows, reads, labels, inputs)
             del model, rows, initial  # and the files that they hold
-            self._start(saved, times)
+            self._start(saved)
             self.compilation.agree()
 
     def close(self) -> None:
@@ -120,7 +120,9 @@ class MatrixSystem(System):
         reads, first = np.unique(numbers, return_index=True)
         rows = rows.renumbered(reads.searchsorted, len(reads))
         columns = np.searchsorted(reads, points[sent])
-        equation = Equation(rows, reads, labels[first], columns, whole.inputs, whole.functions)
+        equation = Equation(
+            rows, reads, labels[first], columns, whole.inputs, whole.functions, whole.weights
+        )
         equation.drives = whole.drives
         return MatrixPatch(equation, np.argsort(sent), self._bounds, not self.traits.is_dominant)
 
@@ -128,7 +130,54 @@ class MatrixSystem(System):
         self.compilation.refresh()
 
     def simplify(self, tol: float) -> None:
-        self.equation.inputs.smooth(NOISE * tol, self._response, self.comm)
+        self._noise = NOISE * tol
+        self.equation.inputs.smooth(self._noise, self._response, self.comm)
+
+    def vary(self, values: Mapping[str, float]) -> Variant | None:
+        problem, equation = with_values(self.problem, values), self.equation
+        with together(self.comm):
+            weights, parts = equation.weights.of(values), equation.rows.parts
+        is_alike = not self._has_near_constraints and equation.keeps_constraints(weights)
+        if not self.comm.allreduce(is_alike, op=min):
+            return None
+        self.problem, equation.weights.values = problem, weights
+        self._follow()
+        if equation.functions and not self._timed_terms:  # another branch may read the time
+            self._examine()
+        self._scan()
+        if moves := has_varying_start(problem) or bool(parts and self._constraints):
+            self._start_again()
+        equation.inputs.smooth(self._noise, self._response, self.comm)
+        found = weights, [one.peaks for one in equation.functions], equation.inputs.smoothing
+        return Variant(problem, self.clock, found, moves)
+
+    def recall(self, variant: Variant) -> None:
+        if variant.problem is self.problem:
+            return
+        equation, self.problem = self.equation, variant.problem
+        equation.weights.values, peaks, equation.inputs.smoothing = variant.found
+        self._take_in(variant.clock, peaks)
+        self._follow()
+
+    def remeasure(self) -> None:
+        slopes = self._weigh()
+        if self._constraints:
+            self._start_again()
+        self._note_traits(self._slopes() if self._constraints else slopes)
+
+    def _follow(self) -> None:
+        self.compilation.set_parameters(self.problem.values)
+        self.equation.follow()
+        self.equation.inputs.at.cache_clear()
+        self._switches.cache_clear()
+
+    def _start_again(self) -> None:
+        sources, size = Sources(self.comm), self.layout.points // (1 + self.oscillates)
+        sources.unknowns = size
+        initial = InitialState(self.problem, sources, size, self.unknowns, True)
+        self.initial.array[:] = initial.at(self.layout.naturals)
+        self._impose(is_checked=True)
+        self._settle_start()
 
     def _response(self, load: int) -> Response:
         """Of the equation, linearised at its initial state and with a diagonal mass."""
@@ -267,7 +316,9 @@ class MatrixSystem(System):
             )
             for term, loaded in zip(self.problem.terms, model.terms)
         ]
-        self.equation = Equation(rows, reads, labels, np.arange(len(mine)), inputs, functions)
+        self.equation = Equation(
+            rows, reads, labels, np.arange(len(mine)), inputs, functions, model.weights
+        )
         if model.names:
             matrix, columns = compressed(model.outputs.take(mine).T.tocsr())
             self.outputs = Outputs(model.names, columns, matrix)
@@ -277,38 +328,60 @@ class MatrixSystem(System):
             )
         self.is_linear = not functions
 
-    def _start(self, saved: Mapping[str, Any] | None, times: Any) -> None:
-        equation, halo, comm = self.equation, self._halo, self.comm
-        with together(comm):
-            self.initial.array[:] = equation.imposed(
-                np.pad(self.initial.array_r, (0, len(equation.reads) - halo.size)), 0.0
-            )[: halo.size]
-        breach = comm.allreduce(self.bounds.breach(self.initial.array_r), op=lambda a, b: a or b)
-        if breach and not saved:
-            raise InputError(f"the initial state: {breach}")
+    def _start(self, saved: Mapping[str, Any] | None) -> None:
+        equation, comm = self.equation, self.comm
+        self._impose(is_checked=not saved)
         self._fingerprint = survey.fingerprint(equation, self.outputs, self._feedthrough, comm)
         if saved:
             survey.compare(self._fingerprint, saved["fingerprint"], self.name)
             with together(comm):
                 equation.inputs.check_past(saved.get("past", ()))
         self._examine()
-        self._scan(times)
-        groups, end = self.layout.groups, self.clock.end
-        self._weighed = weigh_rows(equation, slopes := self._slopes(), groups.count, end, comm)
-        self._constraints = Constraints(equation, halo, groups, self._weighed, self.clock)
-        self.constraint_rate = bool(self._constraints) * max(self._weighed.stiffness, RELAXED / end)
+        self._scan()
+        slopes = self._weigh()
         if self._constraints:
-            self._constraints.check_index(
-                self.initial.array_r, list(map(self.title, range(groups.count)))
-            )
+            titles = list(map(self.title, range(self.layout.groups.count)))
+            self._constraints.check_index(self.initial.array_r, titles)
             self.multipliers = self._constraints.multipliers
-            try:
-                if not saved and self.settle(self.initial.array, 0.0):
-                    slopes = self._slopes()
-            except SolveError as error:
-                raise InputError(f"{error}: give a nearer initial state") from None
-        self.traits = survey.traits(equation, halo, slopes, self._weighed)
-        self.coupling, self.salience = self._weighed.stiffness, survey.salience(equation, comm)
+            if not saved and self._settle_start():
+                slopes = self._slopes()
+        self._note_traits(slopes)
+
+    def _impose(self, is_checked: bool) -> None:
+        """Put the prescribed values into the initial state."""
+        equation, size = self.equation, self._halo.size
+        with together(self.comm):
+            padded = np.pad(self.initial.array_r, (0, len(equation.reads) - size))
+            self.initial.array[:] = equation.imposed(padded, 0.0)[:size]
+        breach = self.bounds.breach(self.initial.array_r)
+        if (breach := self.comm.allreduce(breach, op=lambda a, b: a or b)) and is_checked:
+            raise InputError(f"the initial state: {breach}")
+
+    def _weigh(self) -> np.ndarray:
+        """Find the rows' shares, and the constraints. Returns the terms' slopes."""
+        equation, groups, end = self.equation, self.layout.groups, self.clock.end
+        has_mass, slopes = np.diff(equation.rows.mass.indptr) > 0, self._slopes()
+        self._weighed = weigh_rows(equation, slopes, groups.count, end, self.comm)
+        # With other weights, a penalty or a mass of round-off may be an ordinary row.
+        are_near = bool(equation.rows.parts) and (self._weighed.is_algebraic & has_mass).any()
+        self._has_near_constraints = self.comm.allreduce(bool(are_near), op=max)
+        equation.rows.parts *= not self._has_near_constraints
+        equation.note_shares()
+        self._constraints = Constraints(equation, self._halo, groups, self._weighed, self.clock)
+        self.constraint_rate = bool(self._constraints) * max(self._weighed.stiffness, RELAXED / end)
+        return slopes
+
+    def _settle_start(self) -> bool:
+        try:
+            return self.settle(self.initial.array, 0.0)
+        except SolveError as error:
+            raise InputError(f"{error}: give a nearer initial state") from None
+
+    def _note_traits(self, slopes: np.ndarray) -> None:
+        self.traits = survey.traits(self.equation, self._halo, slopes, self._weighed)
+        self.solver_kind = self.traits.is_symmetric, self.traits.is_dominant
+        self.coupling = self._weighed.stiffness
+        self.salience = survey.salience(self.equation, self.comm)
 
     def _slopes(self) -> np.ndarray:
         """The terms', in the initial state."""
@@ -320,43 +393,17 @@ class MatrixSystem(System):
                 raise ProblemError(cause or "the rate overflows in the initial state")
         return slopes
 
-    def _scan(self, times: Any) -> None:
-        """Find what steps must not pass over, in time and in the state."""
-        equation, comm, known = self.equation, self.comm, Clock.of(self.problem).stretches
-        inputs, values = equation.inputs, self._halo.values(self.initial)
-        signals = (timeline(one.pointwise, [], [], known) for one in inputs.functions)
-        found = on_root(comm, lambda: sum(signals, Timeline(inputs.breakpoints)))
-        for function, term in zip(equation.functions, equation.rows.terms):
-            own, peaks = Timeline(), Peaks()
-            with together(comm):
-                if term.scatter.nnz:
-                    own, peaks = function.scan([g @ values for g in term.gathers], term.data, known)
-            found, function.peaks = found + comm.allreduce(own), Peaks(comm.allreduce(peaks.table))
-        self.clock = inputs.clock = Clock.of(self.problem, found, times)
-        self.has_peaks = any(function.peaks for function in equation.functions)
+    def _scan(self) -> None:
+        values, known = self._halo.values(self.initial), Clock.of(self.problem).stretches
+        found, peaks = scanning.scan(self.equation, values, known, self.comm)
+        self._take_in(Clock.of(self.problem, found, self._times), peaks)
+
+    def _take_in(self, clock: Clock, peaks: list[Peaks]) -> None:
+        self.clock = self.equation.inputs.clock = clock
+        for function, own in zip(self.equation.functions, peaks):
+            function.peaks = own
+        self.has_peaks = any(peaks)
 
     def _examine(self) -> None:
-        """Probe the user's functions over the whole run."""
-        equation, comm, clock = self.equation, self.comm, self.clock
         values = self._halo.values(self.initial)
-        switches: list[Any] = [
-            lambda time, one=one: one.plain(clock.absolute(time))
-            for one in equation.inputs.functions
-        ]
-        times = [clock.time(step) for step in np.linspace(1, clock.steps, PROBED_TIMES).tolist()]
-        self._timed_terms = False
-        for function, term in zip(equation.functions, equation.rows.terms):
-            point = None
-            with together(comm), np.errstate(all="ignore"):
-                if term.scatter.nnz:
-                    gathered = [gather @ values for gather in term.gathers]
-                    for time in times:
-                        function.examine(gathered, time, term.data)
-                    if function.reads_time(gathered, times[0], term.data):
-                        data = {name: entry[:1] for name, entry in term.data.items()}
-                        point = [array[:1] for array in gathered], data
-            function.follows_duals = comm.allreduce(function.follows_duals, op=min)
-            if point := comm.allreduce(point, op=lambda one, other: one or other):
-                self._timed_terms = True
-                switches.append(partial(function, point[0], data=point[1]))
-        self._switches = lru_cache(maxsize=4)(partial(outcomes, switches))
+        self._switches, self._timed_terms = scanning.examine(self.equation, values, self.comm)

@@ -1,15 +1,18 @@
 """M u″ + D u′ + K u = B w + Σ S g as a model of first order, in u and then v = u′. Collective."""
 
+from dataclasses import replace
+from functools import wraps
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
-from spin_hpc.equations.callbacks import call, with_parameters
+from spin_hpc.equations.callbacks import call
 from spin_hpc.matrices.model import Model
 from spin_hpc.matrices.numbers import unknowns_of
 from spin_hpc.matrices.problem import MatrixProblem
 from spin_hpc.matrices.spread import Spread, even_starts
+from spin_hpc.matrices.sums import Part
 from spin_hpc.runtime.parallel import together
 
 NUDGE = 5e-7  # of the run; a support's velocity is a difference over twice this
@@ -42,7 +45,14 @@ def to_first_order(model: Model, problem: MatrixProblem) -> list[tuple[Any, Any]
     model.linear = placed(
         square, (one, 0, n, 1), (model.linear, n, 0, -1), (model.damping, n, n, -1)
     )
-    model.loads = forces(model.loads)
+    model.loads, parts = forces(model.loads), model.parts
+    places = {"mass": ("mass", n, 1), "linear": ("linear", 0, -1), "damping": ("linear", n, -1)}
+    model.parts = [replace(p, matrix=forces(p.matrix)) for p in parts if p.kind == "loads"]
+    for part in (part for part in parts if part.kind in places):
+        kind, left, sign = places[part.kind]
+        model.parts.append(Part(kind, part.weight, placed(square, (part.matrix, n, left, sign))))
+    for kind, left in (("mass", 0), ("linear", n)) if parts else ():
+        model.parts.append(Part(kind, 0, placed(square, (one, 0, left, 1))))
     model.outputs = placed((2 * n, model.outputs.shape[1]), (model.outputs, 0, 0, 1))
     for term in model.terms:
         term.scatter = forces(term.scatter)
@@ -54,10 +64,11 @@ def to_first_order(model: Model, problem: MatrixProblem) -> list[tuple[Any, Any]
 def _velocity(value: Any, problem: MatrixProblem) -> Any:
     if not callable(value):
         return 0.0
-    first, last, named = problem.t0, problem.final_time, with_parameters(value, problem.values)
+    first, last = problem.t0, problem.final_time
     nudge = NUDGE * (last - first)
 
-    def velocity(time: Any) -> Any:
+    @wraps(value)  # so that it names the same parameters
+    def velocity(time: Any, **named: float) -> Any:
         ends = np.minimum(time + nudge, last), np.maximum(time - nudge, first)
         after, before = (np.array(call(value, one, **named)) for one in ends)
         return (after - before) / (ends[0] - ends[1])
