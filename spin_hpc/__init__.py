@@ -1,14 +1,17 @@
 """SPIN, an adaptive reduced-order model that learns from its own predictions, on PETSc and MPI.
 
-The names in ``__all__`` are the public interface. Only `solve`, `Rom` and `main` need PETSc and
-MPI, which start when they are first called.
+The names in ``__all__`` are the public interface. Only `solve`, `Study`, `Rom` and `main` need
+PETSc and MPI, which start when they are first called.
 """
 
 from spin_hpc.runtime import hdf5  # noqa: F401
 
 # isort: split
+from spin_hpc.api.cases import Cases
 from spin_hpc.api.rom import Rom
-from spin_hpc.api.solution import Solution, solve
+from spin_hpc.api.solution import Solution
+from spin_hpc.api.solve import solve
+from spin_hpc.api.study import Study
 from spin_hpc.catalogue.equations import burgers, fisher_kpp
 from spin_hpc.cli.commands import run_problem as main
 from spin_hpc.description import Parameter
@@ -20,6 +23,7 @@ from spin_hpc.matrices.problem import MatrixProblem, Term
 from spin_hpc.version import __version__
 
 __all__ = [
+    "Cases",
     "Dirichlet",
     "InputError",
     "MatrixProblem",
@@ -34,6 +38,7 @@ __all__ = [
     "SolveError",
     "SpinError",
     "Stencil",
+    "Study",
     "Term",
     "__version__",
     "burgers",

@@ -41,11 +41,17 @@ def test_the_cooled_plate_takes_twenty_lines(folder):
 
 
 @pytest.mark.slow
-def test_the_parameter_study_gains_from_its_basis(folder):
-    done = launch(2, [sys.executable, EXAMPLES / "parameter_study.py", 32], timeout=300)
-    assert done.returncode == 0, done.stderr
-    cold, warm = map(int, re.findall(r"(\d+) solves", done.stdout))
-    assert warm < 0.5 * cold and Path("study.png").exists()
+def test_the_monte_carlo_study_soon_needs_no_solves(folder):
+    done = launch(2, [sys.executable, EXAMPLES / "monte_carlo.py", 32, 32], timeout=300)
+    assert done.returncode == 0 and "failed" not in done.stdout, done.stderr
+    assert int(re.findall(r"(\d+) solves", done.stdout)[0]) < 100 and Path("cost.png").exists()
+
+
+@pytest.mark.slow
+def test_the_fit_finds_its_parameters_both_ways(folder):
+    done = launch(2, [sys.executable, EXAMPLES / "fit.py", 400], timeout=300)
+    found = [float(word) for word in re.findall(r"= ([-\d.e]+)", done.stdout)]
+    assert found == pytest.approx([2.5e-6, 25] * 2, rel=0.02) and Path("fit.png").exists()
 
 
 @pytest.mark.slow

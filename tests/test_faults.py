@@ -43,8 +43,8 @@ def test_all_ranks_hear_of_what_fails_on_the_first(comm, folder, monkeypatch):
         ("spin_hpc.plots.run.run_figures", RuntimeError("no font"), found.plot),
         ("spin_hpc.plots.run.run_figures", Unpicklable("no", "font"), found.plot),
         ("shutil.copyfile", KeyboardInterrupt("no font"), lambda: found.save("run.h5")),
-        ("spin_hpc.api.solution.time_reader", MemoryError("no font"), found.state),
-        ("spin_hpc.api.solution.Result", KeyError("no font"), lambda: solve(small)),
+        ("spin_hpc.api.states.time_reader", MemoryError("no font"), found.state),
+        ("spin_hpc.api.states.Result", KeyError("no font"), lambda: solve(small)),
     ):
         with monkeypatch.context() as patch:
             patch.setattr(place, failing(error))

@@ -68,7 +68,7 @@ def test_ranks_that_inherit_nothing_get_the_settings(tmp_path):
     assert "UNRELATED=1" not in seen
 
 
-@pytest.mark.parametrize("kind", ["large", "scaling", "sweep"])
+@pytest.mark.parametrize("kind", ["large", "scaling", "sweep", "study"])
 @pytest.mark.parametrize("given, count", [({}, 12), ({"SLURM_NTASKS": "10"}, 10)])
 def test_the_slurm_scripts_count_their_ranks(kind, given, count, tmp_path):
     script(tmp_path / "run", 'echo "$@"')
@@ -76,7 +76,7 @@ def test_the_slurm_scripts_count_their_ranks(kind, given, count, tmp_path):
     names = ("JOB_ID", "ARRAY_JOB_ID", "ARRAY_TASK_ID", "ARRAY_TASK_COUNT")
     job = {f"SLURM_{name}": "1" for name in names} | {"SLURM_SUBMIT_DIR": str(tmp_path)}
     job |= {"SLURM_JOB_NUM_NODES": "3", "SLURM_NTASKS_PER_NODE": "4", "SLURM_NTASKS": ""}
-    done = launch(1, ["bash", f"jobs/{kind}.slurm"], tmp_path, **job | given)
+    done = launch(1, ["bash", f"jobs/{kind}.slurm", "burgers"], tmp_path, **job | given)
     assert done.stdout.startswith(f"mpiexec -n {count} "), done.stderr
 
 
@@ -118,6 +118,14 @@ def test_the_scaling_study(cluster):
     assert [
         run["ranks"] for run in json.loads((folder / "scaling.json").read_text())["strong"]
     ] == [1, 2]
+
+
+@pytest.mark.slurm
+def test_the_study_job(cluster):
+    _, folder = submit(cluster, "study burgers --steps 100 --tol 1e-3 --nu 0.01,0.012,0.011")
+    cluster.wait()
+    runs = json.loads((folder / "study.json").read_text())["runs"]
+    assert [bool(run["models"]["spin"]["linear_solves"]) for run in runs[::2]] == [True, False]
 
 
 @pytest.mark.slurm

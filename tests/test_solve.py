@@ -102,7 +102,7 @@ def chips(first=40, second=30, diffusivity=0.05, **changes):
         heat = heat + second * (1 + np.cos(14 * np.pi * s.t)) * gaussian(s.x, 0.07, 0.7)
         return diffusivity * s.laplacian("u") - s["u"] - 0.05 * s["u"] ** 4 + heat
 
-    return suite.TUNED_ON["chips"].replace(rhs=rhs, scheme="adaptive", **changes)
+    return suite.TUNED_ON["chips"].replace(rhs=rhs, parameters={}, scheme="adaptive", **changes)
 
 
 @pytest.mark.parametrize(

@@ -11,11 +11,11 @@ from spin_hpc.grid.stencil import Stencil
 INSULATED = Neumann(0)
 
 
-def chips(s: Stencil) -> Any:
+def chips(s: Stencil, load: float, conductivity: float, emissivity: float) -> Any:
     """A plate that radiates, under two heat sources with different cycles."""
-    heat = 40 * np.sin(8 * np.pi * s.t) ** 2 * gaussian(s.x, 0.05, 0.3)
+    heat = load * np.sin(8 * np.pi * s.t) ** 2 * gaussian(s.x, 0.05, 0.3)
     heat = heat + 30 * (1 + np.cos(14 * np.pi * s.t)) * gaussian(s.x, 0.07, 0.7)
-    return 0.05 * s.laplacian("u") - s["u"] - 0.05 * s["u"] ** 4 + heat
+    return conductivity * s.laplacian("u") - s["u"] - emissivity * s["u"] ** 4 + heat
 
 
 def brusselator(s: Stencil) -> Any:
@@ -46,7 +46,14 @@ def named(**cases: dict[str, Any]) -> dict[str, Problem]:
 
 # The estimate's constants were chosen on these, on `MORE` and on the drivers' problems.
 TUNED_ON = named(
-    chips={"rhs": chips, "initial": lambda x: 1, "nx": (48, 48), "dt": 2e-3, "steps": 2000},
+    chips={
+        "rhs": chips,
+        "parameters": {"load": 40, "conductivity": 0.05, "emissivity": 0.05},
+        "initial": lambda x: 1,
+        "nx": (48, 48),
+        "dt": 2e-3,
+        "steps": 2000,
+    },
     brusselator={
         "rhs": brusselator,
         "fields": ["a", "b"],

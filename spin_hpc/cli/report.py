@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Mapping, Sequence
+from statistics import median
 from typing import Any
 
 import numpy as np
@@ -123,3 +124,30 @@ def _spectral(name: str, tables: Mapping[str, Any]) -> str:
         share = np.sum(change > 0) / np.sum(change != 0)
         text += f"; in-span updates reinforced {share:.0%} of modes"
     return text
+
+
+def study_rows(found: dict[str, Any], trainings: Sequence[int]) -> list[list[Any]]:
+    """Of the benchmark's study. Its last run is the far one."""
+
+    def row(title: str, runs: Sequence[dict], total: Any = sum) -> list[Any]:
+        errors = [run["mean_error"] for run in runs if "mean_error" in run]
+        seconds, solves = ([run[key] for run in runs] for key in ("seconds", "linear_solves"))
+        return [title, f"{total(seconds):.3f}", sum(solves), figure(max(errors, default=None))]
+
+    *runs, far = found["runs"]
+    later = runs[-max(len(runs) // (2 if len(runs) > 30 else 3), 1) :]
+    rows = [["", "seconds", "linear solves", "largest error"]]
+    rows += [[f"one run of {name}", f"{found[name]:.3f}", "-", "-"] for name in ("fom", "cold")]
+    rows += [row("the first run", runs[:1]), row(f"the last {len(later)}, median", later, median)]
+    rows += [row(f"all {len(runs)}", runs, lambda times: sum(times) + found["setup"])]
+    rows += [row("a far one", [far])]
+    rows += [row(f"all, {name}", one) for name, one in found.items() if name.startswith("capped")]
+    for one in found["pod"]:
+        title = f"all, POD of {one['trainings']} runs and LSPG"
+        rows.append([title, f"{one['seconds']:.3f}", "-", figure(one["mean_error"])])
+    for count, points in zip(trainings, found.get("pymor", ())):
+        best = min(points, key=lambda point: point["mean_error"])
+        seconds = best["training_seconds"] + (len(runs) - count) * best["seconds"]
+        title = f"all, pyMOR's POD-Galerkin of {count} runs"
+        rows.append([title, f"{seconds:.3f}", best["linear_solves"], figure(best["mean_error"])])
+    return rows

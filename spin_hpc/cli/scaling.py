@@ -4,6 +4,7 @@ import operator
 from collections import Counter
 from collections.abc import Callable
 from functools import lru_cache, partial
+from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from spin_hpc.bench.measure import measure, on_ranks, rank_counts
 from spin_hpc.bench.meshes import driven, heated_box
 from spin_hpc.bench.pod import pod_galerkin
 from spin_hpc.bench.precision import work_precision
+from spin_hpc.bench.study import TRAININGS, random_cases, study_of
 from spin_hpc.bench.traffic import start_counting, traffic
 from spin_hpc.cli import flags as shared
 from spin_hpc.cli import report
@@ -24,11 +26,13 @@ from spin_hpc.cli.loading import load_problem
 from spin_hpc.cli.report import figure
 from spin_hpc.cli.stored import StoredProblem, filled
 from spin_hpc.errors import InputError, one_of, whole_number
+from spin_hpc.readers.design import read_design
+from spin_hpc.runs.report import plain
 from spin_hpc.runtime.parallel import Comm, on_root, together
 from spin_hpc.runtime.petsc import MPI, versions
 
 DEFAULT_NX = {1: 2**16, 2: 128, 3: 32}
-OF_ONE_SIZE = ("speed", "strong", "integrators", "pod")
+OF_ONE_SIZE = ("speed", "strong", "integrators", "pod", "study")
 DEFAULT_STUDIES = "strong,weak,growth,yardsticks"
 PHASES = ("training", "query", "basis_update", "sampling", "reduced_steps")
 Rows = list[list[Any]]
@@ -40,7 +44,7 @@ class Benchmark:
     def __init__(self, flags: dict[str, Any], comm: Comm) -> None:
         self._options = {name: flags[name] for name in ("scheme", "tol", "fom_tol", "rank")}
         self._options["handover"] = flags["handover"]
-        self._cases = flags["cases"]
+        self._cases, self._design, self._count = flags["cases"], flags["design"], flags["runs"]
         self._sized, self._dim, self._nx = _family(flags, comm)
         self.problem: Any = self._sized(self._nx)
         shares = (1 / 16, 1 / 4, 1)
@@ -146,6 +150,24 @@ class Benchmark:
             rows.append([f"{point['modes']} modes", figure(point["mean_error"]), *times])
             rows[-1].append(point["linear_solves"])
         return found, rows
+
+    def study(self) -> tuple[Any, Rows]:
+        """--repeats runs are checked, and --rank is the cap with and without in-span learning."""
+        problem, comm, tol = self.problem, self._comm, self._options["tol"] or 1e-4
+        if not problem.values:
+            raise InputError(f"{problem.name} has no parameters to study")
+        cases = random_cases(problem, whole_number("--runs", self._count, 2))
+        if self._design:
+            table = on_root(comm, lambda: read_design(self._design, [*problem.values]))
+            cases = [problem.values | dict(zip(table, row)) for row in zip(*table.values())]
+        found = study_of(problem, cases, tol, self._repeats, self._options["rank"] or 0, comm)
+        if find_spec("pymor") and getattr(problem, "terms", None) == ():
+            work = (
+                partial(pod_galerkin, problem, trained=cases[:n], tried=cases[-2])
+                for n in TRAININGS
+            )
+            found["pymor"] = [on_ranks(comm, 1, one) for one in work]
+        return plain(found), report.study_rows(found, TRAININGS)
 
     def suite(self) -> tuple[Any, Rows]:
         """The ranks share the cases."""
@@ -293,6 +315,8 @@ def _parser() -> shared.Parser:
         ("--fom-tol", shared.number, None, "X", "of their TS, to match SPIN's error"),
         ("--rank", count, None, "N", "of the timed runs"),
         ("--cases", listed(str), None, "A,B,...", "for suite and large: parts of names"),
+        ("--runs", count, 30, "N", "of a study, whose parameters vary by 30 %% (default 30)"),
+        ("--design", str, None, "FILE", "or a table of its cases, of which the last is not timed"),
         ("--sizes", listed(count), None, "A,B,...", "the values of nx for growth"),
         ("--models", listed(shared.model), "fom,spin", "A,B,...", "default fom,spin"),
     ):

@@ -7,8 +7,9 @@ import itertools
 import json
 import os
 from collections.abc import Sequence
-from contextlib import closing
+from contextlib import ExitStack, closing
 from dataclasses import dataclass
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +22,7 @@ from spin_hpc.cli.stored import filled, is_stored
 from spin_hpc.description import Description
 from spin_hpc.errors import InputError, whole_number
 from spin_hpc.formats import paths
+from spin_hpc.readers.design import read_design
 from spin_hpc.runs.presets import Choice
 from spin_hpc.runs.recorded import Comparison
 from spin_hpc.runs.report import describe
@@ -53,13 +55,17 @@ def sweep(words: list[str], comm: Comm) -> int:
     if comm.size % size:
         raise InputError(f"--ranks-per-case {size} does not divide the {comm.size} ranks")
     problem = filled(problem, flags, comm)
-    entries = _entries(problem, flags)
+    design = flags["design"] and on_root(
+        comm, lambda: read_design(flags["design"], [*problem.values])
+    )
+    entries = _entries(problem, flags, design or {})
     stem = flags["json"] if flags["json"] not in (None, "-") else f"sweep-{problem.name}"
     folder = flags["cases"] or f"{stem}.cases"
     group = comm.Split(comm.rank // size)
     try:
         with together(comm):
-            for _, (first, *_) in itertools.groupby(entries, lambda entry: entry.full_model):
+            parts = 2 if flags["pass_basis"] else 3  # a study lays out one system for all its cases
+            for _, (first, *_) in itertools.groupby(entries, lambda one: one.full_model[:parts]):
                 check_size(first.problem, first.methods, group)
                 with closing(lay_out(first.problem, group)) as system:
                     check_laid_out(system, first.methods)
@@ -97,24 +103,38 @@ def _parser(problem: Description) -> shared.Parser:
     add("--task", type=task, default=(0, 1), metavar="I/N", help="do share I of a job array of N")
     default = "until the end, in the --json name + .cases"
     add("--cases", metavar="FOLDER", help=f"keep finished cases here (default: {default})")
-    parser.set_defaults(pass_basis=False)
+    parser.set_defaults(pass_basis=False, design=None)
     if "pass_basis" not in problem.parameters:
-        add("--pass-basis", action="store_true", help="SPIN starts from its last case's basis")
+        add("--pass-basis", action="store_true", help="SPIN's cases are one study, and learn")
+    if "design" not in problem.parameters:
+        add("--design", metavar="FILE", help="a table of cases, with parameters in its header")
     shared.add_parameter_flags(parser, problem, lists=True)
     return parser
 
 
-def _entries(problem: Description, flags: dict[str, Any]) -> list[Entry]:
+def _entries(problem: Description, flags: dict[str, Any], design: dict[str, Any]) -> list[Entry]:
     """In an order that keeps the cases of one full model together."""
     names = (*SWEPT[:2], *(name for name in flags if name[0] == "="), *SWEPT[2:])
-    combinations = itertools.product(*(flags[name] or [None] for name in names))
+    for name in (name for name in design if flags[f"={name}"]):
+        raise InputError(f"{name} is given both by --design and by {shared.flag_of(name)}")
+    rows = [
+        {f"={name}": float(one) for name, one in zip(design, row)} for row in zip(*design.values())
+    ]
+    lists = [[{name: one} for one in flags[name] or [None]] for name in names]
+    combinations = itertools.product(*lists[:2], rows or [{}], *lists[2:])
     chosen = list(itertools.islice(combinations, MOST_CASES + 1))
     if len(chosen) > MOST_CASES:
         raise InputError(f"a sweep takes at most {MOST_CASES:,} cases")
-    entries = [Entry(*shared.configure(problem, flags | dict(zip(names, one)))) for one in chosen]
+    entries = [Entry(*shared.configure(problem, flags | _merged(one))) for one in chosen]
     if flags["pass_basis"] and not getattr(entries[0].methods.get("spin"), "adapts_rank", False):
         raise InputError("--pass-basis needs the model spin and --tol, and no --rank or --query")
     return entries
+
+
+def _merged(choices: Sequence[dict[str, Any]]) -> dict[str, Any]:
+    """A flag that is not given yields to the design."""
+    pairs = [pair for choice in choices for pair in choice.items()]
+    return dict(pairs) | {name: one for name, one in pairs if one is not None}
 
 
 def _prepare(
@@ -147,17 +167,25 @@ def _run(
     done = itertools.count(1)
     with (
         closing(Progress("case", 0, len(entries), speaks)) as progress,
-        closing(Relay(group, folder, flags["pass_basis"])) as relay,
+        closing(Relay(group, folder, flags["max_rank"], flags["diagnostics"])) as relay,
     ):
         for _, (first, *rest) in itertools.groupby(entries, lambda entry: entry.full_model):
-            system = lay_out(first.problem, group)
-            with closing(system), closing(Comparison(system, folder)) as study:
+            with ExitStack() as stack:
+                alone = cache(partial(_comparison, first.problem, group, folder, stack))
                 for entry in (first, *rest):
-                    summary = relay.summary(study, entry.methods, flags["diagnostics"])
+                    if flags["pass_basis"]:
+                        summary = relay.summary(entry.problem, entry.methods, alone)
+                    else:
+                        summary = alone().summary(entry.methods, flags["diagnostics"])
                     with together(group):
                         if group.rank == 0:
                             paths.write_json(entry.path, summary)
                     progress.update(next(done))
+
+
+def _comparison(problem: Description, group: Comm, folder: str, stack: ExitStack) -> Comparison:
+    system = stack.enter_context(closing(lay_out(problem, group)))
+    return stack.enter_context(closing(Comparison(system, folder)))
 
 
 def _load(entry: Entry) -> Run | None:

@@ -23,6 +23,7 @@ class Pace:
         self._first = 0.0  # the steps for each unit of time, when this streak began
         self._mark: tuple[float, int, int] | None = None
         self.needed, self.is_endless, self.is_stuck = 0.0, False, False
+        self.is_in_doubt = False  # whether it may be stuck; that shows before it turns slow
 
     def __str__(self) -> str:
         return f"at this pace it needs {self.needed:.0e} more steps"
@@ -43,5 +44,6 @@ class Pace:
         )
         self._streak = (self._streak + 1) * is_slow
         self.is_endless = growth < 3 and (clock.next_stop(time) - time) * pace > ENDLESS
+        self.is_in_doubt = self.is_endless or self._streak == LASTING // 3
         self.is_stuck = self.is_endless and rejections - rejected > CHATTER * (steps - before)
         return self._streak == LASTING

@@ -1,4 +1,4 @@
-"""What results and checkpoints share: an HDF5 file with a kind and a format version."""
+"""What results, checkpoints and studies share: an HDF5 file with a kind and a format version."""
 
 import contextlib
 import json
@@ -13,8 +13,7 @@ from spin_hpc.errors import InputError, OutputError, closing_on_failure
 from spin_hpc.formats.journal import JournalledFile
 from spin_hpc.formats.snapshot import DAMAGE, Snapshot
 
-FORMAT_VERSION = 3
-KINDS = ("result", "checkpoint")
+FORMAT_VERSIONS = {"result": 3, "checkpoint": 3, "study": 1}
 SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 
@@ -33,7 +32,9 @@ class Store:
         with closing_on_failure(self):
             if mode == "w":
                 self.file = h5py.File(self.raw, "w")
-                self.file.attrs.update(format=f"spin_hpc {kind}", format_version=FORMAT_VERSION)
+                self.file.attrs.update(
+                    format=f"spin_hpc {kind}", format_version=FORMAT_VERSIONS[kind]
+                )
             else:
                 self._open(mode)
 
@@ -86,9 +87,11 @@ class Store:
         if (found := _kind(file)) != self.kind:
             actual = f"a {found}, " if found else ""
             raise InputError(f"{self.path} is {actual}not a spin_hpc {self.kind}")
-        if int(version := file.attrs.get("format_version")) > FORMAT_VERSION:
+        if int(version := file.attrs.get("format_version")) > (
+            newest := FORMAT_VERSIONS[self.kind]
+        ):
             raise InputError(
-                f"{self.path} has format version {version}, newer than the {FORMAT_VERSION} "
+                f"{self.path} has format version {version}, newer than the {newest} "
                 "that this spin_hpc reads: upgrade spin_hpc"
             )
         dict(file.attrs)  # each commit moves the summary
@@ -106,7 +109,7 @@ def _touch(node: Any) -> None:
 
 def _kind(file: Any) -> str:
     mark = str(file.attrs.get("format"))
-    return next((kind for kind in KINDS if mark == f"spin_hpc {kind}"), "")
+    return next((kind for kind in FORMAT_VERSIONS if mark == f"spin_hpc {kind}"), "")
 
 
 def kind_of(path: str) -> str:

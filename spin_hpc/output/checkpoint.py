@@ -14,16 +14,22 @@ from spin_hpc.output.writer import stamp, stream_into
 from spin_hpc.runtime.layout import Box, Layout
 from spin_hpc.runtime.parallel import Comm, on_root, together
 
+PARTS = ("setup", "run", "result", "recorder")
+
 
 def write_checkpoint(
-    path: str, layout: Layout, small: Mapping[str, Any], tall: Mapping[str, list[np.ndarray]]
+    path: str,
+    layout: Layout,
+    small: Mapping[str, Any],
+    tall: Mapping[str, list[np.ndarray]],
+    kind: str = "checkpoint",
 ) -> None:
     """The old checkpoint stays until the new one is whole and on disk. Collective."""
     store = None
     try:
         with together(layout.comm):
             if layout.comm.rank == 0:
-                store = Store(partial_path(path), "checkpoint", "w")
+                store = Store(partial_path(path), kind, "w")
                 store.path = path
                 stamp(store)
                 write_tree(store.file.create_group("state"), small)
@@ -47,8 +53,11 @@ def write_checkpoint(
 class Checkpoint:
     """An open checkpoint. `small` is on all ranks; the vectors are read when asked. Collective."""
 
-    def __init__(self, path: str, comm: Comm) -> None:
-        self.path = path
+    def __init__(
+        self, path: str, comm: Comm, kind: str = "checkpoint", parts: tuple[str, ...] = PARTS
+    ) -> None:
+        """A study's file is of the same make, with other `parts`."""
+        self.path, self._kind, self._parts = path, kind, parts
         self._store: Store | None = None
         with closing_on_failure(self, InputError):
             self.small = on_root(comm, self._open)
@@ -66,7 +75,7 @@ class Checkpoint:
         layout.scatter(read_box, values)
 
     def _open(self) -> dict[str, Any]:
-        self._store = Store(self.path, "checkpoint")
+        self._store = Store(self.path, self._kind)
         with self._store.reading():
             small = read_tree(self._store.file["state"])
-            return {key: small[key] for key in ("setup", "run", "result", "recorder")}
+            return {key: small[key] for key in self._parts}

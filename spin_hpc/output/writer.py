@@ -20,6 +20,7 @@ from spin_hpc.rom.adaptive.model import AdaptiveModel
 from spin_hpc.rom.adaptive.state import Segment
 from spin_hpc.rom.method import Method, capacity
 from spin_hpc.rom.model import ReducedModel
+from spin_hpc.rom.study.replay import Replay
 from spin_hpc.runs.driver import Run
 from spin_hpc.runs.report import summarise
 from spin_hpc.runtime.layout import Layout, boxes
@@ -89,7 +90,11 @@ class ResultWriter:
                 self.record()
             self.commit()
         for name, model in run.models.items():
-            if is_dense and isinstance(model, AdaptiveModel) and model.method.scheme == "adaptive":
+            if (
+                is_dense
+                and isinstance(model, AdaptiveModel | Replay)
+                and model.method.scheme == "adaptive"
+            ):
                 model.after_pass.append(partial(self._record_nodes, name, model))
 
     def close(self) -> None:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from spin_hpc.plots.study import cost_figure
 from spin_hpc.plots.style import ERROR, OTHERS, legend, line, marked, panels, positive, save
 
 SCALINGS = {"strong": "ranks", "weak": "ranks", "growth": "unknowns"}
@@ -32,6 +33,12 @@ def draw_benchmark(results: Mapping[str, Any], folder: str) -> None:
         save(integrators(results["integrators"], title), folder, "integrators")
     if "learning" in results:
         save(learning(results["learning"], title), folder, "learning")
+    if found := results.get("study"):
+        runs, others = found["runs"][:-1], {"PETSc's TS": found["fom"], "solve": found["cold"]}
+        seconds, solves = (
+            np.array([run[key] for run in runs]) for key in ("seconds", "linear_solves")
+        )
+        save(cost_figure(f"{title}: a study", seconds, solves, others), folder, "study")
     if "precision" in results:
         save(work_precision(results["precision"], title), folder, "work_precision")
 

@@ -43,7 +43,9 @@ class Basis:
         self.width = self.rotations = self.epoch = 0
         self.reserve(reserved or capacity)
         self.lineage, self.changed = np.zeros((0, 0)), True
-        block = fields * max(256, BLOCK_VALUES // (capacity * fields))  # whole points
+        block = fields * max(
+            256, BLOCK_VALUES // (min(capacity, kernels.WIDEST) * fields)
+        )  # whole points
         self.blocks = [slice(at, min(at + block, size)) for at in range(0, size, block)]
         self.peaks = self._settled_peaks = np.zeros(len(self.blocks))
 

@@ -12,6 +12,7 @@ MODELS = (*FULL_MODELS, *REDUCED_MODELS)
 SAMPLINGS = ("leverage", "qdeim")
 QUERIES = ("lookahead", "step", "defect")
 MAX_RANK = 32
+WARM_RANK = 48  # in its place, for a run that needs room beside an earlier one's modes
 FINEST = 1e-9  # a smaller tolerance is beyond the round-off in a basis
 
 
@@ -93,6 +94,10 @@ class Method:
             is_path = isinstance(self.snapshots, str | os.PathLike)
             values["snapshots"] = os.fspath(self.snapshots) if is_path else "array"
         return values | {"basis": self.basis and os.fspath(self.basis)}
+
+
+def default_cap(basis: Any) -> int:
+    return MAX_RANK if basis is None else WARM_RANK
 
 
 def capacity(system: Any, method: Method) -> int:

@@ -69,7 +69,9 @@ class ReducedModel(ABC):
         self.largest_rank = saved.get("largest_rank", self.rank)
         self._corrected_at, self._length = saved.get("corrected_at", 0), 0
         self._updates: list[Update] = []
-        self._readout = system.outputs and Readout(self.basis, self.scaling, system.outputs)
+        self._readout = (
+            Readout(self.basis, self.scaling, system.outputs) if system.outputs else None
+        )
 
     @abstractmethod
     def _take_steps(self) -> list[Step]:

@@ -29,4 +29,4 @@ class Readout:
         self._table, self._epoch = np.vstack([self._table[:known], new]), basis.epoch
 
     def __call__(self, weights: np.ndarray) -> np.ndarray:
-        return self._level + weights @ self._table[: len(weights)]
+        return self._level + weights @ self._table[: weights.shape[-1]]

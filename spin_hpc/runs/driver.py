@@ -52,7 +52,8 @@ class Run:
     """`methods` maps each model's name to its settings. All is collective.
 
     A model that fails is closed and leaves `models`; its `Tally` stays, with the cause.
-    Errors are against `truth`, the first of the full models. A `recording` may stand in for it.
+    Errors are against `truth`, the first of the full models. A `recording` may stand in for it,
+    and other models may be `made` already.
     Each of the `observers` is called after each step.
     """
 
@@ -64,6 +65,7 @@ class Run:
         saved: tuple[dict[str, Any], Reader] | None = None,
         recording: Any = None,
         keeps_outputs: bool = True,
+        made: Mapping[str, Any] | None = None,
     ) -> None:
         self.system, self.methods, self.index = system, dict(methods), 0
         self.is_between = False  # stopped after `index`: the models' states are later ones
@@ -79,7 +81,7 @@ class Run:
             if saved:
                 self._load(*saved)
             else:
-                self._start(diagnose, recording)
+                self._start(diagnose, {self.truth: recording, **(made or {})})
         except SpinError:
             self.close()
             raise
@@ -173,10 +175,10 @@ class Run:
         }
         return small, {name: part[1] for name, part in parts.items()}
 
-    def _start(self, diagnose: bool, recording: Any) -> None:
+    def _start(self, diagnose: bool, made: Mapping[str, Any]) -> None:
         for name, method in self.methods.items():
             with self._charged(name):
-                model = (name == self.truth and recording) or new_model(self.system, name, method)
+                model = made.get(name) or new_model(self.system, name, method)
                 self.models[name] = model
                 if diagnose and isinstance(model, ReducedModel):
                     self.diagnostics[name] = model.new_diagnostics()

@@ -6,7 +6,7 @@ from typing import Any
 from spin_hpc.description import SCHEMES, Description
 from spin_hpc.errors import InputError, one_of, whole_number
 from spin_hpc.fom.settings import Integration
-from spin_hpc.rom.method import MAX_RANK, MODELS, OPTIONS, Method
+from spin_hpc.rom.method import MODELS, OPTIONS, Method, default_cap
 
 PRESETS: dict[str, dict[str, Any]] = {
     "robust": {"rank": 8, "samples": 256, "sampling": "leverage", "query": "lookahead"},
@@ -38,7 +38,8 @@ def choose_method(problem: Description, model: str, **options: Any) -> Method:
     if _takes_defects(problem, model, given) and model != "static":
         defaults |= DEFECT | {"samples": PRESETS["robust"]["samples"]}
         if "rank" not in given:
-            defaults["rank"] = whole_number("max_rank", given.setdefault("max_rank", MAX_RANK))
+            cap = given.setdefault("max_rank", default_cap(given.get("basis")))
+            defaults["rank"] = whole_number("max_rank", cap)
     elif model == "static":
         given.pop("basis", None)
     return Method(model=model, **(defaults | given))

@@ -3,7 +3,7 @@
 import dataclasses
 import tempfile
 from collections.abc import Mapping
-from contextlib import ExitStack, closing
+from contextlib import closing
 from typing import Any
 
 import numpy as np
@@ -25,16 +25,11 @@ def simulate(
     methods: Mapping[str, Choice],
     diagnose: bool = False,
     recording: Any = None,
-    new_writer: Any = None,
+    made: Mapping[str, Any] | None = None,
 ) -> dict[str, Any]:
-    """A whole run, and its summary. `new_writer(run)` gives a `ResultWriter`. Collective."""
-    with ExitStack() as stack:
-        run = stack.enter_context(closing(Run(system, methods, diagnose, None, recording)))
-        writer = new_writer and stack.enter_context(closing(new_writer(run)))
-        run.observers += [writer.record] if writer else []
+    """A whole run, and its summary. Collective."""
+    with closing(Run(system, methods, diagnose, None, recording, made=made)) as run:
         run.advance()
-        if writer:
-            writer.commit()
         return summarise(run)
 
 
@@ -104,22 +99,16 @@ class Comparison:
             self._recordings[name, settings] = Recording(self.system, name, settings, self._folder)
         return self._recordings[name, settings]
 
-    def summary(
-        self, methods: Mapping[str, Choice], diagnose: bool = False, new_writer: Any = None
-    ) -> dict[str, Any]:
-        """Collective. The writer is for SPIN's run."""
+    def summary(self, methods: Mapping[str, Choice], diagnose: bool = False) -> dict[str, Any]:
+        """Collective."""
         truth = [(name, methods[name]) for name in FULL_MODELS if name in methods][:1]
         reports = {}
         for name, method in methods.items():
-            single = self._single(
-                name, method, tuple(truth), diagnose, name == "spin" and new_writer
-            )
+            single = self._single(name, method, tuple(truth), diagnose)
             reports[name] = single["models"][name]
         return single | {"settings": describe(self.system, methods), "models": reports}
 
-    def _single(
-        self, name: str, method: Choice, truth: tuple, diagnose: bool, new_writer: Any
-    ) -> dict[str, Any]:
+    def _single(self, name: str, method: Choice, truth: tuple, diagnose: bool) -> dict[str, Any]:
         if (name, method) in truth:
             return self.recording(name, method).summary
         effective = method
@@ -130,5 +119,5 @@ class Comparison:
         if (key := (effective, truth, diagnose)) not in self._summaries:
             recording = self.recording(*truth[0]) if truth else None
             methods = dict(truth) | {name: method}
-            self._summaries[key] = simulate(self.system, methods, diagnose, recording, new_writer)
+            self._summaries[key] = simulate(self.system, methods, diagnose, recording)
         return self._summaries[key]

@@ -10,13 +10,21 @@ from spin_hpc.rom.method import Method
 from spin_hpc.runs.driver import Run
 from spin_hpc.runs.presets import Choice
 from spin_hpc.runtime.machine import peak_memory
+from spin_hpc.system import System
 
 
 def summarise(run: Run) -> dict[str, Any]:
     """Of the run so far. Collective."""
     run.check()
-    system, comm, shape = run.system, run.system.comm, run.system.layout.shape[::-1]
-    clock = system.clock
+    reports = {name: _report(run, name) for name in run.methods}
+    return summary_of(run.system, run.methods, run.index, reports)
+
+
+def summary_of(
+    system: System, methods: Mapping[str, Choice], steps: int, reports: dict[str, Any]
+) -> dict[str, Any]:
+    """Collective."""
+    comm, shape, clock = system.comm, system.layout.shape[::-1], system.clock
     times = {"times": [clock.t0 + time for time in clock.times]} if clock.times else {}
     return {
         "format_version": 1,
@@ -24,22 +32,26 @@ def summarise(run: Run) -> dict[str, Any]:
         "dim": len(shape),
         "nx": shape[0] if len(set(shape)) == 1 else list(shape),
         "unknowns": system.initial.getSize(),
-        "steps": run.index,
+        "steps": steps,
         "ranks": comm.size,
-        "settings": describe(system, run.methods) | times,
+        "settings": describe(system, methods) | times,
         "peak_memory_mib": comm.allreduce(peak_memory()) / 2**20,
-        "models": {name: _report(run, name) for name in run.methods},
+        "models": reports,
     }
 
 
+def final_figures(system: System, state: np.ndarray) -> dict[str, Any]:
+    """Collective."""
+    fields = system.layout.named
+    return {"final_rms": fields.norms(state) / fields.sizes**0.5, "final_max": fields.peaks(state)}
+
+
 def _report(run: Run, name: str) -> dict[str, Any]:
-    tally, comm, fields = run.tallies[name], run.system.comm, run.system.layout.named
+    tally, comm = run.tallies[name], run.system.comm
     report: dict[str, Any] = {"status": "diverged" if tally.failure else "ok"}
     report |= {"final_rms": None, "final_max": None}
     if name in run.models:
-        state = run.state(name)
-        report["final_rms"] = fields.norms(state) / fields.sizes**0.5
-        report["final_max"] = fields.peaks(state)
+        report |= final_figures(run.system, run.state(name))
     if run.system.outputs:
         last = run.series[name][-len(run.system.outputs.names) :]
         report["final_outputs"] = last.tolist() if name in run.models else None

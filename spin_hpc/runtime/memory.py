@@ -34,3 +34,11 @@ def check_memory(needed: float, comm: Comm) -> None:
                     f"{free / GIB:.1f} GiB free: use more nodes, fewer models, a smaller "
                     "grid or a lower rank"
                 )
+
+
+def own_share(comm: Comm) -> float:
+    """This rank's bytes, of those that its node has free. Collective."""
+    node = comm.Split_type(MPI.COMM_TYPE_SHARED)
+    ranks = node.size
+    node.Free()
+    return min(free_memory() / ranks, free_address_space(), 2.0**60)

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from spin_hpc.errors import InputError, whole_number
-from spin_hpc.rom.method import Method
-from spin_hpc.runs.presets import DEFECT, MAX_RANK, PRESETS
+from spin_hpc.rom.method import MAX_RANK, Method
+from spin_hpc.runs.presets import DEFECT, PRESETS
 from spin_hpc.runtime.petsc import PETSc
 from spin_hpc.ts import native
 

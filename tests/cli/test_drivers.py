@@ -228,6 +228,13 @@ def test_the_manual_s_programs(folder):
     assert max(peaks) == pytest.approx(0.65834, abs=1e-3)
 
 
+@pytest.mark.slow
+def test_the_manual_s_study(folder):
+    done = launch(2, [sys.executable, "-c", python_block("docs/study.md")])
+    assert done.returncode == 0 and "<20 cases of u(0.7): " in done.stdout, done.stderr
+    assert " 0 solves" in done.stdout and Path("study.h5").exists()
+
+
 @pytest.mark.parallel(1, slow=[2])
 def test_the_manual_s_equation_runs_and_sweeps(folder, comm):
     if comm.rank == 0:

@@ -1,13 +1,19 @@
 """When a pass ends, and the check of its defect on all rows. The check is collective."""
 
 import math
+from contextlib import suppress
+from dataclasses import replace
 
+import numpy as np
+
+from spin_hpc.errors import ProblemError
 from spin_hpc.rom.adaptive.control import UNSEEN, Check
 from spin_hpc.rom.adaptive.integrate import Limits, Steps
 from spin_hpc.rom.adaptive.project import ReducedOde
 from spin_hpc.rom.adaptive.query import query_point
 from spin_hpc.rom.adaptive.space import Space
 from spin_hpc.rom.adaptive.state import Point, State
+from spin_hpc.rom.dense import norm
 
 # In a run, at least: a source that acts for 2 % of it is seen. Fewer if f never reads the time.
 CHECKS, AUTONOMOUS_CHECKS = 55, 8
@@ -54,6 +60,16 @@ def check_all_rows(
         noise = UNSEEN * ode.noise(point.state, h)
         harmless = allowed / (span * max(state.estimate.gain, 1)) + noise
         check = space.system.comm.bcast(Check(point.sampled, whole, harmless))
+        if not check.passes and point is end and not space.system.is_opaque:
+            check = space.system.comm.bcast(replace(check, sampled=_afresh(ode, point)))
         if check.passes:
             break
     return point, check
+
+
+def _afresh(ode: ReducedOde, point: Point) -> float:
+    """The steps' own defects lack what Newton's method has left, which stiff rows magnify."""
+    with suppress(ProblemError):
+        defect = ode.defects(point.state[None], point.rate[None], np.array([point.time]))[0]
+        return float(np.fmax(point.sampled, norm(defect * ode.weights)))
+    return point.sampled

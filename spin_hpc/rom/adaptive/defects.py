@@ -1,6 +1,7 @@
 """The defect δ = f - M du/dt on all rows, and the solve of (M - τ J) d = τ δ for a direction."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -50,6 +51,24 @@ class Defects:
         with self._phases["basis_update"]:
             rows = np.array([point.state - h * point.rate, point.state]) @ basis.mix.T
             basis.combine_all(rows, [self._before.array, self._state.array])
+        return self._evaluate(point, h, may_solve)
+
+    def evaluate_states(self, pair: Any, point: Point, h: float, may_solve: bool) -> float:
+        """The same, if the caller has made Φ (a - h da/dt) and Φ a."""
+        self._before.array[:], self._state.array[:] = pair
+        return self._evaluate(point, h, may_solve)
+
+    @property
+    def rows(self) -> np.ndarray:
+        """This rank's scaled values of -δ."""
+        return self._defect.array_r / self.step
+
+    def side(self) -> np.ndarray:
+        """The right side that `solve` would take."""
+        return self.solver.rows.array_r.copy()
+
+    def _evaluate(self, point: Point, h: float, may_solve: bool) -> float:
+        with self._phases["basis_update"]:
             self._scaling.to_state(self._before.array, clip=False)
             self._scaling.to_state(self._state.array)
         with self._phases["query"]:
@@ -59,9 +78,14 @@ class Defects:
         self.point, self.step = point if may_solve else None, h
         return self.norm
 
-    def solve(self) -> np.ndarray | None:
-        """This rank's values of d, in the fields' own units. None if there is none to be had."""
+    def solve(self, less: np.ndarray | None = None) -> np.ndarray | None:
+        """This rank's values of d, in the fields' own units. None if there is none to be had.
+
+        It is for the last defect, or for its difference from one that had the `side` `less`.
+        """
         self.point = None
+        if less is not None:
+            self.solver.rows.array[:] -= less
         with self._phases["query"]:
             if not (0 < self.norm < math.inf and self.rough.solve(self._before, self._state)):
                 self.rough.forget()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import ExitStack, closing
 from dataclasses import replace
 from typing import Any
 
@@ -12,13 +13,11 @@ from spin_hpc.errors import closing_on_failure
 from spin_hpc.fom.pace import SLOW, WINDOW, Pace
 from spin_hpc.rom.adaptive import checkpoint
 from spin_hpc.rom.adaptive.basis import GrowingBasis
-from spin_hpc.rom.adaptive.estimate import Estimate
 from spin_hpc.rom.adaptive.fallback import Fallback
 from spin_hpc.rom.adaptive.loop import Caller, advance
-from spin_hpc.rom.adaptive.sizes import Sizes
-from spin_hpc.rom.adaptive.space import FIRST_REACH, Space
-from spin_hpc.rom.adaptive.state import Position, Segment, State
-from spin_hpc.rom.adaptive.warm import warm_start
+from spin_hpc.rom.adaptive.space import Space
+from spin_hpc.rom.adaptive.state import Segment
+from spin_hpc.rom.adaptive.warm import first_state, warm_start, with_modes
 from spin_hpc.rom.method import Method
 from spin_hpc.rom.model import Counts, ReducedModel, Saved, Step
 from spin_hpc.runtime.parallel import warn
@@ -30,26 +29,36 @@ class AdaptiveModel(ReducedModel):
 
     basis: GrowingBasis
 
-    def __init__(self, system: System, method: Method, saved: Saved | None = None) -> None:
-        self.space = space = Space(system, method)
+    def __init__(
+        self,
+        system: System,
+        method: Method,
+        saved: Saved | None = None,
+        space: Space | None = None,
+        earlier: tuple[np.ndarray, np.ndarray] | None = None,
+    ) -> None:
+        """A study lends its `space`, with the covariance and the spots of `earlier` runs."""
+        self._owned = ExitStack()
+        self.space = space = space or self._owned.enter_context(closing(Space(system, method)))
         self.basis, self.scaling, self.phases = space.basis, space.scaling, space.phases
         self._pace = None if space.is_euler or system.is_opaque else Pace(4 * WINDOW)
         self.after_pass: list[Callable[[Segment], None]] = []
-        with closing_on_failure(space):
-            self._fallback = Fallback(space)
-            with closing_on_failure(self._fallback):
-                self.now = self._first_state()
-                if saved:
-                    self.now = checkpoint.load(space, self.now, *saved)
-                else:
-                    self.now = warm_start(space, self.now) if method.basis else self.now
-                    self.now = self._fallback.hold(self.now, space.origin)
+        with closing_on_failure(self):
+            self._fallback = self._owned.enter_context(closing(Fallback(space)))
+            self.now = first_state(space, self._fallback.first_credit())
+            if saved:
+                self.now = checkpoint.load(space, self.now, *saved)
+            else:
+                if earlier:
+                    self.now = with_modes(replace(self.now, spots=earlier[1]), earlier[0])
+                elif method.basis:
+                    self.now = warm_start(space, self.now)
+                self.now = self._fallback.hold(self.now, space.origin)
         first = None if saved else Step(self._weights_now(), 0.0)
         super().__init__(system, method, first, saved[0] if saved else {})
 
     def close(self) -> None:
-        self._fallback.close()
-        self.space.close()
+        self._owned.close()
 
     @property
     def rank(self) -> int:
@@ -98,8 +107,8 @@ class AdaptiveModel(ReducedModel):
         if self._pace and self._pace.turns_slow(system.clock, time, steps):
             when = system.clock.t0 + time
             warn(system.comm, f"the run is slow at t = {when:.6g}: {self._pace}{SLOW}")
-        if self._pace and self._pace.is_endless:  # a full model can tell whether it is stuck
-            self._pace.is_endless, credit = False, self.now.credit
+        if self._pace and self._pace.is_in_doubt:  # a full model can tell whether it is stuck
+            self._pace.is_in_doubt, credit = False, self.now.credit
             self.now = replace(self.now, credit=replace(credit, wait=max(credit.wait, 3 * WINDOW)))
 
     def take_step(self, caller: Caller) -> Segment:
@@ -135,21 +144,6 @@ class AdaptiveModel(ReducedModel):
 
     def _save(self) -> tuple[dict[str, Any], list[np.ndarray]]:
         return checkpoint.save(self.space, self.now)
-
-    def _first_state(self) -> State:
-        space, clock, none = self.space, self.space.system.clock, np.zeros(0)
-        reach = space.system.first_step(min(FIRST_REACH * clock.end, clock.sight))
-        reach = clock.dt if space.is_euler else reach
-        return State(
-            Position(0.0, none, none, reach, 0.0, reach),
-            Estimate(none, none),
-            Sizes.at_start(space.norms(space.origin)),
-            self._fallback.first_credit(),
-            Counts(),
-            factor=np.zeros((0, 0)),
-            spots=np.zeros(0, dtype=np.int64),
-            held=none,
-        )
 
     def _weights_now(self) -> np.ndarray:
         if self.basis.held:

@@ -43,6 +43,10 @@ class Tableau:
         """[share of the step, node]: the weights of the nodes in the polynomial's values."""
         return lagrange(self.nodes, shares)
 
+    def ahead(self, shares: np.ndarray) -> np.ndarray:
+        """The same for a guess: faster, and not exact at the nodes."""
+        return shares[:, None] ** self._powers @ self._coefficients
+
     def slopes(self, shares: np.ndarray) -> np.ndarray:
         """The same for its derivative in the share."""
         return (self._powers[1:] * shares[:, None] ** self._powers[:-1]) @ self._coefficients[1:]
@@ -82,7 +86,10 @@ class Path:
     def ahead(self, times: np.ndarray) -> np.ndarray:
         """The last step's polynomial, beyond its end."""
         states = self.states[-1]
-        return states[0] + lagrange(self.times[-1], times) @ (states - states[0])
+        start, end = self.times[-1, 0], self.times[-1, -1]
+        return states[0] + self.tableau.ahead((times - start) / (end - start)) @ (
+            states - states[0]
+        )
 
     def until(self, time: float) -> Path:
         count = self._step_of(time) + 1

@@ -10,6 +10,7 @@ LARGE = 30_000  # unknowns, from which on seconds count; below, a query is worth
 # Seconds on two ranks, measured from 1e5 to 1e6 unknowns: for each unknown, and in all. The system
 # adds its own for a solve and for a stage. A query's solve is a third of a step's.
 QUERY, IMPLICIT_STEP, EXPLICIT_STEP = (4e-8, 9e-3), (0.0, 1.5e-3), (3e-9, 1e-3)
+READ = 4e-8  # for each unknown: reading a stored vector, and carrying it through a run
 REDUCED_STEP = {"beuler": 5e-5, "adaptive": 8e-4}
 # So many queries take a second on any grid. From then on a small problem pays their true price.
 MANY, SMALL_QUERY = 120, 5.0
@@ -43,6 +44,11 @@ class Spectrum:
 def is_large(system: System) -> bool:
     """The evaluations and solves of an opaque system cost what they cost: there is no model."""
     return system.initial.getSize() >= LARGE and not system.is_opaque
+
+
+def pays_to_read(system: System) -> bool:
+    """Whether an earlier run's basis does. Each of its vectors saves about half a query."""
+    return not is_large(system) or (QUERY[0] + system.solve_seconds / 3) / 2 > READ
 
 
 def typical_steps(tol: float) -> float:

@@ -28,6 +28,7 @@ class ReducedOde:
         self, system: System, scaling: Scaling, basis: Basis, mix: np.ndarray, samples: Samples
     ) -> None:
         self.samples, self._constraint_rate = samples, system.constraint_rate
+        self._scaling = scaling
         self.solver: Any = None  # of the last steps, with what it knows of their convergence
         self.patch, self.mass, rows = restricted_patch(system, scaling, basis, mix, samples)
         self.modes, self.weights = rows[0], np.tile(samples.fit, system.layout.fields) / rows[2]
@@ -36,6 +37,12 @@ class ReducedOde:
         own = np.arange(fields).repeat(len(samples.fit))
         self.groups = own if self.patch.groups is None else self.patch.groups
         self._fit, self._units = np.tile(samples.fit, fields), scaling.units[self.groups] / rows[2]
+
+    def renew(self) -> None:
+        """For the parameters that the system has now. It is local."""
+        self.patch.renew()
+        self.patch.scales(self._scaling.units, self._level)  # which measures its stiffness
+        self.mass = self.patch.mass
 
     def values(self, state: np.ndarray) -> np.ndarray:
         return self._level + self.modes @ state

@@ -138,6 +138,7 @@ class CompiledRadau(Radau):
             np.empty(shape) for shape in ((most, rank), (most, rank), most, (most, rows))
         ]
         self._slopes: Any = None
+        self._test: Any = None
         self._raised: list[BaseException] = []
         asked, raised, evaluate = self._asked, self._raised, ode.defects
 
@@ -167,15 +168,24 @@ class CompiledRadau(Radau):
         return done
 
     def _describe(self) -> None:
+        """The arrays that C reads stay the same for one test space, and only the slopes change."""
         ode, table, patch = self.ode, self.tableau, self.ode.patch.compiled()
         self._slopes = ode.slopes
-        tall = ode.mass.T, ode.slopes.T, ode.test, ode.small_mass.T, ode.small_slopes.T
-        small = table.derivative, table.into, table.out_of, table.shifts, table.tests
-        self._described = compiled.structure(
-            *(*ode.mass.shape, table.stages, len(table.shifts), ode.patch.is_linear, ITERATIONS),
-            *map(np.ascontiguousarray, (*tall, *small, *table.at_tests)),
-            *(self._factors, self._pivots, *self._asked),
-            ctypes.cast(self._callback, ctypes.c_void_p).value,
-            ctypes.addressof(patch) if patch else 0,
-        )
-        self._described.patch = patch
+        if self._test is not ode.test:
+            tall = ode.mass.T, ode.slopes.T, ode.test, ode.small_mass.T, ode.small_slopes.T
+            small = table.derivative, table.into, table.out_of, table.shifts, table.tests
+            arrays = [np.array(one, order="C") for one in (*tall, *small, *table.at_tests)]
+            self._test, self._copies = ode.test, (arrays[1], arrays[4])
+            self._described = compiled.structure(
+                *(
+                    *ode.mass.shape,
+                    table.stages,
+                    len(table.shifts),
+                    ode.patch.is_linear,
+                    ITERATIONS,
+                ),
+                *(*arrays, self._factors, self._pivots, *self._asked),
+                *(ctypes.cast(self._callback, ctypes.c_void_p).value, 0),
+            )
+        self._copies[0][:], self._copies[1][:] = ode.slopes.T, ode.small_slopes.T
+        self._described.patch, self._described[-1] = patch, ctypes.addressof(patch) if patch else 0

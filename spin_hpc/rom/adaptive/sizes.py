@@ -18,7 +18,7 @@ NOTHING = 1e-60  # of the largest scale, for a field that is still zero: in any 
 
 @dataclass(frozen=True)
 class Sizes:
-    """All are norms by field, in the fields' own units."""
+    """All are norms by field, in the fields' own units. Some may have a row for each time."""
 
     first: np.ndarray  # of the initial state
     now: np.ndarray
@@ -57,13 +57,13 @@ class Sizes:
         least = RESOLUTION / tol
         change = self.change * max(end / time, 1) ** 0.5 if time else self.change
         change = np.minimum(change, further * np.maximum(self.change, self._foreseen(time)))
-        left = (self.now / self.peak.clip(1e-300)).max()  # all fields may have decayed
+        left = _most(self.now / self.peak.clip(1e-300))  # all fields may have decayed
         sizes = np.clip(self.recent, DEEPEST * left * self.peak, left * self.peak)
         scales = np.maximum(np.minimum(sizes, change), least * self.peak)
         scales = np.maximum(scales, self.floors(time))
         # A field that starts from nothing may be the others' round-off.
-        noise = np.minimum(self.noise / tol, least * scales.max()) * (self.first == 0)
-        return np.maximum(scales, np.maximum(noise, NOTHING * scales.max()))
+        noise = np.minimum(self.noise / tol, least * _most(scales)) * (self.first == 0)
+        return np.maximum(scales, np.maximum(noise, NOTHING * _most(scales)))
 
     def floors(self, time: float) -> np.ndarray:
         return np.maximum(self._foreseen(time), self.least)
@@ -75,6 +75,10 @@ class Sizes:
         share = (time - self.since) / (self.until - self.since)
         seen = np.minimum(self.peak, self.change)
         return self.foreseen ** (1 - share) * np.where(seen > 0, seen, self.foreseen) ** share
+
+
+def _most(norms: np.ndarray) -> np.ndarray:
+    return norms.max(axis=-1, keepdims=True)
 
 
 @dataclass(frozen=True)

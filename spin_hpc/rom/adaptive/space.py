@@ -13,7 +13,7 @@ from spin_hpc.rom.adaptive.project import ROUND_OFF, ReducedOde
 from spin_hpc.rom.adaptive.sizes import RESOLUTION, Size, Sizes
 from spin_hpc.rom.adaptive.state import State
 from spin_hpc.rom.isvd import Update
-from spin_hpc.rom.method import FINEST, MAX_RANK, Method, capacity
+from spin_hpc.rom.method import FINEST, MAX_RANK, Method, capacity, default_cap
 from spin_hpc.rom.sampling import Samples
 from spin_hpc.rom.scaling import Scaling
 from spin_hpc.runtime.timing import phases
@@ -73,13 +73,18 @@ class Space:
         """
         method, size = self.method, self.system.initial.getSize()
         is_long = solves > 2 * typical_steps(self.tol) and size < HUGE
-        if method.max_rank != MAX_RANK or not is_large(self.system) or method.basis or is_long:
+        if method.max_rank != default_cap(method.basis) or not is_large(self.system) or is_long:
             return method.rank
         return min(max(round(-6 * math.log10(self.tol)), 20), method.rank)
 
     def columns(self, state: State) -> int:
         """Those modes, and the spare columns."""
-        return self.most_modes(state.counts.solves) + self.method.spare
+        return self.columns_for(self.most_modes(state.counts.solves))
+
+    def columns_for(self, modes: int) -> int:
+        """Memory for a high cap is taken as it is needed."""
+        needed = MAX_RANK * (self.basis.modes.shape[1] // MAX_RANK + 1)
+        return min(modes, needed) + self.method.spare
 
     def project(self, samples: Samples | None, spots: np.ndarray) -> ReducedOde:
         """The reduced equation at these samples, or at new ones."""
@@ -128,10 +133,14 @@ class Space:
         clock = self.system.clock
         further = math.sqrt(clock.steps if self.is_euler else 1 / FIRST_REACH)
         found = state.sizes.scales(state.position.time, clock.sight, self.tol, further)
-        return np.maximum(found, self._finest(state)) * self._slack
+        return self.with_floors(found, state.sizes.peak)
 
-    def _finest(self, state: State) -> np.ndarray:
-        return RESOLUTION / self.tol * self.system.levels(state.sizes.peak)
+    def with_floors(self, scales: np.ndarray, peak: np.ndarray) -> np.ndarray:
+        """No finer than round-off in fields that have had these norms."""
+        return np.maximum(scales, self._finest(peak)) * self._slack
+
+    def _finest(self, peak: np.ndarray) -> np.ndarray:
+        return RESOLUTION / self.tol * self.system.levels(peak)
 
     def aim(self, state: State) -> float:
         """The tolerance that new errors are held to."""
@@ -148,7 +157,7 @@ class Space:
     def size_of(self, state: State) -> Size:
         """From this state on, by the field that asks for most. Not collective."""
         units, floors = self.scaling.units, state.sizes.floors(state.position.time)
-        floors = np.maximum(floors, self._finest(state))
+        floors = np.maximum(floors, self._finest(state.sizes.peak))
         sizes, exists = self.scales(state) / units, state.sizes.peak + floors > 0
         return Size(
             float(sizes[exists].min() if exists.any() else 0), float((floors / units).max())

@@ -43,7 +43,7 @@ class Stepper:
         self.ode, self._clock, self._start, self._is_euler = ode, system.clock, start, is_euler
         self.time, self.state, self.carried = start.time, start.state, carried
         self.length, self._longest = start.length, longest
-        self.tried, self.stride = 0, 0.0
+        self.tried, self.stride, self.newton = 0, 0.0, NEWTON
         self._settles = bool(system.constraint_rate) and not is_euler
         self._last: Path | None = None
         self._accuracy, self._stages = accuracy, 1 if is_euler else STAGES
@@ -69,6 +69,24 @@ class Stepper:
                 found = self._euler(max(min(count, most), 1), allowance)
             else:
                 found = self._adaptive(until, allowance)
+        return self._moved(found)
+
+    def repeat(
+        self, times: np.ndarray, guess: np.ndarray, allowance: float
+    ) -> tuple[Path, np.ndarray] | None:
+        """One step with these nodes, as it was taken from a nearby state to the `guess`."""
+        clock, length, defects = self._clock, times[-1] - times[0], np.zeros(0)
+        with suppress(ProblemError):
+            self._radau = self._radau or self._new_solver()
+            path = self._blank(times[None].copy(), guess + (self.state - guess[0]))
+            path.times[0, [0, -1]] = clock.after(times[0]), self.reading(times[-1])
+            defects = self._radau.solve(
+                path, length, max(self.newton * allowance, self._noise(length))
+            )
+            path.times[0] = times
+        return self._moved((path, defects) if len(defects) else None)
+
+    def _moved(self, found: tuple[Path, np.ndarray] | None) -> tuple[Path, np.ndarray] | None:
         if found:
             self._last = path = found[0]
             self.time, self.state = path.end, path.states[-1, -1]
@@ -98,7 +116,9 @@ class Stepper:
         ends = np.array([self.time, *map(clock.time, range(first + 1, first + count + 1))])
         change = last.states[-1, 1] - last.states[-1, 0] if last else clock.dt * self._start.rate
         path = self._blank(np.column_stack([ends[:-1], ends[1:]]), self.state + change)
-        defects = self._radau.solve(path, clock.dt, max(NEWTON * allowance, self._noise(clock.dt)))
+        defects = self._radau.solve(
+            path, clock.dt, max(self.newton * allowance, self._noise(clock.dt))
+        )
         self.tried, self.stride = self.tried + max(len(defects), 1), clock.dt
         states = path.states[: len(defects)]
         count = first_in_doubt(self.ode.patch, states, change, ends[1:], clock.dt)
@@ -124,7 +144,7 @@ class Stepper:
                 guess = self.state + np.outer(length * nodes, rate)
             path, noise, defects = self._blank(times[None], guess), self._noise(length), np.zeros(0)
             with suppress(ProblemError):
-                defects = solver.solve(path, length, max(NEWTON * allowance, noise))
+                defects = solver.solve(path, length, max(self.newton * allowance, noise))
             error = float(solver.error) if len(defects) else math.inf
             ratio = error and error / (IN_TIME * allowance + noise or 1e-300)
             if ratio <= 1 and self.ode.patch.leaps(path.states[0], times[-1]):

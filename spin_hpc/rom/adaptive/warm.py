@@ -1,4 +1,4 @@
-"""A first basis from an earlier result. It only offers modes, so any on this grid will do."""
+"""A run's first state. An earlier result only offers modes, so any on this grid will do."""
 
 import os
 from contextlib import ExitStack
@@ -11,39 +11,73 @@ from spin_hpc.errors import InputError
 from spin_hpc.formats.paths import naming
 from spin_hpc.formats.result import Result, combination
 from spin_hpc.formats.trajectory import learnt
+from spin_hpc.rom.adaptive.control import Credit
+from spin_hpc.rom.adaptive.estimate import Estimate
 from spin_hpc.rom.adaptive.learn import ROUND_OFF
-from spin_hpc.rom.adaptive.space import Space
-from spin_hpc.rom.adaptive.state import State
+from spin_hpc.rom.adaptive.prices import is_large, pays_to_read
+from spin_hpc.rom.adaptive.sizes import Sizes
+from spin_hpc.rom.adaptive.space import FIRST_REACH, Space
+from spin_hpc.rom.adaptive.state import Position, State
 from spin_hpc.rom.dense import norm, padded
+from spin_hpc.rom.model import Counts
 from spin_hpc.runtime.parallel import on_root
 from spin_hpc.system import System
 
 BATCH = 8  # stored vectors that are added in at a time
 
 
+def first_state(space: Space, credit: Credit) -> State:
+    clock, none = space.system.clock, np.zeros(0)
+    reach = space.system.first_step(min(FIRST_REACH * clock.end, clock.sight))
+    reach = clock.dt if space.is_euler else reach
+    return State(
+        Position(0.0, none, none, reach, 0.0, reach),
+        Estimate(none, none),
+        Sizes.at_start(space.norms(space.origin)),
+        credit,
+        Counts(),
+        factor=np.zeros((0, 0)),
+        spots=np.zeros(0, dtype=np.int64),
+        held=none,
+    )
+
+
+def with_modes(state: State, factor: np.ndarray) -> State:
+    """A first state, for a basis that has modes with this factor of their covariance."""
+    none = np.zeros(len(factor))
+    position = replace(state.position, state=none, rate=none)
+    return replace(
+        state, position=position, estimate=replace(state.estimate, carried=none), factor=factor
+    )
+
+
 def warm_start(space: Space, state: State) -> State:
     """With the leading modes of the earlier trajectory, and their covariance. Collective."""
     basis, path = space.basis, os.fspath(space.method.basis)
     basis.reserve(space.columns(state))
-    columns = basis.columns[: min(space.method.rank, len(basis.columns)) - 2]
+    most = min(space.most_modes(0), len(basis.columns)) - 2
+    is_useful = pays_to_read(space.system) and not state.credit.wait  # as for explicit steps
+    columns = basis.columns[: most * is_useful]
     basis.width = _read(space.system, path, columns, basis.blocks)
     sizes = np.array([space.norms(column) for column in columns[: basis.width]])
     if not np.isfinite(sizes).all():
         raise InputError(f"cannot use {path}: it holds NaN or infinity")
     factor = np.zeros((0, 0))
     for _ in basis.release():
-        space.scaling.to_scaled(basis.columns[basis.width])
-        found = basis.take()
-        kept = np.eye(len(found))[:, : len(found) - (found[-1] <= ROUND_OFF * norm(found))]
-        basis.turn(kept)
-        factor = kept.T @ np.column_stack([padded(factor), found])
+        factor = take_in(space, factor)
     # States count relative to their change. The first column is mostly their mean, the second that.
     change = norm(factor[:, 1:].ravel()) or norm(factor.ravel()) or 1
-    factor, none = space.system.comm.bcast(factor / change), np.zeros(len(factor))
-    position = replace(state.position, state=none, rate=none)
-    return replace(
-        state, position=position, estimate=replace(state.estimate, carried=none), factor=factor
-    )
+    return with_modes(state, space.system.comm.bcast(factor / change))
+
+
+def take_in(space: Space, factor: np.ndarray) -> np.ndarray:
+    """The first free column becomes a mode, unless it is nothing new, and joins the covariance."""
+    basis = space.basis
+    space.scaling.to_scaled(basis.columns[basis.width])
+    found = space.system.comm.bcast(basis.take())
+    kept = np.eye(len(found))[:, : len(found) - (found[-1] <= ROUND_OFF * norm(found))]
+    basis.turn(kept)
+    return kept.T @ np.column_stack([padded(factor), found])
 
 
 def _read(system: System, path: str, columns: np.ndarray, blocks: list[slice]) -> int:
@@ -60,7 +94,10 @@ def _read(system: System, path: str, columns: np.ndarray, blocks: list[slice]) -
                         f"a basis must come from the same grid, but it has {theirs}, "
                         f"and this problem {ours}"
                     )
-                return learnt(result, len(columns))
+                report = result.summary["models"].get("spin", {})
+                # If the full model took most of that run, it will of this one.
+                is_full = report.get("full_steps", 0) > report.get("fom_solves", 0) / 2
+                return learnt(result, 0 if is_full and is_large(system) else len(columns))
 
         model, weights = on_root(system.comm, open_on_root)
         used, batch = np.flatnonzero(weights.any(axis=0)), np.empty((BATCH, columns.shape[1]))

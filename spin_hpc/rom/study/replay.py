@@ -1,0 +1,62 @@
+"""A run on the kept model as a `ReducedModel`, so that the driver can write and compare it."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from spin_hpc.errors import InputError
+from spin_hpc.rom.adaptive.basis import GrowingBasis
+from spin_hpc.rom.adaptive.state import Segment
+from spin_hpc.rom.model import Counts, ReducedModel, Step
+from spin_hpc.rom.study.judge import Errors
+from spin_hpc.rom.study.kept import Kept
+from spin_hpc.rom.study.predict import Trial
+
+
+class Replay(ReducedModel):
+    """The system must have that run's parameters. `after_pass` is as for an `AdaptiveModel`."""
+
+    basis: GrowingBasis
+
+    def __init__(self, kept: Kept, trial: Trial, errors: Errors, counts: Counts) -> None:
+        space, self._trial, self._errors, self._counts = kept.space, trial, errors, counts
+        self.basis, self.scaling, self.phases = space.basis, space.scaling, space.phases
+        self.basis.lineage, self.basis.changed = np.zeros((0, 0)), True  # to a new file all is new
+        self.after_pass: list[Callable[[Segment], None]] = []
+        self._weights = trial.path.states @ self.basis.mix.T
+        method = replace(space.method, rank=max(self.basis.width, 4))
+        super().__init__(space.system, method, Step(self._weights[0, 0], 0.0), {})
+
+    def close(self) -> None:
+        """The basis is the study's."""
+
+    @property
+    def rank(self) -> int:
+        return self.basis.modes.shape[1]
+
+    @property
+    def counts(self) -> Counts:
+        return self._counts
+
+    @property
+    def estimate(self) -> float:
+        return self._errors.mean
+
+    @property
+    def singular_values(self) -> np.ndarray:
+        return np.ones(1)
+
+    def _take_steps(self) -> list[Step]:
+        trial, clock, errors = self._trial, self.system.clock, self._errors
+        ends = np.interp(trial.times, errors.times, errors.relative)
+        segment = Segment(trial.times, ends, trial.path.times, self._weights)
+        for observer in self.after_pass:
+            observer(segment)
+        times = np.array([clock.time(step) for step in range(1, clock.steps + 1)])
+        estimates = np.interp(times, errors.times, errors.relative).tolist()
+        return list(map(Step, segment.at(times, self._weights), estimates))
+
+    def _save(self) -> tuple[dict[str, Any], list[np.ndarray]]:
+        raise InputError("a run of a study has no checkpoint: save the study")
