@@ -191,12 +191,16 @@ def test_a_disk_that_fills_at_any_write(folder, comm, monkeypatch, capsys):
             os.remove("run.ck"), os.remove("out.h5")
 
 
-@pytest.mark.parallel(1, slow=[2])
-def test_files_of_format_one_open_and_continue(folder, comm):
+def copy_samples(version, folder, comm):
     if comm.rank == 0:
         for kind in ("result", "checkpoint"):
-            shutil.copy(DATA / f"format1_{kind}.h5", folder)
+            shutil.copy(DATA / f"format{version}_{kind}.h5", folder)
     comm.Barrier()
+
+
+@pytest.mark.parallel(1, slow=[2])
+def test_files_of_format_one_open_and_continue(folder, comm):
+    copy_samples(1, folder, comm)
     with Result("format1_result.h5") as result:
         stored = result.state("spin", 17)["energy"]
         assert result.steps("spin") == list(range(24)) and result.settings["tol"] == 1e-3
@@ -230,10 +234,7 @@ def test_checkpoints_of_format_one_continue_within_an_interval(sample, expected,
 @pytest.mark.parallel(1, slow=[2])
 def test_files_of_format_two_open_and_continue(folder, comm):
     """One rank wrote them, under the adaptive scheme, and stopped at output 11 of 20."""
-    if comm.rank == 0:
-        for kind in ("result", "checkpoint"):
-            shutil.copy(DATA / f"format2_{kind}.h5", folder)
-    comm.Barrier()
+    copy_samples(2, folder, comm)
     models = cli_json("burgers --restart format2_checkpoint.h5 --t-end 0.5 --plot out")["models"]
     expected = cli_json("burgers --nx 48 --models reference")["models"]["reference"]["final_rms"]
     assert models["reference"]["final_rms"] == pytest.approx(expected, rel=1e-7)

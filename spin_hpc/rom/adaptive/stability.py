@@ -9,9 +9,30 @@ from spin_hpc.errors import ProblemError
 from spin_hpc.rom.adaptive.growth import Growth, growth
 from spin_hpc.rom.adaptive.project import ReducedOde
 from spin_hpc.rom.adaptive.space import Space
-from spin_hpc.rom.adaptive.state import State
+from spin_hpc.rom.adaptive.state import Position, State
+from spin_hpc.system import System
 
 NOISY = 100  # times the round-off in a field's rate, for an interval may add 1 % of the tolerance
+
+
+def growth_around(
+    system: System,
+    ode: ReducedOde,
+    now: Position,
+    at: np.ndarray,
+    peak: np.ndarray,
+    error: np.ndarray,
+) -> tuple[Growth, float]:
+    """For fields that have had these `peak` norms; and the time that was read. It is local."""
+    clock = system.clock
+    time = clock.after(now.time) or min(clock.dt, now.reach)
+    ode.linearise(at, 0 * at, time, now.reach)
+    scales = np.where(peak > 0, peak, peak.max())
+    found = growth(ode, at, scales, max(clock.end - now.time, 0), error)
+    # Constraints make the Jacobian far from normal, as a wave does, but amplify nothing.
+    if system.constraint_rate and not system.oscillates:
+        found = replace(found, transient=1.0)
+    return found, time
 
 
 def with_growth(
@@ -24,13 +45,7 @@ def with_growth(
     clock, now, peak = space.system.clock, state.position, state.sizes.peak
     found, noise = Growth(), state.sizes.noise
     with space.phases["reduced_steps"], suppress(ProblemError):
-        time = clock.after(now.time) or min(clock.dt, now.reach)
-        ode.linearise(at, 0 * at, time, now.reach)
-        scales = np.where(peak > 0, peak, peak.max())
-        found = growth(ode, at, scales, max(clock.end - now.time, 0), error)
-        # Constraints make the Jacobian far from normal, as a wave does, but amplify nothing.
-        if space.system.constraint_rate and not space.system.oscillates:
-            found = replace(found, transient=1.0)
+        found, time = growth_around(space.system, ode, now, at, peak, error)
         if len(peak) > 1 and not state.sizes.first.all():  # a field may be the others' round-off
             noise = np.maximum(noise, NOISY * clock.end * ode.field_noise(at, time))
     found, noise = space.system.comm.bcast((found, noise))

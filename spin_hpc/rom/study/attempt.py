@@ -45,10 +45,9 @@ def prepare(kept: Kept, values: Mapping[str, float]) -> Case | None:
     """The system takes these parameters. None if it cannot. Collective."""
     if not (variant := kept.space.system.vary(values)):
         return None
-    start = Start(np.zeros(0), np.zeros(0), np.inf)
-    if kept.surrogate:
-        is_known = kept.start and not variant.has_own_start
-        kept.start = start = kept.start if kept.start and is_known else project_start(kept.space)
+    if kept.surrogate and (variant.has_own_start or not kept.start):
+        kept.start = project_start(kept.space)
+    start = kept.start or Start(np.zeros(0), np.zeros(0), np.inf)
     return Case(variant, start, longest_gap(kept.space))
 
 

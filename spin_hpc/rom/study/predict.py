@@ -9,10 +9,11 @@ import numpy as np
 from spin_hpc.clock import Clock
 from spin_hpc.errors import ProblemError
 from spin_hpc.rom.adaptive.check import AUTONOMOUS_CHECKS
-from spin_hpc.rom.adaptive.growth import Growth, growth
+from spin_hpc.rom.adaptive.growth import Growth
 from spin_hpc.rom.adaptive.integrate import MOST_STEPS
 from spin_hpc.rom.adaptive.path import Path
 from spin_hpc.rom.adaptive.space import FIRST_REACH
+from spin_hpc.rom.adaptive.stability import growth_around
 from spin_hpc.rom.adaptive.state import Position, Segment
 from spin_hpc.rom.adaptive.stepper import NEWTON, Stepper
 from spin_hpc.rom.dense import norm
@@ -181,13 +182,7 @@ def _end_of_piece(clock: Clock, time: float, longest: float, is_euler: bool) -> 
 def _growth(kept: Kept, now: Position, error: np.ndarray) -> Growth:
     assert kept.surrogate and kept.learnt
     system, ode, peak = kept.space.system, kept.surrogate.ode, kept.learnt.peak
-    clock, found = system.clock, Growth()
+    direction = now.rate if now.rate.any() else error
     with suppress(ProblemError):
-        time = clock.after(now.time) or min(clock.dt, now.reach)
-        ode.linearise(now.state, 0 * now.state, time, now.reach)
-        direction = now.rate if now.rate.any() else error
-        scales = np.where(peak > 0, peak, peak.max())
-        found = growth(ode, now.state, scales, clock.end - now.time, direction)
-    return (
-        found if system.oscillates or not system.constraint_rate else replace(found, transient=1.0)
-    )
+        return growth_around(system, ode, now, now.state, peak, direction)[0]
+    return Growth()

@@ -31,9 +31,7 @@ class Sensitivity:
     side: Side
     nudge: float
     errors: Errors
-    lacking: (
-        np.ndarray
-    )  # this rank's part of what the basis lacks of the initial states' difference
+    lacking: np.ndarray  # as in `Start`, of the initial states' difference
     changes: np.ndarray  # of the coordinates at the steps' ends
 
 

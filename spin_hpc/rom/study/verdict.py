@@ -10,6 +10,7 @@ from spin_hpc.rom.model import Counts
 from spin_hpc.rom.study.attempt import Case, Prediction, predict_all, prepare
 from spin_hpc.rom.study.judge import Errors
 from spin_hpc.rom.study.kept import Backup, Kept, weighted
+from spin_hpc.rom.study.predict import Accuracy
 from spin_hpc.rom.study.sensitivity import NEWTON, NUDGE, Sensitivity, sensitivities
 from spin_hpc.rom.study.trust import FEWEST
 from spin_hpc.rom.study.verify import check, directions, steps_to_check
@@ -74,7 +75,8 @@ class CaseSolver:
     def attempt(self, case: Case | None = None) -> Verdict | None:
         """On the model as it is. None if that is far from enough."""
         cases = [case or prepare(self.kept, self.values)]
-        return self.judged(predict_all(self.kept, cases, *[NEWTON] * bool(self._typical))[0])
+        newton = NEWTON if self._typical else Accuracy.newton
+        return self.judged(predict_all(self.kept, cases, newton)[0])
 
     def judged(self, found: Prediction | None) -> Verdict | None:
         """Only a run that seems good gets its slopes, and its checks on all rows."""
