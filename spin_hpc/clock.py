@@ -9,6 +9,8 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from spin_hpc.description import Description
 from spin_hpc.equations.symbols import Scalar
 from spin_hpc.equations.timeline import Timeline
@@ -51,6 +53,15 @@ class Clock:
         times = (*(one for one in map(self.time, range(self.steps)) if one < time), time)
         return replace(self, steps=len(times) - 1, times=times)
 
+    def with_jump(self, time: float | None) -> Clock:
+        """With a breakpoint at exactly this time, in place of any within round-off of it."""
+        if not time:
+            return self
+        pairs = zip(self.breakpoints, self.stated)
+        apart = [pair for pair in pairs if abs(pair[0] - time) > NEAR * math.ulp(time + self.t0)]
+        jumps, stated = zip(*sorted([*apart, (time, time + self.t0)]))
+        return replace(self, breakpoints=jumps, stated=(*stated, self.stated[-1]))
+
     def absolute(self, time: Any) -> Any:
         """Round-off carries it neither across a breakpoint, nor past the end."""
         if not self.t0:
@@ -64,6 +75,34 @@ class Clock:
         low = _beside(self.stated[at - 1], 1) if at else -math.inf
         high = _beside(self.stated[at], -1) if at < len(jumps) else math.inf
         return min(max(shifted, low), high, self.stated[-1] if plain <= self.end else high)
+
+    def absolutes(self, times: np.ndarray) -> np.ndarray:
+        """The same for many."""
+        is_plain = not (self.t0 and self.breakpoints)
+        if is_plain and not (self.t0 and times.size and times.max() > 0.999999 * self.end):
+            return times + self.t0
+        return np.array(list(map(self.absolute, times.tolist())))
+
+    def outputs_by(self, time: float) -> int:
+        """The number of the last output that is not after this time."""
+        if self.times:
+            return bisect.bisect_right(self.times, time) - 1
+        near = round(time / self.dt)
+        return near - (self.time(near) > time)
+
+    def outputs_within(self, start: float, end: float) -> np.ndarray:
+        """The times of those after the start, up to the end."""
+        first, last = self.outputs_by(start) + 1, self.outputs_by(end)
+        if self.times:
+            return np.array(self.times[first : last + 1])
+        times = np.arange(first, last + 1) * self.dt
+        if first <= self.steps <= last:
+            times[self.steps - first] = self.end
+        return times
+
+    def stops_between(self, start: float, end: float) -> list[float]:
+        stops = self._all_stops
+        return stops[bisect.bisect_right(stops, start) : bisect.bisect_left(stops, end)]
 
     @cached_property
     def end(self) -> float:

@@ -68,6 +68,11 @@ class Description:
         return ()
 
     @property
+    def is_linear(self) -> bool:
+        """Whether that shows without running it."""
+        return False
+
+    @property
     def final_time(self) -> float:
         return self.t0 + self.dt * self.steps if self.t_end is None else self.t_end
 

@@ -8,7 +8,7 @@ to the units of u. A user's function that fails raises `ProblemError`.
 
 import math
 from abc import abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any, Protocol
@@ -17,8 +17,10 @@ import numpy as np
 
 from spin_hpc.clock import Clock
 from spin_hpc.equations.bounds import Bounds
+from spin_hpc.equations.compiled import Arrays, Pointwise
 from spin_hpc.equations.curve import Curve, shown
 from spin_hpc.errors import InputError
+from spin_hpc.linear import Linear
 from spin_hpc.runtime.layout import Layout
 
 Vec = Any  # of PETSc
@@ -238,14 +240,18 @@ class Outputs:
     matrix: Any
     extremes: tuple[tuple[int, int], ...] = ()
     limits: Any = (-np.inf, np.inf)  # that the others are cut off at
-    direct: Callable[[float], Any] = lambda time: 0.0
+    direct: Callable[[float], Any] | None = None
 
     def share(self, values: np.ndarray) -> np.ndarray:
         return np.asarray(self.matrix @ values[self.reads])
 
     def finished(self, shares: np.ndarray, time: float) -> np.ndarray:
         """From the sum of all ranks' shares."""
-        return (shares + self.direct(time)).clip(*self.limits)
+        return (shares + self.direct(time) if self.direct else shares).clip(*self.limits)
+
+    def directs(self, times: Any) -> Any:
+        """[time, output], or 0."""
+        return np.array([self.direct(float(time)) for time in times]) if self.direct else 0.0
 
     def of_state(self, values: np.ndarray, time: float, layout: Layout) -> np.ndarray:
         """All of them. Collective."""
@@ -269,6 +275,7 @@ class Variant:
     clock: Clock
     found: Any
     has_own_start: bool = False  # whether its initial state may differ from other variants'
+    in_inputs: bool = False  # whether only w differs from the system's variant before it
 
 
 class States(Protocol):
@@ -290,6 +297,7 @@ class System(Protocol):
     initial: Vec
     bounds: Bounds = Bounds({}, ())
     coupling: float = 0.0  # the sum of a rate's slopes against its neighbours; it sets round-off
+    typical_coupling: float = 0.0  # the same for a typical row, where the stiffest is far off
     is_linear: bool = False  # known to have a Jacobian that never changes
     # A model of the seconds an unknown, on two ranks: of an implicit step, and an explicit stage.
     solve_seconds: float = 3e-7
@@ -321,13 +329,39 @@ class System(Protocol):
     def rates(self) -> Rates:
         raise InputError(f"{self.name} has no explicit model")
 
+    def linear(self) -> Linear | None:
+        """The equation's matrices, if it `is_linear` and they can be projected."""
+        return None
+
     def refresh(self) -> None:
         """Before more steps: the user's code may have changed the equation. It is local."""
         return None
 
-    def vary(self, values: Mapping[str, float]) -> Variant | None:
+    def functions(self) -> list[tuple[Pointwise, Arrays, Arrays]]:
+        """The user's that get the time, each with its variables and places at some points."""
+        return []
+
+    def steady_marks(self) -> Hashable:
+        """What the user's other functions give now. It is local."""
+        return None
+
+    def admitted(self, shown: np.ndarray, old: np.ndarray, time: float) -> np.ndarray:
+        """The values for a state that a user puts in the place of the `old` ones."""
+        table, before = (one.reshape(-1, self.layout.fields) for one in (shown, self.shown(old)))
+        for field, curve in self.curves.items():
+            is_new = table[:, field] != before[:, field]
+            table[:, field] = np.where(
+                is_new, curve.inverse(table[:, field]), old[field :: table.shape[1]]
+            )
+        slack = 1e-9 * self.comm.allreduce(abs(shown).max(initial=0), op=max)
+        if breach := self.comm.allreduce(self.bounds.breach(shown, slack), op=lambda a, b: a or b):
+            raise InputError(f"the new state: {breach}")
+        return shown
+
+    def vary(self, values: Mapping[str, float], since: float | None = None) -> Variant | None:
         """Take these values of all parameters, with their clock and their initial state.
 
+        A run that goes on gives the time `since` when they hold: that becomes a breakpoint.
         None if they need a new system. Operators follow by themselves, and patches on `renew`.
         """
         return None

@@ -31,12 +31,10 @@ class Deferred:
         return coordinates(self._system.layout.axes)
 
     def block(self, time: float, local: bool) -> np.ndarray:
-        from spin_hpc.rom.study.outputs import states_of
-
         if self._filed or not (prediction := self._prediction()):
             return self.filed().block(time, local)
         layout = self._system.layout
-        (values,) = states_of(self._study._series.kept, prediction.side, [time])
+        values = self._study._series.state(prediction, time)
         if local:
             return layout.users_block(values)
         return layout.comm.bcast(layout.gather(values, tuple(slice(0, n) for n in layout.shape)))

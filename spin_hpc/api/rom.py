@@ -1,25 +1,41 @@
-"""A reduced model for your own time loop."""
+"""A model for your own time loop, whose inputs you may decide as it goes."""
 
 from __future__ import annotations
 
+import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from spin_hpc.description import Description, with_horizon
-from spin_hpc.errors import InputError, SolveError, closing_on_failure, whole_number
+from spin_hpc.api.fields import with_fields
+from spin_hpc.description import FULL_MODELS, Description, with_horizon, with_values
+from spin_hpc.errors import InputError, SolveError, closing_on_failure, finite_number, whole_number
 from spin_hpc.formats.result import by_field
-from spin_hpc.runs.presets import choose_method
+from spin_hpc.runs.presets import choose_method, choose_methods
 from spin_hpc.runtime.parallel import warn
+
+COUNTS = ("solves", "linear_solves", "reduced_steps", "full_steps")
 
 
 class Rom:
-    """A static, baseline or SPIN model of a problem, trained and at step 0.
+    """A model of a problem at step 0. All ranks of `comm` make every call together.
 
-    `options` are the command line's: preset, rank, samples, sampling, query, interval, gamma_in,
-    gamma_out, train, tol, snapshots, scheme, max_rank, basis, handover and t_end. Under the
-    adaptive scheme a step leads to the next output time. All ranks of `comm` make every call
-    together. Use it in a ``with`` block, or `close` it.
+    Use it in a ``with`` block, or `close` it.
+
+    Args:
+        problem: a `Problem` or a `MatrixProblem`.
+        model: "spin", "baseline" or "static"; or, to check a loop, "fom", "explicit" or "reference".
+        comm: its ranks; by default all.
+        diagnostics: whether to take the tables of ``--diagnostics``.
+        options: the command line's: preset, rank, samples, sampling, query, interval, gamma_in,
+            gamma_out, train, tol, snapshots, scheme, max_rank, basis, handover and t_end.
+
+    Example:
+        >>> with Rom(burgers(probes=[0.7]), tol=1e-4) as rom:
+        ...     rom.step(100)
+        ...     rom.set(nu=0.02 if rom.outputs()["u(0.7)"] > 0.5 else 0.01)
+        ...     rom.step(100)
     """
 
     def __init__(
@@ -31,22 +47,42 @@ class Rom:
         diagnostics: bool = False,
         **options: Any,
     ) -> None:
-        # These start PETSc. An import of Rom must not: `main` may yet bring its options.
-        from spin_hpc.runs.driver import Run
-        from spin_hpc.runs.systems import system_for
-        from spin_hpc.runtime.petsc import MPI
+        from spin_hpc.runtime.petsc import MPI  # not before: `main` may yet bring PETSc's options
 
-        comm = MPI.COMM_WORLD if comm is None else comm
+        self._comm = MPI.COMM_WORLD if comm is None else comm
         if (t_end := options.pop("t_end", None)) is not None:
             problem = with_horizon(problem, t_end=t_end)
-        methods = {model: choose_method(problem, model, **options)}
-        self._name, self._tol = model, methods[model].tol if methods[model].corrects else None
-        self._system: Any = system_for(problem, methods, comm)
-        with closing_on_failure(self._system):
-            self._run = Run(self._system, methods, diagnostics, keeps_outputs=False)
-            self._is_open = True
-            self._require_usable()
-        self._model = self._run.models[model]
+        if model in FULL_MODELS:
+            self._methods, self._tol = choose_methods(problem, [model], **options), None
+        else:
+            self._methods = {model: (method := choose_method(problem, model, **options))}
+            self._tol = method.tol if method.corrects else None
+        self._name, self._diagnose, self._t0 = model, diagnostics, problem.t0
+        # What earlier models have done, if a change of the problem has needed a new one.
+        self._earlier, self._earlier_error = dict.fromkeys(("index", *COUNTS), 0), 0.0
+        self._is_open = False
+        self._open(problem)
+
+    def _open(self, problem: Description) -> None:
+        from spin_hpc.runs.driver import Run
+        from spin_hpc.runs.presets import error_in_time
+        from spin_hpc.runs.systems import system_for
+        from spin_hpc.runs.watch import Watch
+
+        system: Any = system_for(problem, self._methods, self._comm)
+        with closing_on_failure(system):
+            run = Run(system, self._methods, self._diagnose, keeps_outputs=False)
+            if failure := run.tallies[self._name].failure:
+                raise SolveError(failure)
+        self.close()
+        self._system, self._run, self._model, self._is_open = (
+            system,
+            run,
+            run.models[self._name],
+            True,
+        )
+        self._watch = Watch(system, not error_in_time(self._methods))
+        self._changed_at = -math.inf  # the step
 
     def __enter__(self) -> Rom:
         return self
@@ -55,6 +91,7 @@ class Rom:
         self.close()
 
     def close(self) -> None:
+        """Free the model. Its counts stay readable."""
         if self._is_open:
             self._is_open = False
             self._run.close()
@@ -62,38 +99,43 @@ class Rom:
 
     @property
     def index(self) -> int:
-        """The number of steps taken."""
-        return self._model.index
+        """The number of steps taken. Under the adaptive scheme a step leads to the next output."""
+        return self._earlier["index"] + self._model.index
 
     @property
     def time(self) -> float:
-        return self._system.clock.t0 + self.index * self._system.clock.dt
+        """The present time."""
+        return self._t0 + self.index * self._system.clock.dt
 
     @property
     def estimated_error(self) -> float:
-        """Of the relative error so far: against the full model, or the time-exact solution."""
-        return self._model.estimate
+        """Of the relative error so far, against the scheme's exact solution. A full model has NaN."""
+        return self._earlier_error + getattr(self._model, "estimate", math.nan)
 
     @property
     def fom_solves(self) -> int:
-        return self._model.counts.solves
+        """The queries and the full-order steps."""
+        return self._count("solves")
 
     @property
     def linear_solves(self) -> int:
-        return self._model.counts.linear_solves
+        """Those of the problem's full size."""
+        return self._count("linear_solves")
 
     @property
     def reduced_steps(self) -> int:
-        return self._model.counts.reduced_steps
+        """All that were tried."""
+        return self._count("reduced_steps")
 
     @property
     def full_steps(self) -> int:
-        """Those that a full model took in its place."""
-        return self._model.counts.full_steps
+        """Those that a full model took."""
+        return self._count("full_steps")
 
     @property
     def rank(self) -> int:
-        return self._model.rank
+        """The number of modes now; 0 for a full model."""
+        return getattr(self._model, "rank", 0)
 
     @property
     def x(self) -> tuple[np.ndarray, ...]:
@@ -101,17 +143,51 @@ class Rom:
         return self._system.layout.positions()
 
     def step(self, count: int = 1) -> None:
-        """Advance. A failure between corrections is raised at the next one, or by `state`.
+        """Advance by `count` steps. A function that has changed since the last call is followed.
 
-        It warns once if the estimated error passes `tol`, for it cannot go back as `solve` does.
+        A failure between corrections is raised at the next one, or by `state`. It warns once if
+        the estimated error passes `tol`, for it cannot go back as `solve` does.
         """
         self._require_usable()
-        self._run.advance(self.index + whole_number("count", count, minimum=0))
+        count = whole_number("count", count, minimum=0)
+        if self._watch.has_changed(self._model.index, count):
+            self._change({}, None)
+        clock, now = self._system.clock, self._model.index
+        # Steps beyond the caller's may be in vain, so they go as far as it has been quiet.
+        quiet = now + count + max(now - self._changed_at, 0)
+        latest = max(self._watch.limit(now + count), clock.time(now + count))
+        self._model.limit = min(latest, clock.time(quiet)) if quiet < math.inf else latest
+        self._run.advance(now + count)
         self._require_usable()
-        if self._tol and self._system.comm.bcast(self.estimated_error > self._tol):
+        self._watch.note(now + count, self._model.read_until)
+        if self._tol and self._comm.bcast(self.estimated_error > self._tol):
             tol, self._tol = self._tol, None
             text = f"the estimated error at t = {self.time:g}, {self.estimated_error:.1e}, is above"
-            warn(self._system.comm, f"{text} tol = {tol:g}: try a smaller tol, or solve()")
+            warn(self._comm, f"{text} tol = {tol:g}: try a smaller tol, or solve()")
+
+    def set(self, values: Mapping[str, float] | None = None, /, **parameters: float) -> None:
+        """Give parameters new values, by name or in a dict, from the present time on.
+
+        The state stays as it is, but for a jump that constraints force.
+        """
+        self._require_usable()
+        given, known = {**(values or {}), **parameters}, self._system.problem.values
+        if self._comm.size > 1 and len({*self._comm.allgather(repr(sorted(given.items())))}) > 1:
+            raise InputError("the ranks differ in their parameters: all must set the same")
+        given = {name: finite_number(name, value) for name, value in given.items()}
+        if any(value != known.get(name) for name, value in given.items()):
+            self._change(given, None)
+
+    def set_state(self, fields: Any) -> None:
+        """Replace the state at the present time.
+
+        Args:
+            fields: a dict by name, in which fields may be left out; or the only field's values.
+                Each is a number, the whole field, or this rank's block as `state` gives it.
+        """
+        self._require_usable()
+        self._model.check()
+        self._change({}, with_fields(self._system, self._values(), fields, self._now))
 
     def state(self) -> dict[str, np.ndarray]:
         """This rank's block of each field, indexed [z, y, x]. It is built now, at a cost of N r.
@@ -121,22 +197,59 @@ class Rom:
         self._require_usable()
         self._model.check()
         system = self._system
-        values = system.shown(self._model.state(np.empty(system.initial.getLocalSize())))
-        first = self.x[0][0] if system.unknowns else 0
-        return by_field(system.layout.users_block(values), system.fields, system.unknowns, first)
+        block = system.layout.users_block(system.shown(self._values()))
+        return by_field(
+            block, system.fields, system.unknowns, self.x[0][0] if system.unknowns else 0
+        )
 
     def outputs(self) -> dict[str, float]:
         """Each output by name, on all ranks. Only a min or a max needs the state built."""
         self._require_usable()
         self._model.check()
-        names = self._system.outputs.names if self._system.outputs else ()
-        return dict(zip(names, self._model.outputs().tolist()))
+        if not self._system.outputs:
+            return {}
+        return dict(zip(self._system.outputs.names, self._run.read_out(self._name).tolist()))
 
     def diagnostics(self) -> dict[str, np.ndarray]:
         """The tables of ``--diagnostics``, up to the current step."""
         if not self._run.diagnostics:
-            raise InputError("create the Rom with diagnostics=True to take them")
+            raise InputError("create a reduced Rom with diagnostics=True to take them")
         return self._run.diagnostics[self._name].tables()
+
+    @property
+    def _now(self) -> float:
+        return self._system.clock.time(self._model.index)
+
+    def _values(self) -> np.ndarray:
+        return np.array(self._model.state(np.empty(self._system.initial.getLocalSize())))
+
+    def _count(self, name: str) -> int:
+        return self._earlier[name] + getattr(self._run.tallies[self._name], name)
+
+    def _change(self, parameters: Mapping[str, float], values: np.ndarray | None) -> None:
+        """The equation, and perhaps the state, is another from now on."""
+        self._model.check()
+        system = self._system
+        if variant := system.vary({**system.problem.values, **parameters}, since=self._now):
+            self._run.resume(values, variant.in_inputs)
+            self._watch.forget()
+        else:
+            self._start_anew(parameters, self._values() if values is None else values)
+        self._changed_at = self._model.index
+        self._require_usable()
+
+    def _start_anew(self, parameters: Mapping[str, float], values: np.ndarray) -> None:
+        """The unknowns or the constraints are others, so nothing of the model can stay."""
+        system, layout = self._system, self._system.layout
+        box = tuple(slice(0, count) for count in layout.shape)
+        whole = self._comm.bcast(layout.gather(system.shown(values), box))
+        left = max(system.clock.steps - self._model.index, 1)
+        times = {"t0": self.time, "dt": system.clock.dt, "steps": left}
+        problem = with_horizon(with_values(system.problem, parameters), **times)
+        done = {name: self._count(name) for name in COUNTS} | {"index": self.index}
+        error = self.estimated_error
+        self._open(with_horizon(problem, initial=whole if layout.fields > 1 else whole[..., 0]))
+        self._earlier, self._earlier_error = done, error
 
     def _require_usable(self) -> None:
         if not self._is_open:

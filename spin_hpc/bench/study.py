@@ -17,7 +17,7 @@ from spin_hpc.rom.study.attempt import prepare
 from spin_hpc.rom.study.judge import judge
 from spin_hpc.rom.study.kept import Backup
 from spin_hpc.rom.study.predict import Accuracy, predict
-from spin_hpc.rom.study.replay import Replay
+from spin_hpc.rom.study.replay import Replay, sampled_replay
 from spin_hpc.runs.presets import choose_method
 from spin_hpc.runs.recorded import Recording, simulate
 from spin_hpc.runs.series import Series
@@ -172,4 +172,6 @@ def _trained_run(series: Series, values: Values, truth: Recording) -> tuple[floa
     seconds = (perf_counter() - began) / comm.size
     if not trial:
         return np.inf, seconds
-    return _error(series, Replay(kept, trial, judge(kept, trial, 0.0), Counts()), truth), seconds
+    return _error(
+        series, sampled_replay(kept, trial, judge(kept, trial, 0.0), Counts()), truth
+    ), seconds

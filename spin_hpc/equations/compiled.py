@@ -236,14 +236,14 @@ class Compiled:
             kernel = Kernel(trace, pointwise.has_grid)
             kernel.load()
             if not (kernel.trace.is_pinned and kernel.source.text in self._checked):
-                self._check(kernel, time, *_with_rough_copy(*sample()))
+                self._check(kernel, time, *with_rough_copy(*sample()))
                 self._checked.add(kernel.source.text)
             return kernel
         except compiler.CompileError as error:
             self.give_up(str(error))
         except Untraceable as error:
             try:
-                self._plain(time, *_with_rough_copy(*sample(), rough=0))
+                self._plain(time, *with_rough_copy(*sample(), rough=0))
             except ProblemError:
                 return None  # it fails at this time anyway, and the caller's own call will say so
             self.give_up(str(error))
@@ -280,7 +280,7 @@ def _count(variables: Arrays, places: Arrays) -> int:
     return next((len(one) for one in (*variables, *places)), 1)
 
 
-def _with_rough_copy(variables: Arrays, places: Arrays, rough: int = 1) -> tuple[Arrays, Arrays]:
+def with_rough_copy(variables: Arrays, places: Arrays, rough: int = 1) -> tuple[Arrays, Arrays]:
     """Some of the points, flat; and again with other values, since a smooth state hides terms."""
     random, arrays = np.random.default_rng(0), [*variables, *places]
     if not arrays:

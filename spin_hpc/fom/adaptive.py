@@ -27,6 +27,7 @@ class AdaptiveModel(ABC):
     """All methods but `state` are collective. `reached` is the time of that state."""
 
     communicates = True
+    limit = math.inf  # as for a `ReducedModel`
     order: int
     error, stages = 1.0, 0  # of the last step: in its tolerances; and if it was explicit
 
@@ -82,13 +83,24 @@ class AdaptiveModel(ABC):
                     return True
                 if is_urgent and self.system.comm.allreduce(is_urgent()):
                     return False
-                self._step(math.inf)
+                self._step(self.limit)
         raise self._failure("the step size has vanished")
 
     def restart(self, time: float, values: np.ndarray, length: float) -> None:
         """From this state on, for a hand-over. `length` is a likely step."""
         self.reached, self._steps = time, 0
         self._resume(lambda own: np.copyto(own, values), length)
+
+    @property
+    def read_until(self) -> float:
+        return self.time
+
+    def resume(self, values: np.ndarray | None, in_inputs: bool) -> None:
+        """As `ReducedModel.resume`. If no step has passed the output, it is a plain breakpoint."""
+        if values is not None or self.time > self.reached * (1 + SHORTEST):
+            self.restart(
+                self.reached, self.state(None).copy() if values is None else values, self.length
+            )
 
     def take_step(self, allowed: np.ndarray, out: np.ndarray, until: float) -> Taken:
         """One step, whose error in each field has at most this norm. `out` gets the new state."""

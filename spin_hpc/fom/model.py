@@ -1,5 +1,6 @@
 """The full-order model as a time stepper."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,7 @@ class FullModel:
         self._current, self._other = system.initial.copy(), system.initial.copy()
 
     communicates, order = True, 1
+    limit = math.inf  # as for a `ReducedModel`, though it is never ahead of its output
 
     @property
     def solves(self) -> int:
@@ -32,6 +34,8 @@ class FullModel:
     @property
     def reached(self) -> float:
         return self.system.clock.time(self.index * self._stride)
+
+    read_until = reached
 
     def approach(self, is_urgent: Any) -> bool:
         """Nothing lies between its outputs."""
@@ -74,6 +78,11 @@ class FullModel:
         """From this state on, for a hand-over."""
         self.index = round(time / self._dt)
         self._current.array[:] = self._other.array[:] = values
+
+    def resume(self, values: np.ndarray | None, in_inputs: bool) -> None:
+        """As `ReducedModel.resume`."""
+        if values is not None:
+            self.restart(self.reached, values, self._dt)
 
     def take_step(self, allowed: np.ndarray, out: np.ndarray, until: float) -> Taken:
         """Backward Euler is the truth here, so its step has no error."""

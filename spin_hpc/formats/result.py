@@ -162,15 +162,17 @@ def combination(
 def vector_weights(group: Any, bases: np.ndarray, coordinates: np.ndarray) -> np.ndarray:
     """States as rows of weights for the stored vectors, by unwinding the changes of basis."""
     counts, first = group["counts"][: bases.max() + 1], bases.max() + 1
-    ends = np.cumsum(counts[:, 1])
-    weights, local = np.zeros((len(bases), ends[-1])), np.zeros(coordinates.shape)
+    ends, width = np.cumsum(counts[:, 1]), counts.sum(axis=1).max()
+    weights, local = np.zeros((len(bases), ends[-1])), np.zeros((len(bases), width))
     for number in reversed(range(len(counts))):
         (kept, new), end = counts[number], ends[number]
-        local[bases == number] = coordinates[bases == number]
+        local[bases == number, : kept + new] = coordinates[bases == number, : kept + new]
         weights[:, end - new : end] = local[:, kept : kept + new]
         if number <= bases.min() and not local[:, :kept].any():  # as during a hand-over
             break
         if number < first:
-            rotations = group["rotations"][(first := max(number - 63, 0)) : number + 1]
+            rotations = group["rotations"][
+                (first := max(number - 63, 0)) : number + 1, :width, :width
+            ]
         local = local[:, :kept] @ rotations[number - first, :, :kept].T
     return weights

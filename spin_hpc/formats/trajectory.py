@@ -8,6 +8,7 @@ import numpy as np
 from spin_hpc.description import FULL_MODELS
 from spin_hpc.errors import InputError
 from spin_hpc.formats.result import Result, combination, vector_weights
+from spin_hpc.formats.store import read_tree
 
 MOST_STATES = 400
 FAINT, FEW = 1e-7, 300  # each stored vector counts so much besides, if there are no more than this
@@ -17,6 +18,11 @@ def time_reader(result: Result, model: str, time: float) -> Callable[[tuple], np
     """As `state_reader`, at a time since the start, by the polynomial of the step there."""
     group = result._group(model)
     with result._store.reading():
+        for window in group.get("windows", {}).values():
+            if window["ends"][0] < time <= window["ends"][-1]:
+                coordinates = _within(read_tree(window), time)[None]
+                weights = vector_weights(group, np.array([int(window.attrs["basis"])]), coordinates)
+                return combination(result, model, dict(enumerate(weights[0])))
         times, counts, bases, coordinates = _nodes(group, result.settings["dt"])
         last = min(int(np.searchsorted(times, time)), len(times) - 1)
         last += int(np.argmax(counts[last:] > 0))  # from a step's inner node to its end
@@ -25,6 +31,27 @@ def time_reader(result: Result, model: str, time: float) -> Callable[[tuple], np
         shares = np.where(np.eye(len(chosen)), 1, (time - times[chosen]) / gaps).prod(axis=1)
         weights = shares @ vector_weights(group, bases[chosen], coordinates[chosen])
     return combination(result, model, dict(enumerate(weights)))
+
+
+def _within(window: dict[str, Any], time: float) -> np.ndarray:
+    """The coordinates in an exact window. The powers of the step's share are further states."""
+    import scipy.linalg
+
+    at = int(np.searchsorted(window["ends"][1:-1], time))
+    (start, end), inputs = window["ends"][at : at + 2], window["inputs"][at]
+    share, powers, state = (
+        (time - start) / (end - start),
+        np.arange(len(inputs)),
+        window["states"][at + 1],
+    )
+    if share < 1:
+        size = len(state)
+        whole = np.diag(np.append(np.zeros(size), powers[1:]), -1)
+        whole[:size] = (end - start) * np.hstack([window["matrix"], window["loads"] @ inputs.T])
+        whole, (units, _) = scipy.linalg.matrix_balance(share * whole, permute=False, separate=True)
+        state = np.append(window["states"][at], powers == 0) / units
+        state = (units * (scipy.linalg.expm(whole) @ state))[:size]
+    return window["lift"] @ state + window["direct"] @ (share**powers @ inputs)
 
 
 def learnt(result: Result, most: int) -> tuple[str, np.ndarray]:

@@ -1,7 +1,7 @@
 """A `Problem` as a `System`: laid out on the ranks, and checked before any model starts."""
 
 import os
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager, suppress
 from functools import partial
 from typing import Any
@@ -20,6 +20,7 @@ from spin_hpc.equations.callbacks import (
     with_parameters,
 )
 from spin_hpc.equations.compilation import Compilation
+from spin_hpc.equations.compiled import Arrays, Pointwise
 from spin_hpc.equations.peaks import Peaks
 from spin_hpc.equations.probes import NotPointwise
 from spin_hpc.errors import (
@@ -30,8 +31,8 @@ from spin_hpc.errors import (
     finite_number,
 )
 from spin_hpc.formats.paths import split_source
-from spin_hpc.grid.capacity import enthalpy_curve
-from spin_hpc.grid.checks import examine_walls, ghost_trap, scan
+from spin_hpc.grid.capacity import capacity_marks, enthalpy_curve
+from spin_hpc.grid.checks import examine_walls, ghost_trap, probed, scan
 from spin_hpc.grid.data import read_data, with_ghosts
 from spin_hpc.grid.explicit import GridRates
 from spin_hpc.grid.geometry import Geometry
@@ -168,17 +169,23 @@ class BoxSystem(System):
     def refresh(self) -> None:
         self.compilation.refresh()
 
-    def vary(self, values: Mapping[str, float]) -> Variant | None:
+    def functions(self) -> list[tuple[Pointwise, Arrays, Arrays]]:
+        return [one[:3] for one in probed(self.geometry, self.equation, self._probed)]
+
+    def steady_marks(self) -> Hashable:
+        return capacity_marks(self.problem, self.curves)
+
+    def vary(self, values: Mapping[str, float], since: float | None = None) -> Variant | None:
         problem = with_values(self.problem, values)
-        moves = bool(with_parameters(problem.initial_source, values, 1))
-        shapes = any(with_parameters(one, values, 1) for one in problem.capacities.values())
+        moves = since is None and bool(with_parameters(problem.initial_source, values, 1))
+        shapes = self.curves and capacity_marks(problem, self.curves) != self._capacities
         if shapes or (moves and self.curves):  # the enthalpy would be another unknown
             return None
         self.recall(Variant(problem, self.clock, self.equation.peaks))
         if moves:
             self._fill_initial()
             self._levels = self._ranges()
-        self._scan(self._probed)
+        self._scan(self._probed, since)
         return Variant(problem, self.clock, self.equation.peaks, moves)
 
     def recall(self, variant: Variant) -> None:
@@ -286,6 +293,7 @@ class BoxSystem(System):
                 if not self.comm.allreduce(least, op=min) > 0:
                     raise InputError(f"the capacity {function} must be positive everywhere")
         self.bounds = self.geometry.bounds = Bounds(bounds, self.fields)
+        self._capacities = capacity_marks(problem, self.curves)
 
     def _to_enthalpy(self) -> None:
         table = self.initial.array.reshape(-1, len(self.fields))
@@ -356,10 +364,10 @@ class BoxSystem(System):
         self._scan(sample)
         return sample
 
-    def _scan(self, sample: Points) -> None:
+    def _scan(self, sample: Points, since: float | None = None) -> None:
         known = Clock.of(self.problem).stretches
         found, peaks = on_root(self.comm, lambda: scan(self.geometry, self.equation, sample, known))
-        self._take_in(Clock.of(self.problem, found, self._times), peaks)
+        self._take_in(Clock.of(self.problem, found, self._times).with_jump(since), peaks)
 
     def _take_in(self, clock: Clock, peaks: Peaks) -> None:
         self.clock = self.geometry.clock = clock

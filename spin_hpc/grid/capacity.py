@@ -53,6 +53,16 @@ def enthalpy_curve(
         return _tabulated(relative, knots, low, size), least, ends
 
 
+def capacity_marks(problem: Any, curves: Mapping[int, Curve]) -> tuple[bytes, ...]:
+    """The capacities at the levels of their curves, which a change of one would show."""
+    marks = []
+    for field, curve in curves.items():
+        function, levels = problem.capacities[list(problem.fields)[field]], curve.table.values
+        with np.errstate(all="ignore"):
+            marks.append(_capacity(function, with_parameters(function, problem.values), levels))
+    return tuple(one.tobytes() for one in marks)
+
+
 def _capacity(function: Callable[..., Any], named: Mapping[str, float], levels: np.ndarray) -> Any:
     """NaN where it has no value, as beyond a table."""
     try:

@@ -1,12 +1,13 @@
 """Looks at a problem before its run: for what is brief or narrow, and at its walls."""
 
+from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from spin_hpc.equations.callbacks import examining
-from spin_hpc.equations.compiled import Pointwise
+from spin_hpc.equations.compiled import Arrays, Pointwise
 from spin_hpc.equations.peaks import Peaks, find_peaks
 from spin_hpc.equations.probes import examine
 from spin_hpc.equations.timeline import Timeline, timeline
@@ -17,20 +18,27 @@ from spin_hpc.grid.walls import wall_functions
 from spin_hpc.runtime.layout import AXES
 
 
-def scan(
-    geometry: Geometry, equation: Equation, sample: Points, known: list[float]
-) -> tuple[Timeline, Peaks]:
-    """What steps must not pass over, in time and in the state."""
-    main, x = equation.compiled.pointwise, sample.positions()
-    fields = list(range(geometry.fields)) * len(geometry.offsets)
-    found = timeline(main, sample.values, x, known)
-    peaks = find_peaks(main, sample.values, x, fields, known[-1]).table
+def probed(
+    geometry: Geometry, equation: Equation, sample: Points
+) -> Iterator[tuple[Pointwise, Arrays, Arrays, list[int]]]:
+    """The equation and the boundary functions at the sample: variables, places, and their fields."""
+    x, fields = sample.positions(), list(range(geometry.fields)) * len(geometry.offsets)
+    yield equation.compiled.pointwise, sample.values, x, fields
     for field, axis, end, function in wall_functions(geometry):
         wall = geometry.compiled[id(function)].pointwise
         face = [*x[:axis], 0 * x[0] + geometry.face(axis, end), *x[axis + 1 : geometry.dim]]
         level = [sample.values[geometry.centre * geometry.fields + field]] * wall.variables
-        found += timeline(wall, level, face, known)
-        peaks += find_peaks(wall, level, face, [field] * len(level), known[-1]).table
+        yield wall, level, face, [field] * len(level)
+
+
+def scan(
+    geometry: Geometry, equation: Equation, sample: Points, known: list[float]
+) -> tuple[Timeline, Peaks]:
+    """What steps must not pass over, in time and in the state."""
+    found, peaks = Timeline(), []
+    for pointwise, variables, places, fields in probed(geometry, equation, sample):
+        found += timeline(pointwise, variables, places, known)
+        peaks += find_peaks(pointwise, variables, places, fields, known[-1]).table
     return found, Peaks(peaks)
 
 

@@ -15,12 +15,13 @@ import numpy as np
 import scipy.sparse
 
 from spin_hpc.equations.callbacks import describe
+from spin_hpc.linear import Part
 from spin_hpc.matrices.functions import TermFunction
 from spin_hpc.matrices.inputs import Inputs
 from spin_hpc.matrices.partition import compressed
 from spin_hpc.matrices.poles import Poles
 from spin_hpc.matrices.spread import stacked
-from spin_hpc.matrices.sums import Part, Weights, total
+from spin_hpc.matrices.sums import Weights, total
 from spin_hpc.runtime import compiled
 
 

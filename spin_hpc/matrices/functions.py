@@ -15,11 +15,12 @@ from spin_hpc.equations.callbacks import (
     with_parameters,
 )
 from spin_hpc.equations.compilation import Compilation
-from spin_hpc.equations.compiled import Bound, Pointwise
+from spin_hpc.equations.compiled import Bound, Pointwise, Trace
 from spin_hpc.equations.differences import SINGULAR, differences, evaluate, repair
 from spin_hpc.equations.dual import Dual, split
 from spin_hpc.equations.peaks import Peaks, find_peaks
 from spin_hpc.equations.probes import examine
+from spin_hpc.equations.symbols import Scalar
 from spin_hpc.equations.timeline import timeline
 from spin_hpc.equations.tracing import Untraceable, reads_time
 from spin_hpc.errors import ProblemError
@@ -28,6 +29,7 @@ from spin_hpc.matrices.problem import Term
 ADVICE = "give an array with one entry per row of the gather as the Term's data, not by capture"
 BLOCK = 16000  # points whose temporaries stay in cache
 PROBED = 1024
+FEW_CALLS = 16  # of a function of the time, which cost as much as its trace
 MOST_SIGNALS = 256  # values of one function of the time that are worth a line of C each
 
 
@@ -128,25 +130,33 @@ class TermFunction:
         with examining(self.function, ADVICE):
             self.follows_duals &= examine(function, arrays, self._groups)
 
+    def at_some(
+        self, values: list[np.ndarray], data: Mapping[str, Any]
+    ) -> tuple[Pointwise, Any, Any]:
+        """With its variables and places at some points of a state."""
+        chosen = np.random.default_rng(0).choice(len(values[0]), min(PROBED, len(values[0])), False)
+        arrays = [one[chosen] for one in values], [data[name][chosen] for name in self._names]
+        pointwise = self._compiled.pointwise
+        if all(one.ndim == 1 for one in arrays[1]):
+            return pointwise, *arrays
+        fixed = partial(self._at_points, *arrays)  # such data cannot be traced
+        return Pointwise(self.function, fixed, 0, 0, pointwise.parameters), [], []
+
     def scan(self, values: list[np.ndarray], data: Mapping[str, Any], known: list) -> Any:
         """Its `Timeline` and its `Peaks`, from a state's values. `known` is as for the first."""
-        chosen = np.random.default_rng(0).permutation(len(values[0]))[:PROBED]
-        arrays = [one[chosen] for one in values], [data[name][chosen] for name in self._names]
-        if any(
-            one.ndim > 1 for one in arrays[1]
-        ):  # they cannot be traced, so the points stay fixed
-            pointwise = Pointwise(
-                self.function,
-                partial(self._at_points, *arrays),
-                0,
-                0,
-                self._compiled.pointwise.parameters,
-            )
-            return timeline(pointwise, [], [], known), Peaks()
-        pointwise = self._compiled.pointwise
-        return timeline(pointwise, *arrays, known), find_peaks(
-            pointwise, *arrays, self._groups, known[-1]
-        )
+        pointwise, *arrays = self.at_some(values, data)
+        found = timeline(pointwise, *arrays, known)  # type: ignore[call-arg]
+        if not pointwise.variables:
+            return found, Peaks()
+        return found, find_peaks(pointwise, *arrays, self._groups, known[-1])  # type: ignore[call-arg]
+
+    def marks(self, known: list[float]) -> tuple | None:
+        """Equal for functions that are the same over the whole run. None if that cannot be told."""
+        try:
+            trace = Trace(self._compiled.pointwise, known[0])
+        except Untraceable:
+            return None
+        return None if trace.is_pinned or trace.guards else (*trace.marks, *trace.parameters)
 
     def _at_points(self, values: Any, places: Any, *arguments: Any) -> list[Any]:
         return self._traced(values, places, *arguments[2:])
@@ -197,13 +207,67 @@ class OfTime:
             return np.zeros(self._count) + job.table[:, 0]
         return self.plain(time)
 
+    def is_single(self, time: float) -> bool:
+        """Whether it returns one number for all."""
+        try:
+            return self._own(time).size == 1
+        except ProblemError:
+            return False
+
+    def over(self, times: np.ndarray) -> np.ndarray:
+        """[time, value], with one column for a single number. A graph does many times at once."""
+        found, left = np.empty((len(times), 1)), np.arange(len(times))
+
+        def put(rows: Any, values: np.ndarray) -> None:
+            nonlocal found
+            if values.shape[-1] > found.shape[1]:
+                found = found.repeat(values.shape[-1], axis=1)
+            found[rows] = values
+
+        while len(left) > FEW_CALLS and (traced := self._by_graph(times[left])):
+            put(left[traced[0]], traced[1])
+            left = left[~traced[0]]
+            if len(traced[1]) < FEW_CALLS:
+                break
+        for at in left.tolist():
+            put(at, self._own(float(times[at])))
+        return found
+
+    def _by_graph(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+        """Which times take the branches of the first, and their values. None if that fails."""
+        try:
+            trace = Trace(self.pointwise, float(times[0]))
+        except Untraceable:
+            return None
+        if trace.is_pinned:
+            return None
+        leaves = {"time": times, "parameter": trace.parameters}
+        table = np.empty((len(trace.outputs) + len(trace.guards), len(times)))
+        for row, values in zip(table, trace.graph.values([*trace.outputs, *trace.guards], leaves)):
+            row[:] = values
+        table, guards = table[: len(trace.outputs)].T, table[len(trace.outputs) :].T
+        holds = (guards == list(trace.guards.values())).all(axis=1)
+        table = table[holds]
+        if not (table.size and np.isfinite(table).all()):
+            return None
+        plain = self._own(float(times[holds][-1]))
+        is_same = plain.shape == table[-1].shape and (
+            abs(plain - table[-1]) <= 1e-9 * abs(table).max(axis=0)
+        )
+        return (holds, table) if np.all(is_same) else None
+
     def _traced(self, variables: Any, places: Any, time: Any, parameters: Any) -> list[Any]:
         outputs = np.ravel(np.array(call(self.function, time, **parameters), dtype=object))
         if len(outputs) > MOST_SIGNALS:
-            raise Untraceable("it has too many values")
+            if isinstance(time, Scalar):
+                raise Untraceable("it has too many values")
+            return [outputs.astype(float)]
         return [as_values(self.function, one, ()) for one in outputs]
 
     def plain(self, time: Any) -> np.ndarray:
+        return np.zeros(self._count) + self._own(time)
+
+    def _own(self, time: Any) -> np.ndarray:
         result = call(self.function, time, **self._named)
         try:
             values = np.asarray(result).squeeze()
@@ -218,4 +282,4 @@ class OfTime:
             raise ProblemError(
                 f"{describe(self.function)} returned NaN or infinity at t = {time:.6g}"
             )
-        return np.zeros(self._count) + np.ravel(values)
+        return np.ravel(values)

@@ -6,12 +6,13 @@ from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from spin_hpc.clock import Clock
 from spin_hpc.equations.compilation import Compilation
 from spin_hpc.equations.tables import noisy_stretches, sharp_times
 from spin_hpc.equations.timeline import Timeline
-from spin_hpc.errors import InputError
+from spin_hpc.errors import InputError, SolveError
 from spin_hpc.formats.paths import split_source
 from spin_hpc.matrices.functions import OfTime
 from spin_hpc.matrices.numbers import unknowns_of
@@ -61,6 +62,7 @@ class Inputs:
         self._chosen = np.append(np.arange(loads), loads + len(named) - 1 - last)
         pairs = np.repeat(np.arange(len(numbers)), list(map(len, numbers))) - 1
         self.groups = pairs[self._chosen[loads:] - loads]
+        self._starts = np.append(0, loads + np.cumsum(list(map(len, numbers))))  # of the parts
         self.at = lru_cache(maxsize=8)(self._at)  # the stages of a step
 
     def when(self, time: Any) -> Any:
@@ -72,6 +74,53 @@ class Inputs:
         for at, curve in self._smoothed.items():
             values[at] = curve.at(self.when(time), values[at])
         return values
+
+    def independent(self) -> tuple[Any, np.ndarray]:
+        """A matrix that gives all values from the few that differ; and the numbers of those.
+
+        A pair's values are one input if they are steady, with the number -1 for a factor of 1, or
+        if its function returns a single number.
+        """
+        numbers, now = np.arange(len(self._chosen)), self.when(self.clock.time(1))
+        sources, factors = numbers.copy(), np.ones(len(numbers))
+        for pair, part in enumerate(self._parts[1:]):
+            members = self.loads + np.flatnonzero(self.groups == pair)
+            if not isinstance(part, OfTime):
+                sources[members] = -1
+                factors[members] = part(0.0)[self._chosen[members] - self._starts[pair + 1]]
+            elif members.size and part.is_single(now):
+                sources[members] = members[0]
+        used = np.union1d(numbers[: self.loads], sources[factors != 0])
+        used = np.append(used[used >= 0], used[used < 0])  # the constant comes last
+        places = np.where(sources < 0, len(used) - 1, np.searchsorted(used[used >= 0], sources))
+        entries = factors[factors != 0], (numbers[factors != 0], places[factors != 0])
+        return scipy.sparse.csr_matrix(entries, (len(numbers), len(used))), used
+
+    def over(self, times: np.ndarray, sources: np.ndarray) -> np.ndarray:
+        """[time, input]: as `at` for those `independent` ones, at many times of the clock."""
+        when, found = self.clock.absolutes(times), np.ones((len(times), len(sources)))
+        entries = self._chosen[sources[sources >= 0]]
+        owners = np.searchsorted(self._starts, entries, side="right") - 1
+        for owner in np.unique(owners).tolist():
+            part, columns = self._parts[owner], np.flatnonzero(owners == owner)
+            if isinstance(part, OfTime):
+                table = part.over(when)
+                if owner and table.shape[1] > 1 and len(columns) < np.sum(self.groups == owner - 1):
+                    raise SolveError("a prescribed value has changed its shape")
+            elif self._knots.size:
+                table = _interpolated(self._table, when.clip(*self._knots[[0, -1]]), "right")
+            else:
+                table = part(0.0)[None]
+            found[:, columns] = table[:, (entries[columns] - self._starts[owner]) % table.shape[1]]
+        for at, curve in self._smoothed.items():
+            order = np.argsort(when)
+            found[order, at] = curve.over(when[order], found[order, at])
+        return found
+
+    @property
+    def knots(self) -> np.ndarray:
+        """A table's times on the clock, unless a spline stands in for them."""
+        return self._knots[: 0 if self._smoothed else None] - self.clock.t0
 
     def given(self, time: float) -> np.ndarray:
         """w with all its noise."""

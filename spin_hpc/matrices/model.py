@@ -10,10 +10,11 @@ import numpy as np
 import scipy.sparse
 
 from spin_hpc.errors import InputError
+from spin_hpc.linear import Part
 from spin_hpc.matrices.problem import MatrixProblem, Term
 from spin_hpc.matrices.sources import Sources
 from spin_hpc.matrices.spread import Spread, even_starts
-from spin_hpc.matrices.sums import Part, Weights, summands, total
+from spin_hpc.matrices.sums import Weights, summands, total
 from spin_hpc.runtime.parallel import Comm, together, warn
 
 

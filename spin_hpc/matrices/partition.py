@@ -31,6 +31,9 @@ class Numbering(Layout):
     def users_block(self, values: np.ndarray) -> np.ndarray:
         return Spread.of(self.comm, self._starts, self.naturals, values).local[:, None]
 
+    def from_users_block(self, block: np.ndarray) -> np.ndarray:
+        return Spread(self.comm, block[:, 0]).take(self.naturals)
+
     def positions(self) -> tuple[np.ndarray, ...]:
         return (np.arange(*self._starts[self.comm.rank : self.comm.rank + 2]),)
 

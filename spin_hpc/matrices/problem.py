@@ -132,6 +132,10 @@ class MatrixProblem(Description):
         Bounds(self.bounds, self._names)
 
     @property
+    def is_linear(self) -> bool:
+        return not self.terms
+
+    @property
     def _names(self) -> list[str]:
         """Of the fields, as far as they are known without the number of unknowns."""
         names = list(self.fields or [ONLY])

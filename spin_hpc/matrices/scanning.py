@@ -6,22 +6,28 @@ from typing import Any
 
 import numpy as np
 
+from spin_hpc.equations.compiled import Arrays, Pointwise
 from spin_hpc.equations.peaks import Peaks
 from spin_hpc.equations.timeline import Timeline, timeline
 from spin_hpc.equations.tracing import outcomes
 from spin_hpc.matrices.equation import Equation
+from spin_hpc.matrices.inputs import Inputs
 from spin_hpc.runtime.parallel import Comm, on_root, together
 
 PROBED_TIMES = 4
 
 
-def scan(
+def scan_inputs(inputs: Inputs, known: list[float], comm: Comm) -> Timeline:
+    """What steps must not pass over in the signal and the prescribed values."""
+    signals = (timeline(one.pointwise, [], [], known) for one in inputs.functions)
+    return on_root(comm, lambda: sum(signals, Timeline(inputs.breakpoints)))
+
+
+def scan_terms(
     equation: Equation, values: np.ndarray, known: list[float], comm: Comm
 ) -> tuple[Timeline, list[Peaks]]:
-    """What steps must not pass over: in time, and in each term's state."""
-    inputs, all_peaks = equation.inputs, []
-    signals = (timeline(one.pointwise, [], [], known) for one in inputs.functions)
-    found = on_root(comm, lambda: sum(signals, Timeline(inputs.breakpoints)))
+    """The same in the terms: in time, and in each one's state."""
+    found, all_peaks = Timeline(), []
     for function, term in zip(equation.functions, equation.rows.terms):
         own, peaks = Timeline(), Peaks()
         with together(comm):
@@ -30,6 +36,15 @@ def scan(
         found += comm.allreduce(own)
         all_peaks.append(Peaks(comm.allreduce(peaks.table)))
     return found, all_peaks
+
+
+def probed(equation: Equation, values: np.ndarray) -> list[tuple[Pointwise, Arrays, Arrays]]:
+    """As `System.functions`."""
+    found: list[Any] = [(one.pointwise, [], []) for one in equation.inputs.functions]
+    for function, term in zip(equation.functions, equation.rows.terms):
+        if term.scatter.nnz:
+            found.append(function.at_some([gather @ values for gather in term.gathers], term.data))
+    return found
 
 
 def examine(equation: Equation, values: np.ndarray, comm: Comm) -> tuple[Callable[..., Any], bool]:

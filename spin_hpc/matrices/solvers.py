@@ -1,6 +1,6 @@
 """The linear solver that suits a model's size, dimension, stiffness and symmetry."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from spin_hpc.runtime.petsc import PETSc
@@ -10,6 +10,10 @@ MILD = 2.0  # h times the stiffness, up to which Jacobi is enough
 MODERATE = 3000.0  # h times a typical row's, up to which incomplete factors beat multigrid
 MOST_FILL = 6.0  # separator³ / entries, up to which whole factors beat both
 CHEAP = 3e6  # separator³, up to which they take milliseconds, and spare badly scaled rows
+KEPT_FILL = 400.0  # as `MOST_FILL`, for tens of solves; a square of 1e6 unknowns has 140
+# separator³, up to which PETSc's own LU, without pivots, is as fast to make as the packages'. Its
+# solves are 3 to 10 times faster, also if each rank repeats them.
+PLAIN = 3e7
 FACTOR_COST, MULTIGRID_COST = Costs(20, is_strong=True), Costs(12, is_strong=True)
 
 
@@ -59,6 +63,28 @@ def choose_solver(ksp: Any, traits: Traits, h: float) -> tuple[dict[str, Any], C
         options = {f"pc_hypre_boomeramg_{name}": value for name, value in choices.items()}
         return {"pc_type": "hypre"} | options, MULTIGRID_COST
     return {"pc_type": "gamg", "pc_gamg_reuse_interpolation": "false"}, MULTIGRID_COST
+
+
+def choose_kept_solver(ksp: Any, traits: Traits, h: float) -> dict[str, Any]:
+    """The same for one matrix that serves tens of solves, so that factors pay in any 2-D mesh."""
+    has, work = PETSc.Sys.hasExternalPackage, traits.separator**3
+    if PETSc.Options(ksp.getOptionsPrefix()).hasName("pc_type"):
+        return choose_solver(ksp, traits, h)[0]
+    if traits.is_dominant and work > max(KEPT_FILL * traits.entries, CHEAP):
+        return choose_solver(ksp, replace(traits, has_groups=False), h)[0]
+    is_parallel = ksp.getComm().getSize() > 1
+    if traits.is_dominant and work < PLAIN and has("suitesparse"):
+        kind, inner = ("redundant", "redundant_") if is_parallel else ("lu", "")
+        return {
+            "ksp_type": "preonly",
+            "pc_type": kind,
+            f"{inner}pc_factor_mat_ordering_type": "amd",
+        }
+    if is_parallel and not has("mumps"):
+        return {"ksp_type": "preonly", "pc_type": "redundant"}
+    kind = "cholesky" if traits.is_symmetric else "lu"
+    options = {"ksp_type": "preonly", "pc_type": kind} | _factor_options(kind, is_parallel)
+    return options | ({"mat_mumps_icntl_7": 2} if is_parallel else {})  # minimum fill: fast to find
 
 
 def _factor_options(kind: str, is_parallel: bool) -> dict[str, Any]:

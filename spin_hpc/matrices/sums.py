@@ -3,24 +3,15 @@
 import inspect
 import os
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from spin_hpc.equations.callbacks import as_values, call, with_parameters
 from spin_hpc.errors import InputError
+from spin_hpc.linear import Part
 
 KINDS = ("mass", "linear", "loads")
-
-
-@dataclass(frozen=True)
-class Part:
-    """A summand of the matrix `kind`, with the number of its weight. Weight 0 is always 1."""
-
-    kind: str
-    weight: int
-    matrix: Any
 
 
 def summands(source: Any, title: str = "") -> list[tuple[Any, Any]]:

@@ -1,7 +1,7 @@
 """A `MatrixProblem` as a `System`: partitioned, and checked before any model starts."""
 
 import dataclasses
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
 from types import SimpleNamespace
@@ -13,7 +13,9 @@ from spin_hpc.clock import Clock
 from spin_hpc.description import with_values
 from spin_hpc.equations.bounds import Bounds
 from spin_hpc.equations.compilation import Compilation
+from spin_hpc.equations.compiled import Arrays, Pointwise
 from spin_hpc.equations.peaks import Peaks
+from spin_hpc.equations.timeline import Timeline
 from spin_hpc.errors import InputError, ProblemError, SolveError, SpinError, closing_on_failure
 from spin_hpc.matrices import scanning, survey
 from spin_hpc.matrices.assembly import local_rows, with_prescribed
@@ -24,6 +26,7 @@ from spin_hpc.matrices.functions import TermFunction
 from spin_hpc.matrices.grouping import compact, find_groups
 from spin_hpc.matrices.initial import InitialState, has_varying_start
 from spin_hpc.matrices.inputs import Inputs
+from spin_hpc.matrices.linear import MatrixLinear
 from spin_hpc.matrices.model import Model
 from spin_hpc.matrices.numbers import ONLY, REST, field_numbers, labels_of
 from spin_hpc.matrices.operator import Halo, MatrixOperator
@@ -51,6 +54,11 @@ class MatrixSystem(System):
     layout: Numbering
     _switches: Any
     _timed_terms: bool
+    _of_terms: tuple[list, Timeline, list[Peaks]] = (
+        [],
+        Timeline(),
+        [],
+    )  # their marks, and their scan
     is_unbiased = False
 
     def __init__(
@@ -110,6 +118,15 @@ class MatrixSystem(System):
     def rates(self) -> MatrixRates:
         return MatrixRates(self.equation, self._halo, self.initial)
 
+    def linear(self) -> MatrixLinear | None:
+        """Not with multipliers, which a Galerkin projection loses, or with bounds, which clip."""
+        if not self.is_linear or self.multipliers is not None or self._bounds:
+            return None
+        return self.linear_part()
+
+    def linear_part(self) -> MatrixLinear:
+        return MatrixLinear(self.equation, self._halo, self.traits, self._weighed, self.oscillates)
+
     def patch(self, points: np.ndarray) -> MatrixPatch:
         whole, (mine, local) = self.equation, self.layout.owned(points)
         used = np.unique((own := whole.rows.take(local)).pattern.indices)
@@ -133,23 +150,40 @@ class MatrixSystem(System):
         self._noise = NOISE * tol
         self.equation.inputs.smooth(self._noise, self._response, self.comm)
 
-    def vary(self, values: Mapping[str, float]) -> Variant | None:
+    def functions(self) -> list[tuple[Pointwise, Arrays, Arrays]]:
+        return scanning.probed(self.equation, self._halo.values(self.initial))
+
+    def steady_marks(self) -> Hashable:
+        try:
+            return self.equation.weights.of(self.problem.values).tobytes()
+        except ProblemError:
+            return None
+
+    def admitted(self, shown: np.ndarray, old: np.ndarray, time: float) -> np.ndarray:
+        held = self.equation.held[self.equation.held < len(shown)]
+        shown[held] = old[held]
+        return super().admitted(shown, old, time)
+
+    def vary(self, values: Mapping[str, float], since: float | None = None) -> Variant | None:
         problem, equation = with_values(self.problem, values), self.equation
         with together(self.comm):
             weights, parts = equation.weights.of(values), equation.rows.parts
-        is_alike = not self._has_near_constraints and equation.keeps_constraints(weights)
-        if not self.comm.allreduce(is_alike, op=min):
-            return None
+        if is_weighed_anew := (weights != equation.weights.values).any():
+            is_alike = not self._has_near_constraints and equation.keeps_constraints(weights)
+            if not self.comm.allreduce(is_alike, op=min):
+                return None
         self.problem, equation.weights.values = problem, weights
         self._follow()
-        if equation.functions and not self._timed_terms:  # another branch may read the time
+        is_same = self._scan(since)
+        if not (is_same or self._timed_terms):  # another branch may read the time
             self._examine()
-        self._scan()
-        if moves := has_varying_start(problem) or bool(parts and self._constraints):
+        moves = since is None and (has_varying_start(problem) or bool(parts and self._constraints))
+        if moves:
             self._start_again()
-        equation.inputs.smooth(self._noise, self._response, self.comm)
+        if since is None:
+            equation.inputs.smooth(self._noise, self._response, self.comm)
         found = weights, [one.peaks for one in equation.functions], equation.inputs.smoothing
-        return Variant(problem, self.clock, found, moves)
+        return Variant(problem, self.clock, found, moves, is_same and not is_weighed_anew)
 
     def recall(self, variant: Variant) -> None:
         if variant.problem is self.problem:
@@ -380,7 +414,7 @@ class MatrixSystem(System):
     def _note_traits(self, slopes: np.ndarray) -> None:
         self.traits = survey.traits(self.equation, self._halo, slopes, self._weighed)
         self.solver_kind = self.traits.is_symmetric, self.traits.is_dominant
-        self.coupling = self._weighed.stiffness
+        self.coupling, self.typical_coupling = self._weighed.stiffness, self._weighed.typical
         self.salience = survey.salience(self.equation, self.comm)
 
     def _slopes(self) -> np.ndarray:
@@ -393,10 +427,19 @@ class MatrixSystem(System):
                 raise ProblemError(cause or "the rate overflows in the initial state")
         return slopes
 
-    def _scan(self) -> None:
-        values, known = self._halo.values(self.initial), Clock.of(self.problem).stretches
-        found, peaks = scanning.scan(self.equation, values, known, self.comm)
-        self._take_in(Clock.of(self.problem, found, self._times), peaks)
+    def _scan(self, since: float | None = None) -> bool:
+        """Whether the terms are known to be as they were at the last scan."""
+        known, equation = Clock.of(self.problem).stretches, self.equation
+        marks = [one.marks(known) for one in equation.functions]
+        is_same = since is not None and all(marks) and marks == self._of_terms[0]
+        if marks and not (is_same := self.comm.allreduce(is_same, op=min)):
+            values = self._halo.values(self.initial)
+            self._of_terms = marks, *scanning.scan_terms(equation, values, known, self.comm)
+        found = scanning.scan_inputs(equation.inputs, known, self.comm) + self._of_terms[1]
+        self._take_in(
+            Clock.of(self.problem, found, self._times).with_jump(since), self._of_terms[2]
+        )
+        return is_same or not marks
 
     def _take_in(self, clock: Clock, peaks: list[Peaks]) -> None:
         self.clock = self.equation.inputs.clock = clock

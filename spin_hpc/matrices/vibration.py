@@ -8,11 +8,11 @@ import numpy as np
 import scipy.sparse
 
 from spin_hpc.equations.callbacks import call
+from spin_hpc.linear import Part
 from spin_hpc.matrices.model import Model
 from spin_hpc.matrices.numbers import unknowns_of
 from spin_hpc.matrices.problem import MatrixProblem
 from spin_hpc.matrices.spread import Spread, even_starts
-from spin_hpc.matrices.sums import Part
 from spin_hpc.runtime.parallel import together
 
 NUDGE = 5e-7  # of the run; a support's velocity is a difference over twice this

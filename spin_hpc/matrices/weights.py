@@ -53,11 +53,11 @@ def weigh_rows(
         totals = comm.allreduce(np.array([np.bincount(own, w, count) for w in (logs, logs != 0)]))
         usual = np.exp(totals[0] / totals[1].clip(1))
         is_fast = rates * end > INSTANT
-        is_light = (masses <= MASSLESS * _largest(masses, own, comm)[own]).all(axis=1)
+        is_light = (masses <= MASSLESS * largest(masses, own, comm)[own]).all(axis=1)
         is_massless = (mass == 0) | (is_fast & is_light)
         excess = (-2 * jacobian.diagonal() - sums[each, own]) / shares
         is_algebraic = is_massless | (is_fast & (excess > PENALTY * usual[own]))
-        between = _largest(np.where(is_algebraic[:, None], 0, (sums.T / abs(shares)).T), home, comm)
+        between = largest(np.where(is_algebraic[:, None], 0, (sums.T / abs(shares)).T), home, comm)
     stiffness = float(np.sqrt(between * between.T).max())
     roots = comm.allreduce(np.array([np.sqrt(rates[~is_algebraic]).sum(), len(rates)]))
     rows.shares, rows.units = (
@@ -67,7 +67,7 @@ def weigh_rows(
     fastest = max(stiffness, RELAXED / end)
     equation.drives = between / fastest
     sizes = np.where(is_algebraic & (sums[each, own] > 0), sums[each, own], np.inf)
-    terms = _largest(sums / sizes[:, None], own, comm)
+    terms = largest(sums / sizes[:, None], own, comm)
     if is_algebraic.any():
         rows.mass, some = scaled(rows.mass, ~is_massless), sums[is_algebraic]
         first, is_own = some[np.arange(len(some)), own[is_algebraic]], members[each[is_algebraic]]
@@ -79,7 +79,7 @@ def weigh_rows(
     return Weighed(is_algebraic, stiffness, float(roots[0] / roots[1]) ** 2, sums, terms)
 
 
-def _largest(table: np.ndarray, labels: np.ndarray, comm: Comm) -> np.ndarray:
+def largest(table: np.ndarray, labels: np.ndarray, comm: Comm) -> np.ndarray:
     """[group, column]: over the rows of each group."""
     found = [table[labels == group].max(axis=0, initial=0) for group in range(table.shape[1])]
     return comm.allreduce(np.array(found), op=np.maximum)

@@ -37,6 +37,9 @@ def write_study(path: str, kept: Kept, small: Mapping[str, Any]) -> None:
         model |= {"frame": basis.frame, "modes": basis.modes, "units": kept.space.scaling.units}
         model["trust"] = json.dumps(asdict(kept.trust))
     tall = {"basis": list(basis.columns[: basis.width if model else 0])}
+    if kept.linear and kept.linear.has_solved and (projection := kept.space.projection):
+        linear, tall = projection.save()
+        model = {"linear": linear}
     named = {"parameters": list(small["parameters"].items()), "model": model}
     write_checkpoint(path, system.layout, {**small, **named}, tall, KIND)
 
@@ -66,12 +69,22 @@ def read_study(path: str, kept: Kept, small: Mapping[str, Any]) -> dict[str, Any
             name for name in saved["setup"] if saved["setup"][name] != small["setup"][name]
         ):
             raise InputError(f"{path} is a study with {name} = {saved['setup'][name]}")
-        if model := saved["model"]:
-            columns = np.empty((len(model["frame"]), len(kept.space.work)))
+
+        def read(name: str, count: int) -> np.ndarray:
+            columns = np.empty((count, len(kept.space.work)))
             for number, column in enumerate(columns):
-                file.read(system.layout, "basis", number, column)
+                file.read(system.layout, name, number, column)
             if not system.comm.allreduce(bool(np.isfinite(columns).all()), op=min):
                 raise InputError(f"{path} is damaged: it holds NaN or infinity")
+            return columns
+
+        if "linear" in (model := saved["model"]):
+            if kept.linear and kept.space.projection:
+                kept.space.projection.load(model["linear"], read)
+                kept.linear.has_solved, kept.version = True, kept.version + 1
+        elif model:
+            kept.leave_linear()
+            columns = read("basis", len(model["frame"]))
             rest = Learnt(**model["learnt"]), Samples(**model["samples"])
             kept.restore(Backup(columns, model["frame"], model["modes"], model["units"], *rest))
             kept.trust = Trust(**json.loads(model["trust"]))

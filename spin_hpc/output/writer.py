@@ -15,10 +15,12 @@ import scipy
 from spin_hpc.errors import InputError, closing_on_failure
 from spin_hpc.formats.journal import remove_journal
 from spin_hpc.formats.paths import partial_path, publish
-from spin_hpc.formats.store import Store
+from spin_hpc.formats.store import Store, write_tree
+from spin_hpc.rom.adaptive.exact import ExactSegment
 from spin_hpc.rom.adaptive.model import AdaptiveModel
 from spin_hpc.rom.adaptive.state import Segment
-from spin_hpc.rom.method import Method, capacity
+from spin_hpc.rom.dense import thinned
+from spin_hpc.rom.method import Method, capacity, sampled
 from spin_hpc.rom.model import ReducedModel
 from spin_hpc.rom.study.replay import Replay
 from spin_hpc.runs.driver import Run
@@ -33,7 +35,8 @@ CHUNK = 2**17  # values
 HELD_ROWS = 256
 SMALL = 2**12  # unknowns; vectors of so few wait with the rows, for a write costs more than a step
 HELD_ROTATIONS = 64  # that may well wait in memory; HDF5 takes 8 at a time
-LARGEST_CHUNK = 2**32 - 1  # bytes
+WIDEST_CHUNK = 56  # columns of a small table
+FEW_NODES = 64  # of an exact window
 
 
 def stream_into(
@@ -132,39 +135,53 @@ class ResultWriter:
             report.pop("diagnostics", None)
         return summary
 
-    def _record_basis(self, name: str, model: ReducedModel) -> int:
-        """If it has changed. Returns the width of the tables."""
-        basis, columns = model.basis, capacity(self._run.system, model.method)
+    def _record_basis(self, name: str, model: ReducedModel) -> None:
+        """If it has changed."""
+        basis = model.basis
         if basis.changed:
             kept = basis.lineage.shape[1]
             for column in basis.columns[kept : basis.width]:
                 self._append_vector(name, model.scaling.unscaled(column))
-            rotation = np.zeros((columns, columns))
-            rotation[: len(basis.lineage), :kept] = basis.lineage
-            self._hold(name, counts=(kept, basis.width - kept), rotations=rotation)
+            self._hold(name, counts=(kept, basis.width - kept), rotations=basis.lineage)
             self._bases[name] += 1
             basis.mark()
-        return columns
 
     def _record_nodes(self, name: str, model: ReducedModel, segment: Segment) -> None:
         """Each step's new nodes. Its last has the count of all that its polynomial has."""
-        columns = self._record_basis(name, model)
-        for start, times, weights in zip(segment.ends, segment.times, segment.weights):
+        self._record_basis(name, model)
+        steps: Any = zip(segment.ends, segment.times, segment.weights)
+        if isinstance(segment, ExactSegment):  # a few nodes, for what a later run may learn
+            self._record_window(name, segment.verdict.trial)
+            times = segment.ends[1:][thinned(len(segment.ends) - 1, FEW_NODES)]
+            steps = zip(-times, times[:, None], segment.at(times)[:, None])
+        for start, times, weights in steps:
             for time, row in zip(times[times > start], weights[times > start]):
                 node = {"time": time, "count": len(times) * (time == times[-1])}
-                node |= {"basis": self._bases[name] - 1, "coordinates": _widened(row, columns)}
+                node |= {"basis": self._bases[name] - 1, "coordinates": row}
                 self._hold(name, **{f"nodes/{table}": value for table, value in node.items()})
         if len(self._rows.get((name, "nodes/time"), ())) >= HELD_ROWS:
             self._write_rows()
 
+    def _record_window(self, name: str, trial: Any) -> None:
+        """The small model and its inputs, which give the state at any time."""
+        if self._store:
+            form, windows = (
+                trial.scheme.form,
+                self._store.file["models"][name].require_group("windows"),
+            )
+            tree = {key: getattr(form, key) for key in ("matrix", "loads", "lift", "direct")}
+            tree |= {"ends": trial.drive.ends, "inputs": trial.drive.coefficients}
+            tree |= {"states": trial.steps[:, : len(form.matrix)], "basis": self._bases[name] - 1}
+            write_tree(windows.create_group(str(len(windows))), tree)
+
     def _record_reduced(self, name: str, model: ReducedModel) -> None:
-        columns, step = self._record_basis(name, model), model.last
-        if not step.failure:
+        self._record_basis(name, model)
+        if not (step := model.last).failure:
             self._hold(
                 name,
                 steps=self._run.index,
                 basis=self._bases[name] - 1,
-                coordinates=_widened(step.weights, columns),
+                coordinates=step.weights,
                 error=self._run.tallies[name].error,
                 estimate=step.estimate,
                 interval=step.length,
@@ -183,7 +200,12 @@ class ResultWriter:
             if (dataset := self._store.file["models"][name].get(table)) is None:
                 continue  # a result of format 1 is continued as such
             dataset.resize(len(dataset) + len(rows), axis=0)
-            dataset[-len(rows) :] = rows
+            if table.endswith(("coordinates", "rotations")):  # what they lack reads as zero
+                rows = _padded(rows)
+                if rows.size:
+                    dataset[(slice(-len(rows), None), *map(slice, rows.shape[1:]))] = rows
+            else:
+                dataset[-len(rows) :] = rows
 
     def _append_vector(self, name: str, values: np.ndarray) -> None:
         if self._is_dense and self._layout.points * self._layout.fields <= SMALL:
@@ -227,7 +249,8 @@ class ResultWriter:
             tables: dict[str, tuple] = {"steps": ((), np.int64)}
             if isinstance(method, Method):
                 columns = capacity(self._run.system, method)
-                if HELD_ROTATIONS * 8 * columns**2 > min(free_memory(), LARGEST_CHUNK * 8):
+                usual = capacity(self._run.system, sampled(self._run.system, method))
+                if HELD_ROTATIONS * 8 * usual**2 > free_memory():
                     raise InputError(
                         f"a result has {columns}² values for each basis, which is beyond this "
                         f"node's memory: give a lower --{'max-' * bool(method.max_rank)}rank"
@@ -241,7 +264,7 @@ class ResultWriter:
                     alike["coordinates"] = "coordinates"
                     tables |= {f"nodes/{node}": tables[kind] for node, kind in alike.items()}
             for table, (shape, dtype) in tables.items():
-                _table(group, table, shape, dtype, (8, *shape) if len(shape) > 1 else None)
+                _table(group, table, shape, dtype)
 
     def _commit(self, summary: dict[str, Any]) -> dict[str, Any]:
         store = self._store
@@ -281,12 +304,16 @@ class ResultWriter:
         return {name: dict(saved["rows"]).get(f"{name}/counts", 0) for name in self._bases}
 
 
-def _widened(weights: np.ndarray, columns: int) -> np.ndarray:
-    return np.concatenate([weights, np.zeros(columns - len(weights))])
+def _padded(rows: list[np.ndarray]) -> Any:
+    table = np.zeros((len(rows), *np.max([row.shape for row in rows], axis=0)))
+    for target, row in zip(table, rows):
+        target[tuple(map(slice, row.shape))] = row
+    return table
 
 
 def _table(group: Any, name: str, shape: tuple, dtype: Any, chunks: tuple | None = None) -> None:
-    chunks = chunks or (64, *shape)
+    """A chunk that is never written takes no space."""
+    chunks = chunks or (8 if len(shape) > 1 else 64, *(min(one, WIDEST_CHUNK) for one in shape))
     group.create_dataset(name, (0, *shape), dtype, maxshape=(None, *shape), chunks=chunks)
 
 

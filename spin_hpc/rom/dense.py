@@ -51,3 +51,13 @@ def lagrange(nodes: np.ndarray, times: np.ndarray) -> np.ndarray:
     is_own, others = np.eye(nodes.shape[-1], dtype=bool), nodes[..., None, :]
     gaps = np.where(is_own, 1, nodes[..., None] - others)
     return np.where(is_own, 1, (times[:, None, None] - others) / gaps).prod(axis=2)
+
+
+def lengthened(vector: np.ndarray, size: int) -> np.ndarray:
+    """With zeros at its end."""
+    return vector if len(vector) == size else np.append(vector, np.zeros(size - len(vector)))
+
+
+def thinned(count: int, most: int) -> np.ndarray:
+    """So many of the numbers below `count` at most, evenly, with the first and the last."""
+    return np.arange(count) if count <= most else np.arange(most) * (count - 1) // (most - 1)

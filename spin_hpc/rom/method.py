@@ -1,7 +1,7 @@
 """The settings of a reduced model. Presets and the three variants are values of them."""
 
 import os
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 from spin_hpc.description import FULL_MODELS
@@ -13,6 +13,8 @@ SAMPLINGS = ("leverage", "qdeim")
 QUERIES = ("lookahead", "step", "defect")
 MAX_RANK = 32
 WARM_RANK = 48  # in its place, for a run that needs room beside an earlier one's modes
+LINEAR_RANK = 400  # the default for linear matrices, whose modes cost no samples and no steps
+WHOLE = 1500  # unknowns, up to which that default lets all of them be modes: it takes seconds
 FINEST = 1e-9  # a smaller tolerance is beyond the round-off in a basis
 
 
@@ -96,13 +98,30 @@ class Method:
         return values | {"basis": self.basis and os.fspath(self.basis)}
 
 
-def default_cap(basis: Any) -> int:
-    return MAX_RANK if basis is None else WARM_RANK
+def default_cap(basis: Any, is_linear: bool = False) -> int:
+    return LINEAR_RANK if is_linear else MAX_RANK if basis is None else WARM_RANK
+
+
+def has_linear_cap(system: Any, method: Method) -> bool:
+    return system.is_linear and method.adapts_rank and method.rank == LINEAR_RANK
+
+
+def sampled(system: Any, method: Method) -> Method:
+    """For a linear problem that goes the general way, whose steps cannot afford so many modes."""
+    most = default_cap(method.basis)
+    is_high = has_linear_cap(system, method)
+    return replace(method, rank=most, max_rank=method.max_rank and most) if is_high else method
+
+
+def most_columns(system: Any, method: Method) -> int:
+    """The most modes of a basis."""
+    size = system.initial.getSize()
+    return size if size <= WHOLE and has_linear_cap(system, method) else min(method.rank, size)
 
 
 def capacity(system: Any, method: Method) -> int:
     """The most columns of a basis: the modes, and those for queries."""
-    return min(method.rank, system.initial.getSize()) + method.spare
+    return most_columns(system, method) + method.spare
 
 
 OPTIONS = tuple(entry.name for entry in fields(Method) if entry.name != "model")

@@ -1,5 +1,6 @@
 """What callers see of a reduced model: it takes steps in intervals, and hands them out singly."""
 
+import math
 from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Callable, Sequence
@@ -12,7 +13,7 @@ from spin_hpc.errors import SpinError
 from spin_hpc.rom.basis import Basis
 from spin_hpc.rom.diagnostics import Diagnostics
 from spin_hpc.rom.isvd import Update
-from spin_hpc.rom.method import Method, capacity
+from spin_hpc.rom.method import Method, most_columns, sampled
 from spin_hpc.rom.readout import Readout
 from spin_hpc.rom.scaling import Scaling
 from spin_hpc.runtime.parallel import Comm
@@ -55,6 +56,7 @@ class ReducedModel(ABC):
     basis: Basis
     scaling: Scaling
     phases: dict[str, Phase]
+    limit = math.inf  # an output, beyond which the caller may change the equation
 
     def __init__(
         self, system: System, method: Method, first: Step | None, saved: dict[str, Any]
@@ -96,6 +98,12 @@ class ReducedModel(ABC):
         """Before the first step."""
 
     @abstractmethod
+    def resume(self, values: np.ndarray | None, in_inputs: bool) -> None:
+        """The equation has changed at the last output, perhaps only `in_inputs`; and the state to
+        these `values`, if any. The steps beyond are dropped, and the basis stays. Collective.
+        """
+
+    @abstractmethod
     def close(self) -> None: ...
 
     @abstractmethod
@@ -115,6 +123,11 @@ class ReducedModel(ABC):
     def reached(self) -> float:
         """The time up to which its steps stand."""
         return self.system.clock.time(self.index + len(self._ahead))
+
+    @property
+    def read_until(self) -> float:
+        """The time up to which it has read the equation."""
+        return self.reached
 
     def approach(self, is_urgent: Callable[[], bool] | None = None) -> bool:
         """Work until the next step can be handed out. False if any rank `is_urgent` before."""
@@ -173,12 +186,16 @@ class ReducedModel(ABC):
 
     def new_diagnostics(self) -> Diagnostics:
         """For a model that has not stepped yet."""
-        modes = capacity(self.system, self.method) - self.method.spare
-        return Diagnostics(self.singular_values, modes, self.method.gamma_in)
+        method = sampled(self.system, self.method)
+        return Diagnostics(self.singular_values, most_columns(self.system, method), method.gamma_in)
 
     def save(self) -> tuple[dict[str, Any], list[np.ndarray]]:
         """The small data, and this rank's part of the tall vectors. docs/files.md lists both."""
-        steps = [self.last, *(step for step in self._ahead if not step.failure)]
+        clock, reached = self.system.clock, self.reached
+        ahead = (
+            one for at, one in enumerate(self._ahead, self.index + 1) if clock.time(at) <= reached
+        )
+        steps = [self.last, *(step for step in ahead if not step.failure)]
         small, tall = self._save()
         small |= {"index": self.index, "largest_rank": self.largest_rank}
         small |= {"estimate_sum": self._sum, "corrected_at": self._corrected_at}

@@ -149,6 +149,12 @@ class Run:
             self.diagnostics[name].record(last.learned, last.updates)
         self._measure()
 
+    def resume(self, values: np.ndarray | None, in_inputs: bool) -> None:
+        """As `ReducedModel.resume`, for all models."""
+        for name, model in list(self.models.items()):
+            with self._charged(name):
+                model.resume(values, in_inputs)
+
     def outputs(self) -> dict[str, np.ndarray]:
         """Each model's, as [step, output]. Not collective."""
         count = len(self.system.outputs.names) if self.system.outputs else 0
@@ -218,7 +224,7 @@ class Run:
             if tally.failure:
                 self.models.pop(name).close()
 
-    def _read_out(self, name: str) -> np.ndarray:
+    def read_out(self, name: str) -> np.ndarray:
         model, outputs = self.models[name], self.system.outputs
         if isinstance(model, ReducedModel):
             return model.outputs()[: 0 if model.last.failure else None]
@@ -228,7 +234,7 @@ class Run:
 
     def _measure(self) -> None:
         for name in filter(self.models.__contains__, self.series):
-            self.series[name].extend(self._read_out(name))
+            self.series[name].extend(self.read_out(name))
         names = [name for name in self.models if name != self.truth]
         if self.truth not in self.models or not names:
             for name in names:

@@ -12,7 +12,7 @@ from spin_hpc.rom.adaptive.model import AdaptiveModel
 from spin_hpc.rom.adaptive.state import Segment
 from spin_hpc.runtime.parallel import on_root
 
-PARTS = 8  # of a reduced step, at whose ends the sign is read: a step may hold a whole cycle
+BATCH = 256  # readings whose states are found together
 
 
 class OutputValues(dict[str, float]):
@@ -50,10 +50,12 @@ class Events:
         self._signs = np.sign(self._read(0.0, model.last.weights)[0])
 
     def __call__(self, segment: Segment) -> None:
-        shares = np.arange(1, PARTS + 1) / PARTS if segment.times.shape[1] > 2 else np.ones(1)
-        times = segment.ends[1:, None] - np.diff(segment.ends)[:, None] * (1 - shares)
-        for time in times.ravel().tolist():
-            signs = np.sign(self._within(segment, time)[0])
+        times = segment.readings()
+        batches = (times[at : at + BATCH] for at in range(0, len(times), BATCH))
+        for time, weights in (
+            one for some in batches for one in zip(some.tolist(), segment.at(some))
+        ):
+            signs = np.sign(self._read(time, weights)[0])
             crossed = [at for at in range(len(signs)) if self._counts(at, signs[at])]
             for when, at in sorted((self._zero(segment, at, time), at) for at in crossed):
                 self.found[at].append(self._within(segment, when)[1])
@@ -77,7 +79,7 @@ class Events:
         return end
 
     def _within(self, segment: Segment, time: float) -> tuple[np.ndarray, np.ndarray]:
-        return self._read(time, segment.at(np.array([time]), segment.weights)[0])
+        return self._read(time, segment.at(np.array([time]))[0])
 
     def _read(self, time: float, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The functions' values; and the user's time with the outputs."""

@@ -20,8 +20,7 @@ def fingerprint(system: System, identity: dict[str, Any]) -> dict[str, Any]:
     The equation is evaluated on all rows, at the initial state and at a rough one beside it.
     """
     layout, clock, initial = system.layout, system.clock, system.initial.array_r
-    points = layout.natural(np.arange(layout.local_points))
-    draws = uniform_hash((points[:, None] * layout.fields + np.arange(layout.fields)).ravel())
+    draws = uniform_hash(layout.unknowns())
     rough = initial + 0.01 * draws * np.where(initial, initial, 1)
     system.bounds.clip(rough)
 

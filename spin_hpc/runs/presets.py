@@ -38,7 +38,7 @@ def choose_method(problem: Description, model: str, **options: Any) -> Method:
     if _takes_defects(problem, model, given) and model != "static":
         defaults |= DEFECT | {"samples": PRESETS["robust"]["samples"]}
         if "rank" not in given:
-            cap = given.setdefault("max_rank", default_cap(given.get("basis")))
+            cap = given.setdefault("max_rank", default_cap(given.get("basis"), problem.is_linear))
             defaults["rank"] = whole_number("max_rank", cap)
     elif model == "static":
         given.pop("basis", None)

@@ -10,12 +10,13 @@ import numpy as np
 
 from spin_hpc.description import Description
 from spin_hpc.errors import SpinError, closing_on_failure
-from spin_hpc.rom.method import MAX_RANK, Method
+from spin_hpc.rom.method import LINEAR_RANK, MAX_RANK, Method
 from spin_hpc.rom.model import Counts, ReducedModel
 from spin_hpc.rom.study.attempt import Case, Prediction, predict_all, prepare
 from spin_hpc.rom.study.kept import Kept
-from spin_hpc.rom.study.outputs import outputs_of
-from spin_hpc.rom.study.replay import Replay
+from spin_hpc.rom.study.linear import LinearRun
+from spin_hpc.rom.study.outputs import outputs_of, states_of
+from spin_hpc.rom.study.replay import Replay, sampled_replay
 from spin_hpc.rom.study.verdict import CaseSolver, Verdict
 from spin_hpc.runs.attempts import Attempt, Hopeless
 from spin_hpc.runs.driver import Run
@@ -43,7 +44,7 @@ class Outcome:
     summary: dict[str, Any]
     outputs: Any
     slopes: dict[str, np.ndarray] = field(default_factory=dict)
-    prediction: Prediction | None = None
+    prediction: Prediction | LinearRun | None = None
 
 
 class Futile(Hopeless):
@@ -65,15 +66,16 @@ class Series:
         with closing_on_failure(self.system):
             fit = int(own_share(comm) / (COPIES * 8 * self.system.initial.getLocalSize() + 1))
             most = method.max_rank or max(min(comm.allreduce(fit, op=min), MOST_MODES), MAX_RANK)
-            self.methods = {self.name: replace(method, rank=most, max_rank=most)}
+            cap = LINEAR_RANK if self.system.is_linear and not method.max_rank else most
+            self.methods = {self.name: replace(method, rank=cap, max_rank=cap)}
             self.noise_tol = error_in_time(self.methods)  # as `System.simplify` takes it
             self.system.simplify(self.noise_tol)
             # A query serves all later runs, so it is worth more than a full model's step.
-            own = replace(method, rank=most, max_rank=None, gamma_out=1.0, handover=False)
-            self.kept = Kept(self.system, own)
+            own = replace(method, rank=cap, max_rank=None, gamma_out=1.0, handover=False)
+            self.kept = Kept(self.system, own, most)
         self._nominal, self._work = problem.values, Counts()
         self.last_work: dict[str, Any] = {}  # of the last case, also if that gave None
-        self._latest: tuple[Any, Prediction | None] = None, None  # by parameters and version
+        self._latest: tuple[Any, Any] = None, None  # by parameters and version
         self._pause, self._next_pause, self._first_solves = 0, 1, 0
 
     def close(self) -> None:
@@ -92,9 +94,13 @@ class Series:
     def _solve(
         self, values: Values, wanted: Sequence[str], runner: Runner, began: float
     ) -> Outcome | None:
-        if not (case := prepare(self.kept, values)):
+        typical = {name: abs(self._nominal[name]) for name in wanted}
+        if self.kept.linear and (run := self._linear(values, typical)):
+            return self._linear_outcome(run, began)
+        if self.kept.linear or not (case := prepare(self.kept, values)):
             return None
-        solver = CaseSolver(self.kept, values, {n: abs(self._nominal[n]) for n in wanted})
+        solver = CaseSolver(self.kept, values, typical)
+        solver.add_work(**vars(self._work))
         verdict, looped = solver.mended(solver.attempt(case)), None
         if not solver.is_right(verdict) and not self._pause:
             looped = self._run_loop(solver, runner)
@@ -122,20 +128,52 @@ class Series:
             outcomes.append(self._outcome(verdict, began) if verdict and is_right else None)
         return outcomes
 
-    def prediction(self, values: Values) -> Prediction | None:
+    def prediction(self, values: Values) -> Prediction | LinearRun | None:
         """Of an earlier case, if the model as it is now has it within the tolerance."""
-        if self._latest[0] != (key := (dict(values), self.kept.version)):
-            verdict = (solver := CaseSolver(self.kept, values, {})).attempt()
-            self._latest = (
-                key,
-                verdict.prediction if verdict and solver.is_right(verdict) else None,
-            )
+        if self._latest[0] != (dict(values), self.kept.version):
+            found: Any = None
+            if self.kept.linear:
+                found = self._linear(values, {})
+            elif (solver := CaseSolver(self.kept, values, {})).is_right(
+                verdict := solver.attempt()
+            ):
+                found = verdict and verdict.prediction
+            self._latest = (dict(values), self.kept.version), found
         return self._latest[1]
 
-    def replay(self, prediction: Prediction) -> Replay:
-        """While the kept model is as it was."""
-        self.system.recall(prediction.case.variant)
-        return Replay(self.kept, prediction.trial, prediction.errors, self._work)
+    def state(self, prediction: Prediction | LinearRun, time: float) -> np.ndarray:
+        """This rank's values, while the kept model is as it was."""
+        if isinstance(prediction, Prediction):
+            return states_of(self.kept, prediction.side, [time])[0]
+        basis = self.kept.space.basis
+        return prediction.segment.at(np.array([time]))[0] @ basis.columns[: basis.width]
+
+    def replay(self, prediction: Prediction | LinearRun) -> Replay:
+        """The same as a whole run."""
+        if isinstance(prediction, Prediction):
+            self.system.recall(prediction.case.variant)
+            return sampled_replay(self.kept, prediction.trial, prediction.errors, self._work)
+        self.system.recall(prediction.variant)
+        return Replay(self.kept.space, prediction.segment, prediction.estimate, self._work)
+
+    def _linear(self, values: Values, typical: Values) -> LinearRun | None:
+        if not (variant := self.system.vary(values)):
+            return None
+        run, solves = self.kept.solve_linear(variant, typical)
+        steps = len(run.segment.verdict.trial.steps) - 1 if run else 0
+        self._work = Counts(solves, solves, steps)
+        return run
+
+    def _linear_outcome(self, run: LinearRun, began: float) -> Outcome:
+        assert self.kept.linear
+        outputs, end = self.kept.linear.outputs(run), run.variant.clock.end
+        slopes = {
+            name: (self.kept.linear.outputs(other) - outputs) / nudge
+            for name, (nudge, other) in run.nudged.items()
+        }
+        self.system.recall(run.variant)
+        self._latest = (run.variant.problem.values, self.kept.version), run
+        return self._finished(run, run.estimate, self.state(run, end), outputs, slopes, began)
 
     def _work_since(self, began: float) -> dict[str, Any]:
         """By the summary's names."""
@@ -184,9 +222,22 @@ class Series:
         tables = {name: (tables[name] - outputs) / one.nudge for name, one in slopes.items()}
         self.kept.note(verdict.used())
         self._latest = (found.case.variant.problem.values, self.kept.version), found
-        report = {"status": "ok"} | final_figures(system, system.shown(verdict.final))
+        final = system.shown(verdict.final)
+        return self._finished(found, verdict.estimate, final, outputs, tables, began)
+
+    def _finished(
+        self,
+        found: Prediction | LinearRun,
+        estimate: float,
+        final: np.ndarray,
+        outputs: np.ndarray,
+        tables: dict[str, np.ndarray],
+        began: float,
+    ) -> Outcome:
+        system = self.system
+        report = {"status": "ok"} | final_figures(system, final)
         report |= {"final_outputs": outputs[-1]} if system.outputs else {}
-        report |= {"estimated_error": verdict.estimate, "largest_rank": self.kept.rank}
+        report |= {"estimated_error": estimate, "largest_rank": self.kept.rank}
         report = system.comm.bcast(plain(report | self._work_since(began)))
         summary = summary_of(system, self.methods, system.clock.steps, {self.name: report})
         return Outcome(summary, system.comm.bcast(outputs), system.comm.bcast(tables), found)

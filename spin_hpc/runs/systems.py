@@ -10,7 +10,7 @@ from spin_hpc.grid.geometry import Geometry
 from spin_hpc.grid.problem import Problem
 from spin_hpc.matrices.problem import MatrixProblem
 from spin_hpc.matrices.system import MatrixSystem
-from spin_hpc.rom.method import Method, capacity
+from spin_hpc.rom.method import Method, capacity, has_linear_cap
 from spin_hpc.runs.presets import Choice
 from spin_hpc.runtime.machine import free_address_space, free_memory
 from spin_hpc.runtime.memory import GIB, check_indices, check_memory
@@ -58,7 +58,8 @@ def lay_out(
 
 def check_laid_out(system: System, models: Mapping[str, Choice]) -> None:
     """The size of matrices, and each rank's share, are known only once they are laid out."""
-    for method in (one for one in models.values() if isinstance(one, Method) and one.max_rank):
+    capped = (one for one in models.values() if isinstance(one, Method) and one.max_rank)
+    for method in (one for one in capped if not has_linear_cap(system, one)):  # that one yields
         reserved = 8 * capacity(system, method) * system.initial.getLocalSize()
         with together(system.comm):
             if reserved > min(free_memory(), free_address_space()):

@@ -40,11 +40,25 @@ class Layout:
         """A block for this rank's caller, in the natural order. Collective."""
         return self.block(values)
 
+    def from_users_block(self, block: np.ndarray) -> np.ndarray:
+        """The reverse of that."""
+        return block.ravel()
+
     def natural(self, local: np.ndarray) -> np.ndarray:
         if len(self.shape) == 1:
             return local + self.box[0].start
         index = np.unravel_index(local, self.block_shape) + self._corner
         return np.asarray(np.ravel_multi_index(tuple(index), self.shape))
+
+    def unknowns(self) -> np.ndarray:
+        """The natural numbers of this rank's values."""
+        points = self.natural(np.arange(self.local_points))
+        return (points[:, None] * self.fields + np.arange(self.fields)).ravel()
+
+    def labels(self) -> np.ndarray:
+        """The group of each of this rank's values."""
+        own, count = self.groups.labels, self.local_points * self.fields
+        return np.arange(count) % self.fields if own is None else own
 
     def owned(self, natural: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Which of these points are this rank's, and their local numbers."""

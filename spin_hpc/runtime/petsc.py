@@ -114,3 +114,35 @@ def rotated_gram(bv: Any, mix: np.ndarray) -> np.ndarray:
     for owned in (small, products):
         owned.destroy()
     return gram
+
+
+def solve_block(ksp: Any, sides: np.ndarray, transposed: bool) -> tuple[np.ndarray, int]:
+    """For each row of this rank's values; and the least of the reasons. Collective.
+
+    MUMPS solves for eight sides in about the time of two.
+    """
+    found, pc = np.zeros(sides.shape), ksp.getPC()
+    if pc.getType() in ("lu", "cholesky") and pc.getFactorSolverType() == "mumps" and sides.size:
+        sizes, factors = (
+            (ksp.getOperators()[0].getSizes()[0], (None, len(sides))),
+            pc.getFactorMatrix(),
+        )
+        given, wanted = (PETSc.Mat().createDense(sizes, comm=ksp.getComm()) for _ in range(2))
+        for matrix in (given, wanted):
+            matrix.setUp()
+            matrix.assemble()
+        given.getDenseArray()[:] = sides.T
+        solve = library().MatMatSolveTranspose if transposed else library().MatMatSolve
+        failed = solve(*(ctypes.c_void_p(one.handle) for one in (factors, given, wanted)))
+        found[:] = wanted.getDenseArray().T
+        for owned in (given, wanted, factors):
+            owned.destroy()
+        return found, PETSc.KSP.ConvergedReason.DIVERGED_BREAKDOWN if failed else 1
+    (solution, side), reason = ksp.getOperators()[0].createVecs(), 1
+    for values, target in zip(sides, found):
+        side.array[:] = values
+        (ksp.solveTranspose if transposed else ksp.solve)(side, solution)
+        target[:], reason = solution.array_r, min(reason, ksp.getConvergedReason())
+    for vector in (solution, side):
+        vector.destroy()
+    return found, reason

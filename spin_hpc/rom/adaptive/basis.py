@@ -81,6 +81,19 @@ class GrowingBasis(Basis):
         """Φ ← [Φ, r̂] rotation"""
         self.frame, self.modes = self.comm.bcast((self.frame, self.modes @ rotation))
 
+    def extend_by(self, block: np.ndarray) -> None:
+        """Further modes, which are orthonormal to each other and to columns that are all modes."""
+        if not len(block):
+            return
+        if (width := self.width + len(block)) > len(self.columns):
+            self.reserve(max(width, 3 * len(self.columns) // 2, 64))
+        self.columns[self.width : width], self.width, self.changed = block, width, True
+        self.frame = self.modes = np.eye(width)
+
+    def clear(self) -> None:
+        self._note_rotation(np.zeros((self.width, 0)))
+        self.frame = self.modes = np.zeros((0, 0))
+
     def hold(self, recent: int) -> np.ndarray:
         """A further held column, for the caller to fill. Of the others, the `recent` ones stay."""
         if self.width == len(self.columns):

@@ -26,6 +26,8 @@ def save(space: Space, state: State) -> tuple[dict[str, Any], list[np.ndarray]]:
     small = {"adaptive": asdict(state), "frame": basis.frame, "modes": basis.modes}
     small |= {"units": space.scaling.units, "width": basis.width}
     tall = [*basis.columns[: basis.width], space.origin]
+    if space.projection:
+        return small | {"gain": space.projection.gain}, tall
     if state.samples and space.ode:
         small["stiffness"] = float(space.ode.patch.stiffness)
     if not state.held.size and (kept := space.defects.rough.state):
@@ -48,6 +50,8 @@ def load(space: Space, fresh: State, small: dict[str, Any], read: Any) -> State:
     state = State(
         **saved | {name: saved[name] and kind(**saved[name]) for name, kind in PARTS.items()}
     )
+    if space.projection:
+        space.projection.gain = small["gain"]
     if state.samples:
         space.project(state.samples, state.spots).patch.stiffness = small["stiffness"]
     if "rough" in small and (kept := space.defects.rough.state):

@@ -12,6 +12,7 @@ import numpy as np
 from spin_hpc.rom.adaptive import handover
 from spin_hpc.rom.adaptive.check import check_all_rows, longest_gap, next_check
 from spin_hpc.rom.adaptive.control import Check, Report, control
+from spin_hpc.rom.adaptive.exact import exact_pass
 from spin_hpc.rom.adaptive.fallback import Fallback
 from spin_hpc.rom.adaptive.integrate import MOST_STEPS, Limits, Steps, integrate
 from spin_hpc.rom.adaptive.learn import in_span
@@ -21,22 +22,30 @@ from spin_hpc.rom.adaptive.stability import with_growth
 from spin_hpc.rom.adaptive.state import Point, Segment, State
 
 MOST_SPOTS = 64  # added samples; the oldest go
+PUT_OFF = Check(0.0, 0.0, 0.0)
 SNAPSHOTS = 55  # of queries, that the states of a whole run weigh as much as in the covariance
 
 
 @dataclass(frozen=True)
 class Caller:
-    """What the caller asks of a pass, as a TS does."""
+    """What the caller asks of a pass, as a TS does.
+
+    One that ends many passes early may put their check off. It then tells for how long it has.
+    """
 
     until: float = math.inf
     longest: float = math.inf  # step
     steps: int = MOST_STEPS
+    puts_off: bool = False
+    unchecked: float = 0.0
 
 
 def advance(
     space: Space, fallback: Fallback, state: State, caller: Caller
 ) -> tuple[State, Segment | None]:
     """Returns the new state, and the steps that stand. There may be none."""
+    if space.projection:
+        return exact_pass(space, fallback, state, caller.until)
     if jumped := handover.jump(space, fallback, state):
         return jumped
     if state.held.size and state.credit.wait <= 0:
@@ -64,14 +73,22 @@ def advance(
     with space.phases["reduced_steps"]:
         steps = integrate(space.system, ode, state.position, state.estimate, limits)
     steps = space.system.comm.bcast(steps)  # so that round-off cannot split the ranks
-    point, check = check_all_rows(space, state, ode, steps, limits)
+    if caller.puts_off and steps.end and steps.position.time >= caller.until:
+        point, check = steps.end, PUT_OFF
+    else:
+        point, check = check_all_rows(space, state, ode, steps, limits)
+    if caller.unchecked and not check.passes:  # it is too late to take those steps back
+        size = limits.size(state.position.state)
+        state = replace(
+            state, estimate=state.estimate.with_unseen(check.unseen * caller.unchecked, size)
+        )
 
     report = _report(space, state, steps, check)
     credit = control(report, state.credit, fallback.prices(state.credit.stride, state.counts))
     state = replace(state, credit=credit, counts=state.counts.plus(reduced_steps=steps.tried))
     if not check.passes:
         return _taken_back(space, state, point, check), None
-    state, segment = _kept(space, state, steps, check)
+    state, segment = _kept(space, state, steps, check, caller.unchecked)
     if segment and np.diff(segment.ends).max() > 0.9 * space.longest_step(state):
         state = handover.begin(fallback, state)  # only the full model can come to rest
     return state, segment
@@ -98,7 +115,9 @@ def _report(space: Space, state: State, steps: Steps, check: Check) -> Report:
     )
 
 
-def _kept(space: Space, state: State, steps: Steps, check: Check) -> tuple[State, Segment | None]:
+def _kept(
+    space: Space, state: State, steps: Steps, check: Check, unchecked: float
+) -> tuple[State, Segment | None]:
     """The steps stand, and the basis learns from them. With a forecast, a query is due there."""
     now, size_of, segment = state.position, space.size_of(state), None
     if path := steps.path:
@@ -112,13 +131,12 @@ def _kept(space: Space, state: State, steps: Steps, check: Check) -> tuple[State
         ends = np.append(now.time, path.times[:, -1])
         errors = np.append(state.estimate.total(size_of(now.state)), steps.errors)
         segment = Segment(ends, errors, path.times, path.states @ space.basis.mix.T, learned)
-    unseen = max(check.unseen, 0) * (steps.position.time - now.time)
-    state = replace(
-        state,
-        position=steps.position,
-        estimate=steps.estimate.with_unseen(unseen, size_of(steps.position.state)),
-        sizes=space.sizes_with(state.sizes, space.defects.state, steps.position.time - now.time),
-    )
+    span = steps.position.time - now.time + unchecked
+    unseen = max(check.unseen, 0) * span
+    estimate, sizes = steps.estimate.with_unseen(unseen, size_of(steps.position.state)), state.sizes
+    if check is not PUT_OFF:
+        sizes = space.sizes_with(sizes, space.defects.state, span)
+    state = replace(state, position=steps.position, estimate=estimate, sizes=sizes)
     if steps.forecast:
         state = replace(
             state, query=query_point(space, state, steps.forecast, steps.forecast.sampled)

@@ -13,15 +13,20 @@ from spin_hpc.errors import closing_on_failure
 from spin_hpc.fom.pace import SLOW, WINDOW, Pace
 from spin_hpc.rom.adaptive import checkpoint
 from spin_hpc.rom.adaptive.basis import GrowingBasis
+from spin_hpc.rom.adaptive.check import longest_gap
+from spin_hpc.rom.adaptive.exact import ExactSegment, rewound
 from spin_hpc.rom.adaptive.fallback import Fallback
 from spin_hpc.rom.adaptive.loop import Caller, advance
 from spin_hpc.rom.adaptive.space import Space
 from spin_hpc.rom.adaptive.state import Segment
 from spin_hpc.rom.adaptive.warm import first_state, warm_start, with_modes
+from spin_hpc.rom.diagnostics import Diagnostics
 from spin_hpc.rom.method import Method
 from spin_hpc.rom.model import Counts, ReducedModel, Saved, Step
 from spin_hpc.runtime.parallel import warn
 from spin_hpc.system import System
+
+PUT_OFF_STEPS = 8  # a check costs as much as a pass of one step, so this many hide it
 
 
 class AdaptiveModel(ReducedModel):
@@ -38,7 +43,7 @@ class AdaptiveModel(ReducedModel):
         earlier: tuple[np.ndarray, np.ndarray] | None = None,
     ) -> None:
         """A study lends its `space`, with the covariance and the spots of `earlier` runs."""
-        self._owned = ExitStack()
+        self._owned, is_alone = ExitStack(), space is None
         self.space = space = space or self._owned.enter_context(closing(Space(system, method)))
         self.basis, self.scaling, self.phases = space.basis, space.scaling, space.phases
         self._pace = None if space.is_euler or system.is_opaque else Pace(4 * WINDOW)
@@ -46,6 +51,8 @@ class AdaptiveModel(ReducedModel):
         with closing_on_failure(self):
             self._fallback = self._owned.enter_context(closing(Fallback(space)))
             self.now = first_state(space, self._fallback.first_credit())
+            if is_alone and (not saved or "gain" in saved[0]):
+                space.open_projection()
             if saved:
                 self.now = checkpoint.load(space, self.now, *saved)
             else:
@@ -54,6 +61,9 @@ class AdaptiveModel(ReducedModel):
                 elif method.basis:
                     self.now = warm_start(space, self.now)
                 self.now = self._fallback.hold(self.now, space.origin)
+        self._latest: Segment | None = None
+        self._checked_at, self._gap = self.now.position.time, 0.0  # for which checks may be put off
+        self._sizes_before = self.now.sizes  # those steps
         first = None if saved else Step(self._weights_now(), 0.0)
         super().__init__(system, method, first, saved[0] if saved else {})
 
@@ -83,7 +93,47 @@ class AdaptiveModel(ReducedModel):
 
     @property
     def reached(self) -> float:
+        """An exact window may span the whole run, and is cheap to take again. So it does not count."""
+        return self.system.clock.time(self.index) if self._is_rewindable else self.read_until
+
+    @property
+    def read_until(self) -> float:
         return max(super().reached, self.now.position.time)
+
+    @property
+    def _is_rewindable(self) -> bool:
+        return bool(self.space.projection and self._ahead)
+
+    def new_diagnostics(self) -> Diagnostics:
+        """They are those of the iSVD, which an exact projection does not take."""
+        self.space.close_projection()
+        return super().new_diagnostics()
+
+    def resume(self, values: np.ndarray | None, in_inputs: bool) -> None:
+        """The rows under a load are always sampled. Any other change is checked on all rows."""
+        space, time = self.space, self.system.clock.time(self.index)
+        self._checked_at = min(self._checked_at, time)
+        self._gap = (
+            longest_gap(space) if in_inputs and values is None and not space.projection else 0.0
+        )
+        is_ahead, space.window = self.now.position.time > time, None
+        is_held = is_ahead and not isinstance(self._latest, ExactSegment)
+        old = self.state(np.empty(len(space.work))) if is_held or values is not None else space.work
+        self._ahead.clear()
+        space.follow()
+        if is_held:
+            position, sizes = replace(self.now.position, time=time), self._sizes_before
+            self.now = replace(self.now, position=position, sizes=space.sizes_with(sizes, old))
+            self.now = self._fallback.hold(self.now, old)
+        elif is_ahead:
+            self.now = rewound(self.now, self._latest, time)  # type: ignore[arg-type]
+        if values is not None:
+            self._fallback.close()  # or it would take a small change for round-off
+            self.set_state(values, values - old)
+        if is_held or values is not None:
+            self.last.weights = self._weights_now()
+            if self._readout:
+                self._readout.refresh()
 
     def halt(self) -> list:
         """The last output may have left the basis, so the latest state stands in."""
@@ -91,7 +141,9 @@ class AdaptiveModel(ReducedModel):
         return super().halt()
 
     def take_pass(self, caller: Caller) -> Segment | None:
+        self._sizes_before = self.now.sizes
         self.now, segment = advance(self.space, self._fallback, self.now, caller)
+        self._latest = segment
         self._updates, self.space.updates = self._updates + self.space.updates, []
         self.largest_rank = max(self.largest_rank, self.rank)
         if self._readout:
@@ -104,6 +156,8 @@ class AdaptiveModel(ReducedModel):
     def _watch_pace(self) -> None:
         counts, time, system = self.counts, self.now.position.time, self.system
         steps = counts.reduced_steps + counts.full_steps
+        if self.space.projection:  # its steps are the outputs and the knots
+            return
         if self._pace and self._pace.turns_slow(system.clock, time, steps):
             when = system.clock.t0 + time
             warn(system.comm, f"the run is slow at t = {when:.6g}: {self._pace}{SLOW}")
@@ -129,21 +183,30 @@ class AdaptiveModel(ReducedModel):
             self.now = self._fallback.hold(self.now, values)
 
     def _take_steps(self) -> list[Step]:
-        segment, found = self.take_pass(Caller()), list[float]()
+        start, now = self._checked_at, self.now.position.time
+        puts_off = self.limit - start < min(PUT_OFF_STEPS * self.system.clock.dt, self._gap)
+        segment = self.take_pass(
+            Caller(self.limit, puts_off=puts_off, unchecked=max(now - start, 0))
+        )
+        if not (puts_off and self.now.position.time == self.limit):
+            self._checked_at = self.now.position.time
         clock = self.system.clock  # an event may have ended the run
-        while segment and (time := clock.time(self.index + len(found) + 1)) <= segment.ends[-1]:
-            found.append(time)
-        if not (segment and found):
+        if (
+            not segment
+            or not (times := clock.outputs_within(clock.time(self.index), segment.ends[-1])).size
+        ):
             return []
-        times = np.array(found)
         errors = np.interp(times, segment.ends, segment.errors).tolist()
         learned = (
             [None] * len(times) if segment.learned is None else segment.at(times, segment.learned)
         )
-        return list(map(Step, segment.at(times, segment.weights), errors, learned))
+        return list(map(Step, segment.at(times), errors, learned))
 
     def _save(self) -> tuple[dict[str, Any], list[np.ndarray]]:
-        return checkpoint.save(self.space, self.now)
+        now = self.now
+        if self._is_rewindable:
+            now = rewound(now, self._latest, self.reached)  # type: ignore[arg-type]
+        return checkpoint.save(self.space, now)
 
     def _weights_now(self) -> np.ndarray:
         if self.basis.held:

@@ -7,12 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from spin_hpc.clock import Clock
 from spin_hpc.rom.dense import norm, row_norms
 
 # Of a field's size: no error is asked to be smaller. A basis holds a state to about a hundredth.
 RESOLUTION = 1e-12
 # A field that decays beside others is followed by so many e-folds in a run, and to this share.
 FADING, DEEPEST = 10.0, 0.01
+FAINT = 1e-3  # of a run's largest scale: before its first load, no error is relative to less
 NOTHING = 1e-60  # of the largest scale, for a field that is still zero: in any unit, a change shows
 
 
@@ -42,6 +44,26 @@ class Sizes:
         peak, change = np.fmax(self.peak, norms), np.fmax(self.change, change)
         return replace(self, now=norms, peak=peak, recent=recent, change=change)
 
+    def along(self, norms: np.ndarray, changes: np.ndarray, spans: np.ndarray) -> Sizes:
+        """With a row for each of further states, which are these shares of the run later."""
+        fading = np.exp(FADING * np.minimum(spans, 50))[:, None]
+        recent = np.maximum(self.recent, np.maximum.accumulate(norms * fading)) / fading
+        peak = np.maximum(self.peak, np.maximum.accumulate(norms))
+        change = np.maximum(self.change, np.maximum.accumulate(changes))
+        return replace(self, now=norms, peak=peak, recent=recent, change=change)
+
+    def row(self, at: int) -> Sizes:
+        now, peak, recent, change = self.now[at], self.peak[at], self.recent[at], self.change[at]
+        return replace(self, now=now, peak=peak, recent=recent, change=change)
+
+    def scales_along(self, time: float, clock: Clock, tol: float) -> np.ndarray:
+        """For such rows, whose last is at this time. Its change serves all that are dt apart."""
+        if clock.times:
+            return self.scales(clock.end, clock.end, tol, 1.0)
+        scales = replace(self, change=self.change[-1:]).scales(time, clock.end, tol, 1.0)
+        faint = FAINT * scales.max(axis=0)
+        return np.where(self.peak < faint, faint, scales)
+
     def foreseeing(self, change: np.ndarray, time: float, until: float) -> Sizes:
         """A field that is zero and would stay so may yet follow the others, as a product does."""
         change = np.where(self.peak + change > 0, change, change.max())
@@ -57,8 +79,8 @@ class Sizes:
         least = RESOLUTION / tol
         change = self.change * max(end / time, 1) ** 0.5 if time else self.change
         change = np.minimum(change, further * np.maximum(self.change, self._foreseen(time)))
-        left = _most(self.now / self.peak.clip(1e-300))  # all fields may have decayed
-        sizes = np.clip(self.recent, DEEPEST * left * self.peak, left * self.peak)
+        left = _most(self.now / np.maximum(self.peak, 1e-300)) * self.peak  # all may have decayed
+        sizes = np.minimum(np.maximum(self.recent, DEEPEST * left), left)
         scales = np.maximum(np.minimum(sizes, change), least * self.peak)
         scales = np.maximum(scales, self.floors(time))
         # A field that starts from nothing may be the others' round-off.

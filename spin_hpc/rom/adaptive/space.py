@@ -13,7 +13,8 @@ from spin_hpc.rom.adaptive.project import ROUND_OFF, ReducedOde
 from spin_hpc.rom.adaptive.sizes import RESOLUTION, Size, Sizes
 from spin_hpc.rom.adaptive.state import State
 from spin_hpc.rom.isvd import Update
-from spin_hpc.rom.method import FINEST, MAX_RANK, Method, capacity, default_cap
+from spin_hpc.rom.linear.model import Projection, Window
+from spin_hpc.rom.method import FINEST, MAX_RANK, Method, capacity, default_cap, sampled
 from spin_hpc.rom.sampling import Samples
 from spin_hpc.rom.scaling import Scaling
 from spin_hpc.runtime.timing import phases
@@ -25,6 +26,7 @@ PER_MODE = 8  # samples; leverage sampling needs some r log r of them
 FAR = 10.0  # times in which round-off could spend the tolerance; a shorter run stays reduced
 # A multiplier follows the defect itself and not its integral, so as in IDA it hardly counts.
 MULTIPLIERS = 1e8
+MOST_INPUTS = 256  # of an exact projection, each of which widens its exponential by seven
 HUGE = 4e6  # unknowns, from which on memory counts for more than solves
 
 
@@ -32,7 +34,7 @@ class Space:
     """`updates` collects the out-of-span updates, and `work` is any caller's scratch vector."""
 
     def __init__(self, system: System, method: Method) -> None:
-        self.system, self.method, self.phases = system, method, phases()
+        self.system, self.method, self.phases = system, sampled(system, method), phases()
         self.tol: float = method.tol or 0.0
         self.is_euler = method.scheme == "beuler"  # whether all steps have the clock's dt
         self.scaling = Scaling(system, np.zeros(system.layout.groups.count), system.given("scale"))
@@ -49,10 +51,40 @@ class Space:
             else np.where(system.layout.groups.peaks(1.0 * is_other), 1, MULTIPLIERS)
         )
         self.ode: ReducedOde | None = None  # the last one made
+        # Of a linear equation, while it lasts: the exact projection, and the window that it is at.
+        self.projection: Projection | None = None
+        self.window: Window | None = None
+        self.origin_at = -1, np.zeros(0)  # the basis's epoch, and the origin's coordinates in it
+        self._exact_method = method
+
+    def open_projection(self) -> None:
+        """If the equation is linear, and its run not so long that round-off would add up."""
+        system, tol = self.system, self.tol
+        if tol < FINEST or ROUND_OFF * system.typical_coupling * system.clock.end > tol:
+            return
+        if (linear := system.linear()) and linear.input_count <= MOST_INPUTS:
+            self.projection = Projection(
+                system, linear, self._exact_method, self.basis, self.phases
+            )
+
+    def close_projection(self) -> None:
+        if self.projection:
+            self.projection.close()
+        self.projection = self.window = None
 
     def close(self) -> None:
+        self.close_projection()
         self.close_defects()
         self.basis.close()
+
+    def follow(self) -> None:
+        """The system has taken other parameters."""
+        if self.ode:
+            self.ode.renew()
+        if defects := vars(self).get("defects"):
+            defects.point = None
+            if self.system.is_linear:  # else the Jacobian wears out anyway
+                defects.rough.forget()
 
     @cached_property
     def defects(self) -> Defects:

@@ -13,6 +13,8 @@ from spin_hpc.rom.dense import lagrange
 from spin_hpc.rom.model import Counts
 from spin_hpc.rom.sampling import Samples
 
+READINGS = 8  # of a step
+
 
 @dataclass(frozen=True)
 class Position:
@@ -60,7 +62,15 @@ class Segment:
     weights: np.ndarray  # [step, node, column of the basis]
     learned: np.ndarray | None = None  # [step, node, mode], as the in-span update took them
 
-    def at(self, times: np.ndarray, nodes: np.ndarray) -> np.ndarray:
-        """[time, …]: the values of the `weights`, or of what was `learned`."""
-        steps = np.searchsorted(self.ends[1:-1], times)
+    def at(self, times: np.ndarray, nodes: np.ndarray | None = None) -> np.ndarray:
+        """[time, …]: the values of the `weights`, or of other nodes, such as those `learned`."""
+        steps, nodes = (
+            np.searchsorted(self.ends[1:-1], times),
+            self.weights if nodes is None else nodes,
+        )
         return np.einsum("tn,tnc->tc", lagrange(self.times[steps], times), nodes[steps])
+
+    def readings(self) -> np.ndarray:
+        """Times between which no output turns twice, up to the end. A step may hold a whole cycle."""
+        shares = np.arange(1, READINGS + 1) / READINGS if self.times.shape[1] > 2 else np.ones(1)
+        return (self.ends[1:, None] - np.diff(self.ends)[:, None] * (1 - shares)).ravel()

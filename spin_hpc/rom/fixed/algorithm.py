@@ -1,14 +1,19 @@
 """The time loop of the static, baseline and SPIN models: Algorithm 1 of the paper."""
 
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from spin_hpc.errors import ProblemError, SolveError, closing_on_failure
+from spin_hpc.rom.adaptive.learn import truncation
+from spin_hpc.rom.dense import norm
 from spin_hpc.rom.fixed.anchor import Anchor
 from spin_hpc.rom.fixed.euler import BackwardEuler
 from spin_hpc.rom.fixed.schedules import Controlled, Fixed
 from spin_hpc.rom.fixed.space import Space
+from spin_hpc.rom.isvd import NEGLIGIBLE, Update
 from spin_hpc.rom.method import Method
 from spin_hpc.rom.model import Counts, ReducedModel, Saved, Step
 from spin_hpc.system import System
@@ -58,6 +63,36 @@ class FixedRankModel(ReducedModel):
         self._full_steps += scheme.residual is None
         return scheme.taken
 
+    def resume(self, values: np.ndarray | None, in_inputs: bool) -> None:
+        """A new state becomes a mode, or under the static model is projected."""
+        space, scheme, method, spent = self.space, self.scheme, self.method, self.last.estimate
+        samples = scheme.residual.samples if scheme.residual else None
+        if self._ahead or values is not None:
+            waiting = scheme.spectrum.waiting
+            del waiting[max(len(waiting) - len(self._ahead), 0) :]
+            self._ahead.clear()
+            is_projected = values is not None and not method.corrects
+            now = values if is_projected else self.state(np.empty(self.basis.columns.shape[1]))
+            state, lost = space.project(now)  # type: ignore[arg-type]
+            scheme.resume(
+                Anchor(self.index, scheme.spectrum.factor(), state, state, spent, lost),
+                scheme.residual,
+            )
+            self.schedule.rewind(spent)
+            self.last.weights = space.mix @ state if is_projected else self.last.weights
+        if values is not None and method.corrects:
+            anchor = scheme.pause()
+            space.offer(values)
+            update = space.absorb(anchor, partial(_keeping_snapshot, method.rank))
+            moved = anchor.moved(update, update.snapshot)
+            scheme.resume(replace(moved, index=self.index, older=moved.state), space.sample())
+            scheme.trusted = max(scheme.trusted, norm(moved.state))
+            space.is_open, self.last.weights = False, space.frame @ update.snapshot
+            if self._readout:
+                self._readout.refresh()
+        elif samples:
+            scheme.renew(space.sample(samples))
+
     @property
     def rank(self) -> int:
         return self.space.mix.shape[1]
@@ -97,6 +132,13 @@ class FixedRankModel(ReducedModel):
             "controller": self.schedule.save(),
         }
         return small, list(space.basis.columns[: space.basis.width])
+
+
+def _keeping_snapshot(rank: int, factor: np.ndarray, w: np.ndarray, rho: float) -> Update:
+    snapshot = np.append(w, rho)
+    return truncation(
+        factor, np.zeros((0, len(w))), snapshot, snapshot, rank, NEGLIGIBLE * norm(snapshot)
+    )
 
 
 def _train(space: Space) -> BackwardEuler:

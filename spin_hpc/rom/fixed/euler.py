@@ -51,6 +51,10 @@ class BackwardEuler:
         self._chord: Chord | None = None
         self._tangent = Tangent()
 
+    def renew(self, residual: SampledResidual) -> None:
+        """The same samples, of an equation that has changed."""
+        self.residual, self._chord, self._tangent = residual, None, Tangent()
+
     def pause(self, goes_back: bool = False) -> Anchor:
         """End the interval and open the space, for a query from the state or the one before."""
         if self._space.is_open:  # after a rejected interval

@@ -50,6 +50,9 @@ class Fixed:
     def keeps(self, plan: Plan, scheme: BackwardEuler, failure: SpinError | None) -> bool:
         return True
 
+    def rewind(self, spent: float) -> None:
+        """To an earlier step, which had this estimate."""
+
     def save(self) -> dict[str, Any] | None:
         return None
 
@@ -88,6 +91,9 @@ class Controlled(Fixed):
         except SpinError:
             estimate = np.inf
         return self._controller.judge(plan.end - plan.length, plan.length, estimate)
+
+    def rewind(self, spent: float) -> None:
+        self._controller.spent = min(self._controller.spent, spent)
 
     def save(self) -> dict[str, Any]:
         return vars(self._controller)

@@ -1,5 +1,7 @@
 """The tall side of a reduced model: its basis, its full-order queries and its samples."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from spin_hpc.errors import ProblemError, SolveError
@@ -10,7 +12,7 @@ from spin_hpc.rom.fixed.points import choose
 from spin_hpc.rom.fixed.sampled import SampledResidual
 from spin_hpc.rom.fixed.training import Trained, train
 from spin_hpc.rom.fixed.units import FittedScaling
-from spin_hpc.rom.isvd import Truncation, Update
+from spin_hpc.rom.isvd import Update
 from spin_hpc.rom.method import Method, capacity
 from spin_hpc.rom.sampling import Sampler, Samples
 from spin_hpc.runtime.parallel import field_norms, field_ranges
@@ -91,6 +93,22 @@ class Space:
             else:
                 self.solver.iterate_once(self._start, self._snapshot, time, dt, self._update)
 
+    def offer(self, values: np.ndarray) -> None:
+        """A state of the caller's, in the place of a query."""
+        self.basis.rotate(self.mix)
+        self.mix, self._unbuilt, self._snapshot.array[:] = np.eye(self.basis.width), None, values
+
+    def project(self, values: np.ndarray) -> tuple[np.ndarray, float]:
+        """A state's coordinates, and the norm of what they lack."""
+        comm, scaled, columns = (
+            self.system.comm,
+            np.empty(len(values)),
+            self.basis.columns[: self.basis.width],
+        )
+        self.scaling.to_reduced(values, scaled)
+        state = comm.bcast(comm.allreduce(columns @ scaled) @ self.mix)
+        return state, float(field_norms(comm, scaled - self.mix @ state @ columns, 1)[0])
+
     def _solve_trimming(self, time: float, dt: float) -> None:
         """A whole step from the old state as built, or from that state trimmed if it must be."""
         try:
@@ -123,7 +141,7 @@ class Space:
         table[:] = trimmed
         return float(cut and cut / whole)
 
-    def absorb(self, anchor: Anchor, truncation: Truncation) -> Update:
+    def absorb(self, anchor: Anchor, truncation: Callable[..., Update]) -> Update:
         """The out-of-span update with the query. It leaves the `frame` A, with W A = [Φ, r̂]."""
         basis, scaling = self.basis, self.scaling
         with self.phases["basis_update"]:

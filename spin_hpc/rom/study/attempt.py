@@ -8,7 +8,8 @@ from typing import TypeVar
 import numpy as np
 
 from spin_hpc.rom.adaptive.check import longest_gap
-from spin_hpc.rom.study.judge import FAINT, Errors, judge
+from spin_hpc.rom.adaptive.sizes import FAINT
+from spin_hpc.rom.study.judge import Errors, judge
 from spin_hpc.rom.study.kept import Kept
 from spin_hpc.rom.study.predict import Accuracy, Trial, predict
 from spin_hpc.rom.study.surrogate import Start, project_start

@@ -4,14 +4,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from spin_hpc.rom.adaptive.sizes import FADING, Sizes
+from spin_hpc.rom.adaptive.sizes import FAINT, Sizes
 from spin_hpc.rom.dense import row_norms
 from spin_hpc.rom.study.kept import Kept
 from spin_hpc.rom.study.predict import Trial
 
 JUDGED = 200  # outputs, at most
 LEAST_FADING = 0.3  # that a piece leaves of an error: one outside the basis may fade more slowly
-FAINT = 1e-3  # of a run's largest size: before its first load, no error is relative to less
 
 
 @dataclass(frozen=True)
@@ -71,14 +70,11 @@ def _sizes(kept: Kept, trial: Trial, times: np.ndarray) -> np.ndarray:
     space, units = kept.space, kept.space.scaling.units
     clock, states = space.system.clock, trial.at(np.append(0.0, times), trial.path.states)
     norms = _group_norms(kept.surrogate.grams, states, 1.0) * units
-    change = np.maximum.accumulate(
-        _group_norms(kept.surrogate.grams, states - states[0], 0.0) * units
-    )
-    fading = np.exp(FADING * np.append(0.0, times) / clock.end)[:, None]
-    peak, recent = np.maximum.accumulate(norms), np.maximum.accumulate(norms * fading) / fading
-    change = change if clock.times else 0 * change + change[-1]
-    sizes = Sizes(norms[0], norms, peak, recent, change, 0 * norms[0], kept.learnt.noise)
-    scales = space.with_floors(sizes.scales(clock.end, clock.end, space.tol, 1.0), peak[-1]) / units
+    changes = _group_norms(kept.surrogate.grams, states - states[0], 0.0) * units
+    sizes = replace(Sizes.at_start(norms[0]), noise=kept.learnt.noise)
+    sizes = sizes.along(norms, changes, np.append(0.0, times) / clock.end)
+    peak = sizes.peak
+    scales = space.with_floors(sizes.scales_along(clock.end, clock, space.tol), peak[-1]) / units
     found = scales[1:, peak[-1] > 0].min(axis=1, initial=np.inf if peak.any() else 0.0)
     return found if clock.times else np.maximum(found, FAINT * found.max())
 

@@ -1,13 +1,14 @@
 """What a study keeps from run to run: the basis, its covariance and the reduced equation."""
 
 import math
-from collections.abc import Iterator, Sequence
-from contextlib import closing, contextmanager
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from spin_hpc.errors import SolveError
 from spin_hpc.rom.adaptive.basis import RowSampler
 from spin_hpc.rom.adaptive.learn import in_span
 from spin_hpc.rom.adaptive.loop import SNAPSHOTS
@@ -17,10 +18,11 @@ from spin_hpc.rom.adaptive.warm import take_in
 from spin_hpc.rom.dense import padded
 from spin_hpc.rom.method import Method
 from spin_hpc.rom.sampling import Samples
+from spin_hpc.rom.study.linear import LinearCases, LinearRun
 from spin_hpc.rom.study.surrogate import Start, Surrogate, surrogate
 from spin_hpc.rom.study.trust import Trust
 from spin_hpc.runtime.parallel import field_norms
-from spin_hpc.system import System
+from spin_hpc.system import System, Variant
 
 FIRST_MODES = 96  # that one run may reach, or twice those before it: waves would take any number
 RESTIFFENED = 4.0  # by so much may the stiffness change before the linear solver is chosen anew
@@ -68,10 +70,15 @@ def weighted(states: np.ndarray, sizes: np.ndarray, spans: np.ndarray) -> np.nda
 
 
 class Kept:
-    """All is collective."""
+    """A sampled model has `most` modes at most. All is collective.
 
-    def __init__(self, system: System, method: Method) -> None:
-        self.space, self.most = Space(system, method), method.rank
+    While the cases are `linear`, the basis is their exact projection's, and nothing else is used.
+    """
+
+    def __init__(self, system: System, method: Method, most: int) -> None:
+        self.space, self.most = Space(system, method), most
+        self.space.open_projection()
+        self.linear = LinearCases(self.space) if self.space.projection else None
         self.learnt: Learnt | None = None
         self.surrogate: Surrogate | None = None
         self.start: Start | None = None  # while neither the basis nor the initial state changes
@@ -86,6 +93,26 @@ class Kept:
     @property
     def rank(self) -> int:
         return self.space.basis.modes.shape[1]
+
+    def solve_linear(
+        self, variant: Variant, typical: Mapping[str, float]
+    ) -> tuple[LinearRun | None, int]:
+        """With its solves. If not even the first case can be had so, the study goes on by samples."""
+        space, projection, run = self.space, self.space.projection, None
+        assert self.linear and projection
+        before, solves = (space.basis.epoch, space.basis.width), projection.solvers.solves
+        with suppress(SolveError), np.errstate(all="ignore"):
+            run = self.linear.solve(variant, typical)
+        self.version += before != (space.basis.epoch, space.basis.width)
+        if not (run or self.linear.has_solved):
+            self.leave_linear()
+        return run, projection.solvers.solves - solves
+
+    def leave_linear(self) -> None:
+        if self.linear:
+            self.space.close_projection()
+            self.space.basis.clear()
+            self.linear = None
 
     @contextmanager
     def learning(self) -> Iterator[AdaptiveModel]:

@@ -19,8 +19,7 @@ def outputs_of(kept: Kept, side: Side) -> np.ndarray:
         pairs = (pair for part in parts for pair in zip(states_of(kept, side, part), part))
         return np.array([outputs.of_state(*pair, system.layout) for pair in pairs])
     shares = side.trial.at(np.array(times), readout(side.trial.path.states @ kept.surrogate.mix.T))
-    direct = np.array(list(map(outputs.direct, times))).reshape(len(times), -1)
-    return (shares + direct).clip(*outputs.limits)
+    return (shares + outputs.directs(times)).clip(*outputs.limits)
 
 
 def states_of(kept: Kept, side: Side, times: list[float]) -> list[np.ndarray]:

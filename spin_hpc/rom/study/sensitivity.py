@@ -14,14 +14,12 @@ from spin_hpc.rom.dense import norm, row_norms
 from spin_hpc.rom.study.attempt import Case, Prediction, prepare, shared_out
 from spin_hpc.rom.study.judge import Errors, caused
 from spin_hpc.rom.study.kept import Kept
+from spin_hpc.rom.study.nudges import NUDGE, TRIES, WEAK
 from spin_hpc.rom.study.predict import REACH, Trial, repeat
 from spin_hpc.rom.study.verify import Side, response
 from spin_hpc.runtime.parallel import field_norms
 
-NUDGE = 2e-4  # of the parameter. The difference is off by half of that, times the curvature
 NEWTON = 0.3 * NUDGE  # of a step's allowance, so that what Newton's method leaves does not show
-TRIES = 3  # of a nudge, until its effect on the state is small enough
-WEAK = 0.1  # of the state: a smaller sensitivity's error is relative to this
 
 
 @dataclass(frozen=True)

@@ -54,8 +54,7 @@ def _grams(space: Space) -> np.ndarray:
         return padded(np.eye(mix.shape[1]), 1, 1)[None]
     space.scaling.to_state(level := np.zeros(len(space.work)), clip=False)
     space.scaling.to_scaled(level)
-    labels = layout.groups.labels
-    labels = np.arange(len(level)) % layout.fields if labels is None else labels
+    labels = layout.labels()
     grams = np.zeros((layout.groups.count, *[mix.shape[1] + 1] * 2))
     for rows in basis.blocks:
         block = np.vstack([mix.T @ basis.columns[: basis.width, rows], level[rows]])
