@@ -1,16 +1,18 @@
 """SPIN, an adaptive reduced-order model that learns from its own predictions, on PETSc and MPI.
 
-The names in ``__all__`` are the public interface. Only `solve`, `Study`, `Rom` and `main` need
-PETSc and MPI, which start when they are first called.
+The names in ``__all__`` are the public interface. Only `solve`, `Study`, `Rom`, `reduce` and `main`
+need PETSc and MPI, which start when they are first called.
 """
 
 from spin_hpc.runtime import hdf5  # noqa: F401
 
 # isort: split
 from spin_hpc.api.cases import Cases
+from spin_hpc.api.reduce import reduce
 from spin_hpc.api.rom import Rom
 from spin_hpc.api.solution import Solution
 from spin_hpc.api.solve import solve
+from spin_hpc.api.statespace import StateSpace
 from spin_hpc.api.study import Study
 from spin_hpc.catalogue.equations import burgers, fisher_kpp
 from spin_hpc.cli.commands import run_problem as main
@@ -37,6 +39,7 @@ __all__ = [
     "Solution",
     "SolveError",
     "SpinError",
+    "StateSpace",
     "Stencil",
     "Study",
     "Term",
@@ -44,5 +47,6 @@ __all__ = [
     "burgers",
     "fisher_kpp",
     "main",
+    "reduce",
     "solve",
 ]

@@ -6,12 +6,14 @@ from typing import Any, Protocol
 
 import numpy as np
 
+KINDS = ("mass", "linear", "loads")
+
 
 @dataclass(frozen=True)
 class Part:
     """A summand of the matrix `kind`, with the number of its weight. Weight 0 is always 1."""
 
-    kind: str  # "mass", "linear" or "loads"
+    kind: str
     weight: int
     matrix: Any
 
@@ -53,5 +55,5 @@ class Linear(Protocol):
         """w as [time, input]. It is local, and may raise `ProblemError`."""
 
     @abstractmethod
-    def configure(self, ksp: Any, h: float, is_symmetric: bool) -> dict[str, Any]:
-        """Choose a solver for many solves with M - h A. Returns defaults for its options."""
+    def configure(self, ksp: Any, shift: complex, is_symmetric: bool) -> dict[str, Any]:
+        """Choose a solver for many solves with shift M - A. Returns defaults for its options."""

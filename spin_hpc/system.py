@@ -21,6 +21,7 @@ from spin_hpc.equations.compiled import Arrays, Pointwise
 from spin_hpc.equations.curve import Curve, shown
 from spin_hpc.errors import InputError
 from spin_hpc.linear import Linear
+from spin_hpc.outputs import Outputs
 from spin_hpc.runtime.layout import Layout
 
 Vec = Any  # of PETSc
@@ -229,45 +230,6 @@ class Patch(Protocol):
 
 
 @dataclass(frozen=True)
-class Outputs:
-    """y = C u + `direct`(t). This rank's share is `matrix` times its local unknowns `reads`.
-
-    The last `names` are those of the `extremes`: (sign, field) for a field's least or largest.
-    """
-
-    names: tuple[str, ...]
-    reads: np.ndarray | slice
-    matrix: Any
-    extremes: tuple[tuple[int, int], ...] = ()
-    limits: Any = (-np.inf, np.inf)  # that the others are cut off at
-    direct: Callable[[float], Any] | None = None
-
-    def share(self, values: np.ndarray) -> np.ndarray:
-        return np.asarray(self.matrix @ values[self.reads])
-
-    def finished(self, shares: np.ndarray, time: float) -> np.ndarray:
-        """From the sum of all ranks' shares."""
-        return (shares + self.direct(time) if self.direct else shares).clip(*self.limits)
-
-    def directs(self, times: Any) -> Any:
-        """[time, output], or 0."""
-        return np.array([self.direct(float(time)) for time in times]) if self.direct else 0.0
-
-    def of_state(self, values: np.ndarray, time: float, layout: Layout) -> np.ndarray:
-        """All of them. Collective."""
-        found = self.finished(layout.comm.allreduce(self.share(values)), time)
-        return np.append(found, self.peaks(values, layout) if self.extremes else ())
-
-    def peaks(self, values: np.ndarray, layout: Layout) -> np.ndarray:
-        """The `extremes` of a state. Collective."""
-        table, (signs, _) = values.reshape(-1, layout.fields), np.transpose(self.extremes)
-        found = [
-            table[:, at].max() if sign > 0 else -table[:, at].min() for sign, at in self.extremes
-        ]
-        return signs * layout.comm.allreduce(np.array(found), op=np.maximum)
-
-
-@dataclass(frozen=True)
 class Variant:
     """A system's problem with other parameters, and what it has `found` out about them."""
 
@@ -345,7 +307,7 @@ class System(Protocol):
         """What the user's other functions give now. It is local."""
         return None
 
-    def admitted(self, shown: np.ndarray, old: np.ndarray, time: float) -> np.ndarray:
+    def admitted(self, shown: np.ndarray, old: np.ndarray) -> np.ndarray:
         """The values for a state that a user puts in the place of the `old` ones."""
         table, before = (one.reshape(-1, self.layout.fields) for one in (shown, self.shown(old)))
         for field, curve in self.curves.items():

@@ -41,6 +41,19 @@ def comm():
 
 
 @pytest.fixture
+def sampled(monkeypatch):
+    """Linear matrices go the way of nonlinear ones, as they do when a basis cannot hold them."""
+    monkeypatch.setattr("spin_hpc.rom.adaptive.space.MOST_INPUTS", -1)
+
+
+@pytest.fixture(params=["exact", "sampled"])
+def either_way(request):
+    if request.param == "sampled":
+        request.getfixturevalue("sampled")
+    return request.param
+
+
+@pytest.fixture
 def folder(comm, tmp_path_factory, monkeypatch):
     """An empty working folder that all ranks share."""
     path = comm.bcast(tmp_path_factory.mktemp("work") if comm.rank == 0 else None)

@@ -42,7 +42,7 @@ def plate(n=30, **changes):
         "initial": 0.0,
         "t_end": 5,
     }
-    return MatrixProblem(**given | changes)
+    return MatrixProblem(**given).replace(**changes)
 
 
 def held_edge(value):
@@ -172,7 +172,7 @@ def euler(problem):
 
 
 def error_of(solution, wanted, times=None):
-    """The mean over time, in the worst field, relative to its size or its change if that is less."""
+    """The mean over time, in the worst field, relative to the less of its size and its change."""
     found, first = [], 0
     states = [solution.state(time) for time in (solution.times if times is None else times)]
     for name in states[0]:

@@ -59,3 +59,11 @@ def test_the_cantilever_rings_at_its_first_frequency(folder):
     names = runpy.run_path(str(EXAMPLES / "cantilever.py"))
     zeros = names["solve"](names["problem"], events=lambda t, y: y["tip"]).t_events[0]
     assert zeros[-1] - zeros[-3] == pytest.approx(2 * math.pi / names["first"], rel=1e-3)
+
+
+def test_a_control_loop_is_the_same_on_the_mesh_and_on_the_exported_model(folder, monkeypatch):
+    monkeypatch.setattr(sys, "argv", ["thermostat.py", "1"])
+    runs = runpy.run_path(str(EXAMPLES / "thermostat.py"))["runs"]
+    for whole, exported in runs.values():
+        assert whole == pytest.approx(exported, abs=0.01) and abs(whole[-200:] - 60).max() < 10
+    assert runs["pid"][0][-1] == pytest.approx(60, abs=0.01) and Path("hot_plate.mat").exists()

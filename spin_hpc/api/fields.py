@@ -9,7 +9,7 @@ from spin_hpc.errors import InputError
 from spin_hpc.runtime.parallel import together
 
 
-def with_fields(system: Any, values: np.ndarray, given: Any, time: float) -> np.ndarray:
+def with_fields(system: Any, values: np.ndarray, given: Any) -> np.ndarray:
     """A copy of the values in which these fields are replaced. Collective."""
     layout, names = system.layout, system.fields
     block = layout.users_block(system.shown(values)).copy()
@@ -27,7 +27,7 @@ def with_fields(system: Any, values: np.ndarray, given: Any, time: float) -> np.
                 )
                 raise InputError(f"the state of {name} has the shape {field.shape}, not {wanted}")
             block[target] = field[own] if field.shape == shape else field
-    return system.admitted(layout.from_users_block(block), values, time)
+    return system.admitted(layout.from_users_block(block), values)
 
 
 def _places(system: Any, name: str) -> tuple[tuple, Any, tuple[int, ...]]:

@@ -10,7 +10,7 @@ import numpy as np
 
 from spin_hpc.api.fields import with_fields
 from spin_hpc.description import FULL_MODELS, Description, with_horizon, with_values
-from spin_hpc.errors import InputError, SolveError, closing_on_failure, finite_number, whole_number
+from spin_hpc.errors import InputError, closing_on_failure, finite_number, whole_number
 from spin_hpc.formats.result import by_field
 from spin_hpc.runs.presets import choose_method, choose_methods
 from spin_hpc.runtime.parallel import warn
@@ -25,7 +25,7 @@ class Rom:
 
     Args:
         problem: a `Problem` or a `MatrixProblem`.
-        model: "spin", "baseline" or "static"; or, to check a loop, "fom", "explicit" or "reference".
+        model: "spin", "baseline" or "static"; or to check a loop "fom", "explicit", "reference".
         comm: its ranks; by default all.
         diagnostics: whether to take the tables of ``--diagnostics``.
         options: the command line's: preset, rank, samples, sampling, query, interval, gamma_in,
@@ -64,25 +64,15 @@ class Rom:
         self._open(problem)
 
     def _open(self, problem: Description) -> None:
-        from spin_hpc.runs.driver import Run
-        from spin_hpc.runs.presets import error_in_time
+        from spin_hpc.runs.steering import Steering
         from spin_hpc.runs.systems import system_for
-        from spin_hpc.runs.watch import Watch
 
         system: Any = system_for(problem, self._methods, self._comm)
         with closing_on_failure(system):
-            run = Run(system, self._methods, self._diagnose, keeps_outputs=False)
-            if failure := run.tallies[self._name].failure:
-                raise SolveError(failure)
+            steering = Steering(system, self._methods, self._diagnose)
         self.close()
-        self._system, self._run, self._model, self._is_open = (
-            system,
-            run,
-            run.models[self._name],
-            True,
-        )
-        self._watch = Watch(system, not error_in_time(self._methods))
-        self._changed_at = -math.inf  # the step
+        self._system, self._steering, self._is_open = system, steering, True
+        self._run, self._model = steering.run, steering.model
 
     def __enter__(self) -> Rom:
         return self
@@ -109,7 +99,7 @@ class Rom:
 
     @property
     def estimated_error(self) -> float:
-        """Of the relative error so far, against the scheme's exact solution. A full model has NaN."""
+        """Of the relative error so far, against the scheme's exact solution. NaN for `fom`."""
         return self._earlier_error + getattr(self._model, "estimate", math.nan)
 
     @property
@@ -150,16 +140,8 @@ class Rom:
         """
         self._require_usable()
         count = whole_number("count", count, minimum=0)
-        if self._watch.has_changed(self._model.index, count):
-            self._change({}, None)
-        clock, now = self._system.clock, self._model.index
-        # Steps beyond the caller's may be in vain, so they go as far as it has been quiet.
-        quiet = now + count + max(now - self._changed_at, 0)
-        latest = max(self._watch.limit(now + count), clock.time(now + count))
-        self._model.limit = min(latest, clock.time(quiet)) if quiet < math.inf else latest
-        self._run.advance(now + count)
-        self._require_usable()
-        self._watch.note(now + count, self._model.read_until)
+        while not self._steering.step(count):
+            self._start_anew({}, self._values())
         if self._tol and self._comm.bcast(self.estimated_error > self._tol):
             tol, self._tol = self._tol, None
             text = f"the estimated error at t = {self.time:g}, {self.estimated_error:.1e}, is above"
@@ -187,7 +169,7 @@ class Rom:
         """
         self._require_usable()
         self._model.check()
-        self._change({}, with_fields(self._system, self._values(), fields, self._now))
+        self._change({}, with_fields(self._system, self._values(), fields))
 
     def state(self) -> dict[str, np.ndarray]:
         """This rank's block of each field, indexed [z, y, x]. It is built now, at a cost of N r.
@@ -216,27 +198,15 @@ class Rom:
             raise InputError("create a reduced Rom with diagnostics=True to take them")
         return self._run.diagnostics[self._name].tables()
 
-    @property
-    def _now(self) -> float:
-        return self._system.clock.time(self._model.index)
-
     def _values(self) -> np.ndarray:
         return np.array(self._model.state(np.empty(self._system.initial.getLocalSize())))
 
     def _count(self, name: str) -> int:
-        return self._earlier[name] + getattr(self._run.tallies[self._name], name)
+        return self._earlier[name] + getattr(self._steering.tally, name)
 
     def _change(self, parameters: Mapping[str, float], values: np.ndarray | None) -> None:
-        """The equation, and perhaps the state, is another from now on."""
-        self._model.check()
-        system = self._system
-        if variant := system.vary({**system.problem.values, **parameters}, since=self._now):
-            self._run.resume(values, variant.in_inputs)
-            self._watch.forget()
-        else:
+        if not self._steering.change(parameters, values):
             self._start_anew(parameters, self._values() if values is None else values)
-        self._changed_at = self._model.index
-        self._require_usable()
 
     def _start_anew(self, parameters: Mapping[str, float], values: np.ndarray) -> None:
         """The unknowns or the constraints are others, so nothing of the model can stay."""
@@ -254,5 +224,4 @@ class Rom:
     def _require_usable(self) -> None:
         if not self._is_open:
             raise InputError("this Rom is closed")
-        if failure := self._run.tallies[self._name].failure:
-            raise SolveError(failure)
+        self._steering.require_alive()

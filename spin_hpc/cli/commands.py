@@ -14,6 +14,7 @@ PROBLEMS = ("burgers", "fisher_kpp", "heat", "gray_scott", "sod")
 PARALLEL = {  # module, function, help
     "run": ("simulate", "run_file", "run the problem in FILE.py"),
     "matrices": ("simulate", "run_matrices", "run the E, A, B and C that are stored in FILE"),
+    "reduce": ("reduce", "reduce_problem", "make a small state-space model of a linear problem"),
     "sweep": ("sweep", "sweep", "run a problem over lists of settings"),
     "paper": ("paper", "paper", "regenerate the paper's numbers and figures"),
     "scaling": ("scaling", "scaling", "measure speed, scaling and accuracy"),

@@ -4,6 +4,7 @@ import argparse
 import difflib
 import re
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, NoReturn
 
 from spin_hpc.cli.launch import IN_BOTH, Finished, split_options
@@ -15,7 +16,7 @@ from spin_hpc.grid.probes import WHOLE, read_probes
 from spin_hpc.grid.problem import Problem
 from spin_hpc.matrices.problem import MatrixProblem
 from spin_hpc.readers.stamps import SECONDS
-from spin_hpc.rom.method import MAX_RANK, MODELS, OPTIONS, QUERIES, SAMPLINGS
+from spin_hpc.rom.method import MODELS, OPTIONS, QUERIES, SAMPLINGS, default_cap
 from spin_hpc.runs.presets import PRESETS, TOL, Choice, choose_methods
 from spin_hpc.runs.summaries import SWEPT
 from spin_hpc.version import __version__
@@ -97,38 +98,53 @@ def flag_of(name: str) -> str:
     return "--" + name.replace("_", "-")
 
 
-def add_run_flags(parser: Parser, problem: Description, lists: bool = False) -> None:
+def _add(
+    parser: Parser,
+    problem: Description,
+    lists: bool,
+    group: Any,
+    name: str,
+    kind: Any,
+    text: str,
+    metavar: str | None = None,
+) -> None:
     """Every default is None, so that a restart can tell what the user has asked for."""
+    if name in YIELDING and name in problem.parameters:
+        parser.set_defaults(**{name: None})
+        return
+    if lists and name in SWEPT:
+        kind, metavar = comma_list(kind), "A,B,..."
+    how = {"choices": kind} if isinstance(kind, tuple) else {"type": kind}
+    metavar = metavar or {count: "N", number: "X", points: "N"}.get(kind)
+    group.add_argument(flag_of(name), help=text.replace("%", "%%"), metavar=metavar, **how)
 
-    def add(group: Any, name: str, kind: Any, text: str, metavar: str | None = None) -> None:
-        if name in YIELDING and name in problem.parameters:
-            parser.set_defaults(**{name: None})
-            return
-        if lists and name in SWEPT:
-            kind, metavar = comma_list(kind), "A,B,..."
-        how = {"choices": kind} if isinstance(kind, tuple) else {"type": kind}
-        metavar = metavar or {count: "N", number: "X", points: "N"}.get(kind)
-        group.add_argument(flag_of(name), help=text.replace("%", "%%"), metavar=metavar, **how)
 
-    grid = parser.add_argument_group("problem")
+def add_problem_flags(
+    parser: Parser, problem: Description, lists: bool = False, has_time: bool = True
+) -> None:
+    """Without time, there is no signal, no horizon and no initial state."""
+    add, grid = partial(_add, parser, problem, lists), parser.add_argument_group("problem")
     shape = "x".join(map(str, problem.shape))
     profiles = f"one of {', '.join(problem.profiles)}; or " if problem.profiles else ""
     parser.set_defaults(**dict.fromkeys((*GRID, *MATRICES, "probe")))
     if isinstance(problem, MatrixProblem):
         profiles += "a number, or "
         text = "w: a number, one for each load, or a table over time; FILE:t,a,b picks its columns"
-        add(grid, "inputs", str, text, "X|FILE")
-        add(grid, "time_unit", tuple(SECONDS), "the model's, to which a table's time is converted")
+        if has_time:
+            add(grid, "inputs", str, text, "X|FILE")
+            add(grid, "time_unit", tuple(SECONDS), "the model's; a table's time is converted to it")
+            add(grid, "mesh", str, "for figures: a file with a point for each unknown", "FILE")
         for role, meaning in ROLES.items() if isinstance(problem, StoredProblem) else ():
             add(grid, role, str, f"the variable or file that is {meaning}", "NAME")
         add(grid, "symmetric", ("yes", "no"), "whether a triangular matrix is half of a whole")
-        add(grid, "mesh", str, "for figures: a file with a point for each unknown", "FILE")
     else:
         add(grid, "nx", points, f"points per axis, as 4096, 2**20 or 128x64 (default {shape})")
         add(grid, "dim", count, f"1, 2 or 3 dimensions (default {len(problem.shape)})")
         if "probe" not in problem.parameters:
             text = "record the fields at a point, or their mean, min or max; it may be repeated"
             grid.add_argument("--probe", type=probes, action="extend", metavar="X,Y", help=text)
+    if not has_time:
+        return
     add(
         grid,
         "steps",
@@ -146,7 +162,11 @@ def add_run_flags(parser: Parser, problem: Description, lists: bool = False) -> 
             text + f" (default {value:g})" * (type(problem) is not StoredProblem),
         )
     add(grid, "initial", str, f"{profiles}a .npy, HDF5, result or text file", "NAME|FILE")
-    how = parser.add_argument_group("method")
+
+
+def add_run_flags(parser: Parser, problem: Description, lists: bool = False) -> None:
+    add_problem_flags(parser, problem, lists)
+    add, how = partial(_add, parser, problem, lists), parser.add_argument_group("method")
     add(
         how,
         "models",
@@ -161,7 +181,12 @@ def add_run_flags(parser: Parser, problem: Description, lists: bool = False) -> 
         f"steps of dt, or the time-exact solution (default {problem.scheme})",
     )
     add(how, "tol", number, f"the relative error wanted (adaptive scheme: default {TOL:g})")
-    add(how, "max_rank", count, f"the most modes under --tol (default {MAX_RANK})")
+    add(
+        how,
+        "max_rank",
+        count,
+        f"the most modes under --tol (default {default_cap(None, problem.is_linear)})",
+    )
     parser.set_defaults(handover=None)
     if "no_handover" not in problem.parameters:
         text = "under --tol, stay reduced even where the full model is cheaper"
@@ -239,19 +264,23 @@ def with_probes(problem: Description, flags: Mapping[str, Any]) -> Description:
     return with_horizon(problem, probes=problem.probes | more) if more else problem
 
 
+def with_flags(problem: Description, flags: Mapping[str, Any]) -> Description:
+    """With all that they say of it, but for its times."""
+    changes = {name: flags[name] for name in (*GRID, "initial") if flags.get(name) is not None}
+    problem = with_values(problem, given_parameters(flags))
+    return with_probes(problem.replace(**changes | matrix_changes(flags)), flags)
+
+
 def configure(
     problem: Description, flags: Mapping[str, Any]
 ) -> tuple[Description, dict[str, Choice]]:
     """The problem and the models' methods that these flags ask for."""
-    changes = {name: flags[name] for name in (*GRID, "initial") if flags.get(name) is not None}
     times = {name: flags[name] for name in HORIZON if flags.get(name) is not None}
     if isinstance(problem, StoredProblem):
         if "t_end" not in times and len(times) < 2:
             raise InputError("give the final time with --t-end, or --dt and --steps")
         if problem.loads is not None and flags["inputs"] is None:
             raise InputError(f"{problem.name} has loads B: give --inputs, as a number or a table")
-    problem = with_values(problem, given_parameters(flags))
-    problem = with_probes(problem.replace(**changes | matrix_changes(flags)), flags)
-    problem = with_horizon(problem, **times)
+    problem = with_horizon(with_flags(problem, flags), **times)
     options = {name: flags.get(name) for name in OPTIONS}
     return problem, choose_methods(problem, flags["models"], **options)

@@ -151,3 +151,20 @@ def study_rows(found: dict[str, Any], trainings: Sequence[int]) -> list[list[Any
         title = f"all, pyMOR's POD-Galerkin of {count} runs"
         rows.append([title, f"{seconds:.3f}", best["linear_solves"], figure(best["mean_error"])])
     return rows
+
+
+def yardstick_rows(found: Mapping[str, Any], titles: Mapping[str, str]) -> list[list[Any]]:
+    """Each of these runs beside the best full model at its own error, and at the tolerance."""
+    rows = [["", "seconds", "error"]]
+    rows[0] += [
+        f"{what} at {where}" for where in ("that", "tol") for what in ("best", "s", "speed-up")
+    ]
+    for key, title in titles.items():
+        rows.append([title, f"{found[key]['seconds']:.3g}", figure(found[key]["error"], ".1e")])
+        for best in (found["yardsticks"][key], found["yardsticks"]["tol"]):
+            rows[-1] += [
+                best["name"],
+                f"{best['seconds']:.3g}",
+                f"{best['seconds'] / found[key]['seconds']:.1f}",
+            ]
+    return rows

@@ -11,14 +11,17 @@ import numpy as np
 
 from spin_hpc.bench import accuracy, suite, yardsticks
 from spin_hpc.bench.cases import against_full_models, all_cases
+from spin_hpc.bench.control import control_runs, steered
 from spin_hpc.bench.integrators import against_integrators, at_error
 from spin_hpc.bench.learning import by_rank
+from spin_hpc.bench.linear import linear_runs
 from spin_hpc.bench.measure import measure, on_ranks, rank_counts
 from spin_hpc.bench.meshes import driven, heated_box
 from spin_hpc.bench.pod import pod_galerkin
 from spin_hpc.bench.precision import work_precision
 from spin_hpc.bench.study import TRAININGS, random_cases, study_of
 from spin_hpc.bench.traffic import start_counting, traffic
+from spin_hpc.bench.truncation import against_truncation
 from spin_hpc.cli import flags as shared
 from spin_hpc.cli import report
 from spin_hpc.cli.launch import OK, say
@@ -32,7 +35,7 @@ from spin_hpc.runtime.parallel import Comm, on_root, together
 from spin_hpc.runtime.petsc import MPI, versions
 
 DEFAULT_NX = {1: 2**16, 2: 128, 3: 32}
-OF_ONE_SIZE = ("speed", "strong", "integrators", "pod", "study")
+OF_ONE_SIZE = ("speed", "strong", "integrators", "pod", "study", "linear", "reduce")
 DEFAULT_STUDIES = "strong,weak,growth,yardsticks"
 PHASES = ("training", "query", "basis_update", "sampling", "reduced_steps")
 Rows = list[list[Any]]
@@ -156,10 +159,7 @@ class Benchmark:
         problem, comm, tol = self.problem, self._comm, self._options["tol"] or 1e-4
         if not problem.values:
             raise InputError(f"{problem.name} has no parameters to study")
-        cases = random_cases(problem, whole_number("--runs", self._count, 2))
-        if self._design:
-            table = on_root(comm, lambda: read_design(self._design, [*problem.values]))
-            cases = [problem.values | dict(zip(table, row)) for row in zip(*table.values())]
+        cases = self._study_cases(1)
         found = study_of(problem, cases, tol, self._repeats, self._options["rank"] or 0, comm)
         if find_spec("pymor") and getattr(problem, "terms", None) == ():
             work = (
@@ -168,6 +168,46 @@ class Benchmark:
             )
             found["pymor"] = [on_ranks(comm, 1, one) for one in work]
         return plain(found), report.study_rows(found, TRAININGS)
+
+    def linear(self) -> tuple[Any, Rows]:
+        tol = self._options["tol"] or 1e-4
+        found = linear_runs(self.problem, self._study_cases(0), tol, self._repeats, self._comm)
+        return plain(found), report.yardstick_rows(
+            found, {"first": "a first run", "late": "a study's last ten"}
+        )
+
+    def control(self) -> tuple[Any, Rows]:
+        """On heated_box. --cases is linear, radiation or both."""
+        found, rows = {}, list[Any]()
+        if self.problem.name != "heated_box":
+            raise InputError("the study control needs --problem heated_box")
+        for name in self._cases or ("linear", "radiation"):
+            problem = steered(
+                self.problem, one_of("--cases", name, ("linear", "radiation")) != "linear"
+            )
+            found[name] = control_runs(problem, self._options["tol"] or 1e-4, self._comm)
+            rows += report.yardstick_rows(found[name], {"loop": name})[bool(rows) :]
+        return plain(found), rows
+
+    def reduce(self) -> tuple[Any, Rows]:
+        """The band is from a tenth of a radian in the run to a million."""
+        band = tuple(np.array([0.1, 1e6]) / (self.problem.dt * self.problem.steps))
+        found = on_ranks(self._comm, 1, partial(against_truncation, self.problem, band))
+        rows: Rows = [
+            [
+                "tol",
+                *(
+                    f"{whose}{what}"
+                    for whose in ("", "pyMOR's ")
+                    for what in ("order", "error", "seconds")
+                ),
+            ]
+        ]
+        for run in found:
+            rows.append([run["tol"]])
+            for one in (run, run["pymor"]):
+                rows[-1] += [one["order"], figure(one["error"]), f"{one['seconds']:.2f}"]
+        return found, rows
 
     def suite(self) -> tuple[Any, Rows]:
         """The ranks share the cases."""
@@ -211,6 +251,14 @@ class Benchmark:
                 [name, p["max_rank"], figure(p["mean_error"]), p["linear_solves"]] for p in points
             ]
         return found, rows
+
+    def _study_cases(self, far: int) -> list[dict[str, float]]:
+        """With so many, 0 or 1, that are far outside the others' range."""
+        problem, count = self.problem, whole_number("--runs", self._count, 2)
+        if not self._design:
+            return random_cases(problem, count)[: count + far]
+        table = on_root(self._comm, lambda: read_design(self._design, [*problem.values]))
+        return [problem.values | dict(zip(table, row)) for row in zip(*table.values())]
 
     def _chosen_cases(self) -> dict[str, Any]:
         cases = all_cases(partial(load_problem, comm=self._comm))

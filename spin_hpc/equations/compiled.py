@@ -74,6 +74,14 @@ class Trace:
         self.marks = [nodes[at].mark for at in (*self.outputs, *given, *self.guards)]
         self.marks += self.guards.values()
 
+    def holds(self, times: np.ndarray) -> np.ndarray:
+        """Whether the function takes the same branches at each of these times."""
+        found = self.graph.values([*self.guards], {"time": times, "parameter": self.parameters})
+        holds = np.ones(len(times), bool)
+        for values, outcome in zip(found, self.guards.values()):
+            holds &= values == outcome
+        return holds
+
     def _record(self, tracer: Tracer, pointwise: Pointwise, time: float, plain: tuple) -> None:
         def scalar(kind: str, value: float, index: int | None = None) -> Any:
             symbol = tracer.scalar(kind, value, index)

@@ -4,7 +4,7 @@ A uniform grid would miss it. So the graph is asked where its parts switch or ch
 a pulse exp(-((t - a) / w)²) is found from t - a, however small w is.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Sequence
 from typing import Any
 
 import numpy as np
@@ -53,17 +53,24 @@ def changes(branch: Callable[[np.ndarray], Any], grid: np.ndarray) -> np.ndarray
 
 
 def refined(
-    graph: Graph, nodes: Sequence[int], evaluate: Evaluate, grid: np.ndarray, finest: float
+    graph: Graph,
+    nodes: Sequence[int],
+    evaluate: Evaluate,
+    grid: np.ndarray,
+    finest: float,
+    harmless: Container[int] = (),
 ) -> tuple[np.ndarray, dict[int, np.ndarray]]:
     """The grid with points on both sides of each switch, and ever closer to each change of sign,
     down to `finest` of its size. With it come the `changes` of each node that switches.
+
+    The signs of `harmless` nodes do not count.
     """
     switches = {}
     for at in nodes:
         if branch := branch_of(graph, at, evaluate):
             switches[at] = changes(branch, grid)
             grid = np.union1d(grid, switches[at])
-        elif graph.nodes[at].name in SIGNED:
+        elif graph.nodes[at].name in SIGNED and at not in harmless:
             marks = changes(lambda x, at=at: evaluate([at], x)[0] > 0, grid)[:, :1]  # type: ignore[misc]
             if len(marks := marks[marks[:, 0] != 0]) <= MOST_LANDMARKS:
                 ratio = 1.3 if len(marks) < 20 else 4

@@ -4,6 +4,7 @@ import math
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -50,15 +51,15 @@ def timeline(
     with np.errstate(all="ignore"), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         try:
-            key, earlier = _key(Trace(pointwise, known[0]), known), pointwise.timelines
-            found = earlier.get(key) or _from_graphs(pointwise, places, known)
+            key, earlier = _key(first := Trace(pointwise, known[0]), known), pointwise.timelines
+            found = earlier.get(key) or _from_graphs(pointwise, first, places, known)
             if key and len(earlier) < MOST_KEPT:
                 earlier[key] = found
             return found
         except Untraceable:
             if not reads_time(plain, known[-1]):
                 return Timeline()
-            return _from_calls(plain, _grid(known, CALLS if variables or places else POINTS))
+            return _from_calls(plain, _grid(tuple(known), CALLS if variables or places else POINTS))
 
 
 def _key(trace: Trace, known: Sequence[float]) -> tuple | None:
@@ -78,19 +79,22 @@ def _key(trace: Trace, known: Sequence[float]) -> tuple | None:
     return None if trace.guards or trace.is_pinned else (*trace.marks, *orders, *known)
 
 
-def _grid(known: Sequence[float], count: int) -> np.ndarray:
+@lru_cache(maxsize=2)
+def _grid(known: tuple[float, ...], count: int) -> np.ndarray:
     """Something happens between two breakpoints, so each stretch is seen at its own scale."""
     shares = np.linspace(0, 1, BETWEEN if len(known) * BETWEEN < count else 3)
     stretches = np.array(known[:-1])[:, None] + np.diff(known)[:, None] * shares
     return np.union1d(np.linspace(known[0], known[-1], count), stretches.clip(max=known[-1]))
 
 
-def _from_graphs(pointwise: Pointwise, places: Arrays, known: Sequence[float]) -> Timeline:
-    """A function that branches on the time has a graph for each piece of the run."""
-    grid, found, guards, pieces = _grid(known, POINTS), Timeline(), dict[int, Any](), {}
+def _from_graphs(
+    pointwise: Pointwise, trace: Trace, places: Arrays, known: Sequence[float]
+) -> Timeline:
+    """A function that branches on the time has a graph for each piece. `trace` is the first."""
+    grid, found, guards, pieces = _grid(tuple(known), POINTS), Timeline(), dict[int, Any](), {}
     time, last = float(grid[0]), None
     for _ in range(MOST_PIECES):
-        if (trace := Trace(pointwise, time)).is_pinned:
+        if (trace := trace if last is None else Trace(pointwise, time)).is_pinned:
             raise Untraceable("it hands the time to other code")
         nodes, end = trace.graph.nodes, np.inf
         if (marks := tuple(nodes[at].mark for at in trace.outputs)) != (last or marks):
@@ -137,7 +141,12 @@ def _of_graph(trace: Trace, places: Arrays, grid: np.ndarray, known: Sequence[fl
     graph, nodes, evaluate = trace.graph, trace.graph.nodes, _evaluator(trace)
     if not (timed := _of_time_alone(trace, trace.outputs)):
         return Timeline()
-    grid, switches = refined(graph, timed, evaluate, grid, 1e-12)
+    # Only a function that is no polynomial can make something narrow of a change of sign.
+    curved = (
+        at for at in graph.reached(trace.outputs) if nodes[at].name not in LINEAR | {"square"}
+    )
+    sharpened = graph.reached(one for at in curved for one in nodes[at].arguments)
+    grid, switches = refined(graph, timed, evaluate, grid, 1e-12, {*timed} - {*sharpened})
     jumps, stops = set[float](), set[float]()
     for at, pairs in switches.items():
         if nodes[at].name != "interp" or len(pairs) <= FEW_KNOTS:

@@ -22,6 +22,7 @@ from spin_hpc.system import NOISY_STEP, System
 
 SETTLED = 0.1  # of the tolerance, that Newton's method may leave
 UNDERSTATED = 2.0  # what a step of BDF5 adds to a run's error, over its local error
+FAINT = 1e-3  # of the least that a state from rest can be at the first output
 UNLIKE = 1e6  # fields whose sizes differ by more have their rows weighed, or pivots would mislead
 ORDINARY = 1e20  # the state is scaled when its size is off by more, for the sake of PETSc's norms
 
@@ -43,6 +44,7 @@ class IntegratedModel(AdaptiveModel):
         self._before = self._vectors[-1]
         self._unit, self._shift, self._weights = 1.0, 1.0, operator.weights.copy()
         self.order = 5 if settings.rtol < 2e-5 or settings.prefix else 4
+        self._least = 0.0  # size of a state that starts from zero, up to the first output
         self._first = self._peak = self._equations.norms(system.initial)
         self.ts = ts = PETSc.TS().create(system.initial.getComm())
         ts.setOptionsPrefix(self._prefix)
@@ -197,21 +199,22 @@ class IntegratedModel(AdaptiveModel):
         self._put_out(self.time)
         return self._unit * self.snes.getSolutionUpdate().array_r
 
+    def _rate_from_rest(self, time: float) -> float:
+        self._function(self.ts, time, self._state, self._state, self._rows)
+        self._operator.unweigh(self._rows.array)
+        return float(np.nan_to_num(self._equations.norms(self._rows).max(), posinf=0))
+
     def _fit_scales(self) -> None:
         """The absolute tolerance follows each field's rms, so the error is relative to its norm."""
         sizes, layout = self._equations.norms(self._state), self.system.layout
         size = sizes.max()
         if not size:  # then the rate tells how large the state is about to be
-            self._function(
-                self.ts,
-                self.ts.getTime() + self.ts.getTimeStep(),
-                self._state,
-                self._state,
-                self._rows,
+            first = self.system.clock.time(1)
+            size = first * self._rate_from_rest(self.time + self.length)
+            # A load may set in so gently that its own round-off is all there is to follow.
+            self._least = (
+                FAINT * self._rate_from_rest(self.time + first) / (1 / first + self.system.coupling)
             )
-            self._operator.unweigh(self._rows.array)
-            rate = np.nan_to_num(self._equations.norms(self._rows).max())
-            size = rate * self.system.clock.time(1)
         if size and not 1 / ORDINARY < size < ORDINARY:
             self._state.array[:] /= size
             self._unit, sizes, size = self._unit * size, sizes / size, 1.0
@@ -223,7 +226,8 @@ class IntegratedModel(AdaptiveModel):
         left = (sizes / self._peak.clip(1e-300)).max()
         # One field may decay to the noise of the others.
         slack = np.maximum(slack, 1e-3 * left * self._peak)
-        self._sizes = np.maximum(np.maximum(sizes, slack if sizes.any() else size), 1e-100)
+        least = max(self._least / self._unit * (self.time < self.system.clock.time(1)), 1e-100)
+        self._sizes = np.maximum(np.maximum(sizes, slack if sizes.any() else size), least)
         self._sizes = np.maximum(
             self._sizes, ROUND_OFF / self._rtol * (self.system.levels(sizes) - sizes)
         )

@@ -44,7 +44,6 @@ class Pencil:
         self.petsc_comm, self.size = system.initial.getComm(), system.initial.getLocalSize()
         self.squares = [part for part in linear.parts if part.kind != "loads"]
         self.loads = [part for part in linear.parts if part.kind == "loads"]
-        self.is_mass = np.array([part.kind == "mass" for part in self.squares])
         self._matrices = [self._own(part.matrix) for part in self.squares]
         self._velocities = None if linear.velocities is None else self._own(linear.velocities)
         self._source, self._target = self._matrices[0].createVecs()
@@ -79,8 +78,7 @@ class Pencil:
 
     def rows(self, kind: str, weights: np.ndarray) -> Any:
         """This rank's rows of M or A."""
-        first, *rest = (weights[p.weight] * p.matrix for p in self.squares if p.kind == kind)
-        return sum(rest, first)
+        return summed(self.squares, kind, weights, (part.matrix for part in self.squares))
 
     def _own(self, rows: Any) -> Any:
         self._owned.callback((matrix := square_matrix(rows, self.petsc_comm)).destroy)
@@ -124,6 +122,10 @@ class Shifted:
     def close(self) -> None:
         self._owned.close()
 
+    @property
+    def ksp(self) -> Any:
+        return self._solvers[False]
+
     def solve(self, block: np.ndarray, transposed: bool = False) -> np.ndarray:
         """With the matrix, or with its conjugate transpose. Raises `SolveError` if it cannot."""
         transposed = transposed and not self._is_symmetric
@@ -150,7 +152,7 @@ class Shifted:
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self._is_symmetric)
         ksp.setOptionsPrefix(FOM)
         ksp.setOperators(matrix)
-        options = pencil.linear.configure(ksp, 1 / abs(self.shift), self._is_symmetric)
+        options = pencil.linear.configure(ksp, self.shift, self._is_symmetric)
         ksp.setTolerances(rtol=self._accuracy)
         self._is_factored = (
             options.get("pc_type") in DIRECT and options.get("ksp_type") == "preonly"
@@ -183,6 +185,7 @@ class Shifted:
         return ksp
 
 
-def weighted(parts: Sequence[Any], kind: str, weights: np.ndarray) -> np.ndarray:
-    """The weight of each part in the matrix `kind`."""
-    return np.array([weights[part.weight] * (part.kind == kind) for part in parts])
+def summed(parts: Sequence[Any], kind: str, weights: np.ndarray, tables: Any) -> Any:
+    """The matrix `kind`, from a table for each of the parts."""
+    first, *rest = (weights[p.weight] * one for p, one in zip(parts, tables) if p.kind == kind)
+    return sum(rest, first)

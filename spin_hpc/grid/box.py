@@ -32,7 +32,7 @@ from spin_hpc.errors import (
 )
 from spin_hpc.formats.paths import split_source
 from spin_hpc.grid.capacity import capacity_marks, enthalpy_curve
-from spin_hpc.grid.checks import examine_walls, ghost_trap, probed, scan
+from spin_hpc.grid.checks import examine_walls, ghost_trap, jacobian_gaps, probed, scan
 from spin_hpc.grid.data import read_data, with_ghosts
 from spin_hpc.grid.explicit import GridRates
 from spin_hpc.grid.geometry import Geometry
@@ -205,31 +205,16 @@ class BoxSystem(System):
 
     def jacobian_mismatch(self) -> tuple[float, tuple]:
         """The user's Jacobian against the derived one: the worst relative gap, and its key."""
-        jacobian, equation, time = self.problem.jacobian, self.equation, self.problem.dt
-        if jacobian is None:
+        if (jacobian := self.problem.jacobian) is None:
             raise InputError(f"{self.problem.name} supplies no Jacobian to check")
-        fields, entries = self.geometry.fields, len(self.geometry.offsets) * self.geometry.fields
-        gaps, sizes = np.zeros((2, fields, entries))
         with self._initial_halo() as halo:
-            for _, points in halo.blocks:
-                # A rough state too: a smooth or zero one hides wrong terms.
-                noise = np.random.default_rng(0).uniform(0, 0.1, (entries, *points.shape))
-                rough = [v + n * (abs(v).max() or 1.0) for v, n in zip(points.values, noise)]
-                trial = Points(rough, points.positions)
-                derived = equation.differentiate(trial, time)[1]
-                supplied = equation.supplied(jacobian, trial, time)
-                for row, index in np.ndindex(fields, entries):
-                    right = derived[row].get(index, 0.0)
-                    gap = np.nan_to_num(abs(supplied[row].get(index, 0.0) - right), nan=np.inf)
-                    gaps[row, index] = np.max(gap, where=right == right, initial=gaps[row, index])
-                    sizes[row, index] = np.max(abs(np.nan_to_num(right)), initial=sizes[row, index])
-        for table in (gaps, sizes):
-            self.comm.Allreduce(MPI.IN_PLACE, table, op=MPI.MAX)
+            tables = jacobian_gaps(halo, self.equation, jacobian, self.problem.dt)
+        gaps, sizes = self.comm.allreduce(tables, op=np.maximum)
         with np.errstate(all="ignore"):
             least = np.maximum(1e-4 * sizes.max(axis=1, keepdims=True), 1e-300)
             relative = gaps / np.maximum(sizes, least)
         row, index = np.unravel_index(relative.argmax(), relative.shape)
-        return float(relative.max()), equation.label(int(row), int(index))
+        return float(relative.max()), self.equation.label(int(row), int(index))
 
     def _fill_data(self, read: Callable[..., None] | None) -> None:
         grid, names = self.grid, sorted(self.problem.data)

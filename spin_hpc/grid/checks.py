@@ -21,7 +21,7 @@ from spin_hpc.runtime.layout import AXES
 def probed(
     geometry: Geometry, equation: Equation, sample: Points
 ) -> Iterator[tuple[Pointwise, Arrays, Arrays, list[int]]]:
-    """The equation and the boundary functions at the sample: variables, places, and their fields."""
+    """The equation and the boundary functions at the sample: variables, places, fields."""
     x, fields = sample.positions(), list(range(geometry.fields)) * len(geometry.offsets)
     yield equation.compiled.pointwise, sample.values, x, fields
     for field, axis, end, function in wall_functions(geometry):
@@ -84,3 +84,23 @@ def ghost_trap(halo: Halo, equation: Equation, time: float) -> str | None:
                 "there is wrong: write nonlinear diffusion with s.diffusion"
             )
     return None
+
+
+def jacobian_gaps(halo: Halo, equation: Equation, jacobian: Any, time: float) -> np.ndarray:
+    """On this rank, by row and entry: the largest error of the user's Jacobian, and its size."""
+    geometry = halo.grid.geometry
+    fields, entries = geometry.fields, len(geometry.offsets) * geometry.fields
+    gaps, sizes = tables = np.zeros((2, fields, entries))
+    for _, points in halo.blocks:
+        # A rough state too: a smooth or zero one hides wrong terms.
+        noise = np.random.default_rng(0).uniform(0, 0.1, (entries, *points.shape))
+        rough = [v + n * (abs(v).max() or 1.0) for v, n in zip(points.values, noise)]
+        trial = Points(rough, points.positions)
+        derived = equation.differentiate(trial, time)[1]
+        supplied = equation.supplied(jacobian, trial, time)
+        for row, index in np.ndindex(fields, entries):
+            right = derived[row].get(index, 0.0)
+            gap = np.nan_to_num(abs(supplied[row].get(index, 0.0) - right), nan=np.inf)
+            gaps[row, index] = np.max(gap, where=right == right, initial=gaps[row, index])
+            sizes[row, index] = np.max(abs(np.nan_to_num(right)), initial=sizes[row, index])
+    return tables

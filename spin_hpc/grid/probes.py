@@ -9,7 +9,7 @@ import numpy as np
 
 from spin_hpc.errors import InputError, finite_number
 from spin_hpc.grid.stencil import mean_area
-from spin_hpc.system import Outputs
+from spin_hpc.outputs import Outputs
 
 WHOLE = ("mean", "min", "max")
 SIGNS = {"min": -1, "max": 1}

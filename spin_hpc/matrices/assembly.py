@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from spin_hpc.linear import Part
+from spin_hpc.linear import KINDS, Part
 from spin_hpc.matrices.equation import Rows, TermRows
 from spin_hpc.matrices.model import Model
 from spin_hpc.matrices.partition import compressed
 from spin_hpc.matrices.spread import Spread
-from spin_hpc.matrices.sums import KINDS, total
+from spin_hpc.matrices.sums import total
 
 
 def local_rows(model: Model, graph: Spread, mine: np.ndarray) -> tuple[Rows, np.ndarray]:

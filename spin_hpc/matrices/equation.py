@@ -185,6 +185,16 @@ class Equation:
             slopes[self.into_held] = 0
         return rates
 
+    def terms_at_zero(self) -> tuple[np.ndarray, Any]:
+        """Their rates and their Jacobian, where all values are zero, also the prescribed ones."""
+        rates, slopes = np.zeros(len(self.own)), np.zeros(self.rows.pattern.nnz)
+        for table_of, (_, term) in zip(self._tables_of, self._present):
+            table = table_of([np.zeros(one.shape[0]) for one in term.gathers], 0.0, True)
+            rates += term.scatter @ table[0]
+            for gather, slope in zip(term.gathers, table[1:]):
+                self.add_product(term.scatter, slope, gather, slopes)
+        return rates, self.matrix(slopes)
+
     def add_product(self, scatter: Any, slope: np.ndarray, gather: Any, out: np.ndarray) -> None:
         """out += S diag(slope) G"""
         pattern = self.rows.pattern

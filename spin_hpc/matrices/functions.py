@@ -241,13 +241,11 @@ class OfTime:
             return None
         if trace.is_pinned:
             return None
-        leaves = {"time": times, "parameter": trace.parameters}
-        table = np.empty((len(trace.outputs) + len(trace.guards), len(times)))
-        for row, values in zip(table, trace.graph.values([*trace.outputs, *trace.guards], leaves)):
-            row[:] = values
-        table, guards = table[: len(trace.outputs)].T, table[len(trace.outputs) :].T
-        holds = (guards == list(trace.guards.values())).all(axis=1)
-        table = table[holds]
+        holds = trace.holds(times)
+        leaves = {"time": times[holds], "parameter": trace.parameters}
+        table = np.transpose(
+            [one + 0 * leaves["time"] for one in trace.graph.values(trace.outputs, leaves)]
+        )
         if not (table.size and np.isfinite(table).all()):
             return None
         plain = self._own(float(times[holds][-1]))

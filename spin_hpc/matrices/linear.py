@@ -1,18 +1,20 @@
-"""A `MatrixProblem` without terms as a `Linear` equation."""
+"""A `MatrixProblem` as a `Linear` equation."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
-from spin_hpc.linear import Linear, Part
+from spin_hpc.linear import KINDS, Linear, Part
 from spin_hpc.matrices.assembly import scaled
 from spin_hpc.matrices.equation import Equation
+from spin_hpc.matrices.numbers import RATE
 from spin_hpc.matrices.operator import Halo
 from spin_hpc.matrices.solvers import Traits, choose_kept_solver
-from spin_hpc.matrices.sums import KINDS
 from spin_hpc.matrices.weights import Weighed, largest
+from spin_hpc.runtime.parallel import together
 
 
 class MatrixLinear(Linear):
@@ -24,7 +26,7 @@ class MatrixLinear(Linear):
     def __init__(
         self, equation: Equation, halo: Halo, traits: Traits, weighed: Weighed, vibrates: bool
     ) -> None:
-        self._equation, self._halo, self._traits = equation, halo, traits
+        self._equation, self._halo, self._traits, self._sides = equation, halo, traits, 1 + vibrates
         rows, inputs = equation.rows, equation.inputs
         self._spread, self._sources = inputs.independent()
         parts = rows.parts or [Part(kind, 0, getattr(rows, kind)) for kind in KINDS]
@@ -51,9 +53,34 @@ class MatrixLinear(Linear):
     def inputs(self, times: np.ndarray) -> np.ndarray:
         return self._equation.inputs.over(times, self._sources)
 
-    def configure(self, ksp: Any, h: float, is_symmetric: bool) -> dict[str, Any]:
-        is_symmetric = is_symmetric and self._traits.is_dominant
-        return choose_kept_solver(ksp, replace(self._traits, is_symmetric=is_symmetric), h)
+    def configure(self, ksp: Any, shift: complex, is_symmetric: bool) -> dict[str, Any]:
+        return choose_kept_solver(ksp, self._traits, shift, is_symmetric)
+
+    def names(self, loads: Sequence[str], constant: str) -> list[str]:
+        """Of the inputs. A vibration has two pairs for each that the user has prescribed."""
+        inputs, names = self._equation.inputs, list(loads)
+        held = self._sources[(self._sources >= inputs.loads)] - inputs.loads
+        for pair, unknown in zip(inputs.groups[held], inputs.held[held]):
+            number, is_rate = divmod(pair, self._sides)
+            place = f"[{unknown % (self._halo.sizes[1] // self._sides)}]"
+            name = f"prescribed{number + 1}" + place * bool(np.sum(inputs.groups[held] == pair) > 1)
+            names.append(RATE.format(name) if is_rate else name)
+        return names + [constant] * bool((self._sources < 0).any())
+
+    def add_terms(self) -> bool:
+        """Of terms that are linear and do not read the time. Whether they bring the constant."""
+        with together(self._halo.comm):
+            level, slopes = self._equation.terms_at_zero()
+        self.parts.append(self.placed(Part("linear", 0, slopes)))
+        if not self._halo.comm.allreduce(bool(level.any()), op=max):
+            return False
+        count = self.input_count + (is_new := not (self._sources < 0).any())
+        for part in self.parts:
+            if part.kind == "loads":
+                part.matrix.resize(len(level), count)
+        level = np.outer(level * np.sign(self._equation.rows.shares), np.eye(count)[-1])
+        self.parts.append(Part("loads", 0, scipy.sparse.csr_matrix(level)))
+        return is_new
 
     def placed(self, part: Part) -> Part:
         """From the equation's rows and columns to those of a `Linear` one."""

@@ -58,12 +58,15 @@ class Model:
             load = partial(self._square, default=0.0)
             self.damping = self._sum("damping", vibration.damping, "damping", load)
         self._mirror(problem.symmetric)
-        self.loads = self._sum("loads", problem.loads, "loads", partial(self._tall, axis=0))
+        self.loads = self._sum("loads", problem.loads, "loads", self._loads)
+        is_named = isinstance(problem.loads, Mapping)
+        numbered = (f"w{at + 1}" for at in range(self.loads.shape[1]))
+        self.load_names = tuple(map(str, problem.loads if is_named else numbered))
         self.parts *= bool(self.weights.functions)
         self.terms = [self._term(term, f"terms[{at}]") for at, term in enumerate(problem.terms)]
         if isinstance(problem.outputs, Mapping):
             self.names = tuple(map(str, problem.outputs))
-            self.outputs = self._named(problem.outputs)
+            self.outputs = self._named(problem.outputs, "output", 1)
         else:
             self.outputs = self._tall(problem.outputs, "outputs", 1)
             self.names = tuple(f"y{at + 1}" for at in range(self.outputs.shape[1]))
@@ -198,14 +201,20 @@ class Model:
             raise InputError(f"feedthrough is one number, but must have the shape {shape}")
         return (matrix if matrix.shape == shape else matrix.T) if matrix.any() else None
 
-    def _named(self, outputs: Mapping[str, Any]) -> Spread:
-        size = self._sides * self.size
+    def _loads(self, source: Any, title: str) -> Spread:
+        is_named = isinstance(source, Mapping)
+        return self._named(source, "load", 0) if is_named else self._tall(source, title, 0)
+
+    def _named(self, vectors: Mapping[str, Any], kind: str, axis: int) -> Spread:
+        """As `_tall`, from a vector for each name."""
+        size = self.size * (self._sides if axis else 1)
         rows = np.arange(*even_starts(size, self.comm.size)[self.comm.rank :][:2])
         columns = [scipy.sparse.csr_matrix((len(rows), 0))]
-        for name, row in outputs.items():
-            column = self._tall(row, f"the output {name}", 1)
+        for name, vector in vectors.items():
+            column = self._tall(vector, f"the {kind} {name}", axis)
             if column.shape[1] != 1:
-                raise InputError(f"the output {name} has {column.shape[1]} rows, not one")
+                what = "rows" if axis else "columns"
+                raise InputError(f"the {kind} {name} has {column.shape[1]} {what}, not one")
             columns.append(column.take(rows[rows < column.shape[0]]))
             columns[-1].resize(len(rows), 1)
         return Spread(self.comm, scipy.sparse.hstack(columns, format="csr"))

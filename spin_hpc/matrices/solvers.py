@@ -65,15 +65,18 @@ def choose_solver(ksp: Any, traits: Traits, h: float) -> tuple[dict[str, Any], C
     return {"pc_type": "gamg", "pc_gamg_reuse_interpolation": "false"}, MULTIGRID_COST
 
 
-def choose_kept_solver(ksp: Any, traits: Traits, h: float) -> dict[str, Any]:
+def choose_kept_solver(
+    ksp: Any, traits: Traits, shift: complex, is_symmetric: bool
+) -> dict[str, Any]:
     """The same for one matrix that serves tens of solves, so that factors pay in any 2-D mesh."""
-    has, work = PETSc.Sys.hasExternalPackage, traits.separator**3
+    traits = replace(traits, is_symmetric=is_symmetric and traits.is_dominant)
+    has, work, h = PETSc.Sys.hasExternalPackage, traits.separator**3, 1 / abs(shift)
     if PETSc.Options(ksp.getOptionsPrefix()).hasName("pc_type"):
         return choose_solver(ksp, traits, h)[0]
     if traits.is_dominant and work > max(KEPT_FILL * traits.entries, CHEAP):
         return choose_solver(ksp, replace(traits, has_groups=False), h)[0]
     is_parallel = ksp.getComm().getSize() > 1
-    if traits.is_dominant and work < PLAIN and has("suitesparse"):
+    if traits.is_dominant and work < PLAIN and not shift.imag and has("suitesparse"):
         kind, inner = ("redundant", "redundant_") if is_parallel else ("lu", "")
         return {
             "ksp_type": "preonly",

@@ -11,8 +11,6 @@ from spin_hpc.equations.callbacks import as_values, call, with_parameters
 from spin_hpc.errors import InputError
 from spin_hpc.linear import Part
 
-KINDS = ("mass", "linear", "loads")
-
 
 def summands(source: Any, title: str = "") -> list[tuple[Any, Any]]:
     """Each matrix with its function, or with None. Empty for what is no sum, as rows of numbers."""

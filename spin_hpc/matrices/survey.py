@@ -10,11 +10,12 @@ import numpy as np
 from spin_hpc.errors import InputError
 from spin_hpc.matrices.equation import Equation
 from spin_hpc.matrices.operator import Halo
+from spin_hpc.matrices.smoothing import Response, arnoldi
 from spin_hpc.matrices.solvers import Traits
 from spin_hpc.matrices.weights import Weighed
+from spin_hpc.outputs import Outputs
 from spin_hpc.runtime.layout import uniform_hash
-from spin_hpc.runtime.parallel import Comm
-from spin_hpc.system import Outputs
+from spin_hpc.runtime.parallel import Comm, together
 
 DOMINANT = 0.15  # of the sum of a row's entries, for its diagonal; quadratic elements have 0.3
 LOCAL = 0.25  # of the rows; a term that reaches fewer is sampled on its own
@@ -109,3 +110,16 @@ def compare(found: np.ndarray, saved: np.ndarray, name: str) -> None:
     for part, new, old in zip(PARTS, found, saved):
         if abs(new - old) > 1e-10 * abs(old):
             raise InputError(f"{name} has changed its {part} since the checkpoint was written")
+
+
+def response(equation: Equation, halo: Halo, state: np.ndarray, load: int) -> Response:
+    """To one load, of the equation linearised at this state and with a diagonal mass."""
+    rows, clock, slopes = equation.rows, equation.inputs.clock, np.zeros(equation.rows.pattern.nnz)
+    values = halo.extended(state)
+    with together(halo.comm), np.errstate(all="ignore"):
+        equation.rates(values, clock.dt, slopes)
+    jacobian = equation.matrix(slopes + equation.aligned(rows.linear))
+    push = rows.loads[:, load].toarray().ravel() / rows.shares
+    return arnoldi(
+        lambda one: jacobian @ halo.extended(one) / rows.shares, push, halo.comm, clock.end
+    )

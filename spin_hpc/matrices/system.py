@@ -18,31 +18,30 @@ from spin_hpc.equations.peaks import Peaks
 from spin_hpc.equations.timeline import Timeline
 from spin_hpc.errors import InputError, ProblemError, SolveError, SpinError, closing_on_failure
 from spin_hpc.matrices import scanning, survey
-from spin_hpc.matrices.assembly import local_rows, with_prescribed
+from spin_hpc.matrices.assembly import with_prescribed
 from spin_hpc.matrices.constraints import Constraints
 from spin_hpc.matrices.equation import Equation, Rows
 from spin_hpc.matrices.explicit import MatrixRates
 from spin_hpc.matrices.functions import TermFunction
-from spin_hpc.matrices.grouping import compact, find_groups
 from spin_hpc.matrices.initial import InitialState, has_varying_start
 from spin_hpc.matrices.inputs import Inputs
+from spin_hpc.matrices.laying import distribute, set_groups
 from spin_hpc.matrices.linear import MatrixLinear
 from spin_hpc.matrices.model import Model
-from spin_hpc.matrices.numbers import ONLY, REST, field_numbers, labels_of
+from spin_hpc.matrices.numbers import ONLY, REST, field_numbers
 from spin_hpc.matrices.operator import Halo, MatrixOperator
-from spin_hpc.matrices.partition import Numbering, compressed, graph_of, partition
+from spin_hpc.matrices.partition import Numbering, compressed
 from spin_hpc.matrices.patch import MatrixPatch
 from spin_hpc.matrices.problem import MatrixProblem
-from spin_hpc.matrices.smoothing import Response, arnoldi
 from spin_hpc.matrices.sources import Sources
-from spin_hpc.matrices.spread import Spread, even_starts
+from spin_hpc.matrices.spread import Spread
 from spin_hpc.matrices.vibration import to_first_order
 from spin_hpc.matrices.weights import RELAXED, weigh_rows
+from spin_hpc.outputs import Outputs
 from spin_hpc.readers.mesh import check_mesh, sizes_of
-from spin_hpc.runtime.groups import Groups
 from spin_hpc.runtime.parallel import Comm, on_root, together
 from spin_hpc.runtime.petsc import MPI, PETSc
-from spin_hpc.system import Outputs, System, Variant
+from spin_hpc.system import System, Variant
 
 MOST_SNAPSHOTS = 1000
 NOISE = 0.15  # of the tolerance, for what is left out of measured inputs; models aim at 0.65
@@ -91,8 +90,9 @@ class MatrixSystem(System):
             problem, pairs, model.loads.shape[1], model.size, comm, self.compilation, unit
         )
         self.clock, self._feedthrough = inputs.clock, model.feedthrough
+        self._load_names = model.load_names
         self._origins, self._times, self._noise = model.sources.origins, times, 0.0
-        rows, reads, numbers = self._distribute(model)
+        self.layout, rows, reads, numbers = distribute(model)
         mine = self.layout.naturals
         # On a communicator of its own, all ranks' PETSc objects start alike.
         self._private = MPI.Intracomm(comm).Dup()
@@ -100,10 +100,15 @@ class MatrixSystem(System):
         self.initial.array[:] = initial.at(mine)
         self._halo = Halo(self.initial, numbers, comm)
         with closing_on_failure(self, SpinError):
-            labels = self._group(rows, reads, saved, read)
+            is_open = [name == REST or not problem.fields for name in self.fields]
+            given = (rows, reads, self._halo), (saved, read)
+            self._field_of = set_groups(self.layout, self.unknowns, is_open, *given)
+            self._bounds = Bounds(problem.bounds, self.fields).at(self._field_of)
+            self.bounds = self._bounds.at(self.layout.labels())
+            labels = self._halo.extended(self.layout.labels()).astype(np.intp)
             rows = with_prescribed(rows, reads, inputs.held, RELAXED / self.clock.end)
             self._make_equation(model, rows, reads, labels, inputs)
-            del model, rows, initial  # and the files that they hold
+            del model, rows, given, initial  # and the files that they hold
             self._start(saved)
             self.compilation.agree()
 
@@ -122,10 +127,23 @@ class MatrixSystem(System):
         """Not with multipliers, which a Galerkin projection loses, or with bounds, which clip."""
         if not self.is_linear or self.multipliers is not None or self._bounds:
             return None
-        return self.linear_part()
-
-    def linear_part(self) -> MatrixLinear:
         return MatrixLinear(self.equation, self._halo, self.traits, self._weighed, self.oscillates)
+
+    def ports(self, constant: str) -> tuple[MatrixLinear, list[str], np.ndarray]:
+        """The same with terms that are known to be linear; the names of its inputs; and D."""
+        if self._timed_terms:
+            raise InputError(
+                f"a term of {self.name} reads the time: give that as loads and a signal"
+            )
+        linear = MatrixLinear(
+            self.equation, self._halo, self.traits, self._weighed, self.oscillates
+        )
+        names = linear.names(self._load_names, constant)
+        names += [constant] * bool(self.equation.functions and linear.add_terms())
+        direct = np.zeros((len(self.outputs.names) if self.outputs else 0, len(names)))
+        if self._feedthrough is not None:
+            direct[:, : len(self._load_names)] = self._feedthrough
+        return linear, names, direct
 
     def patch(self, points: np.ndarray) -> MatrixPatch:
         whole, (mine, local) = self.equation, self.layout.owned(points)
@@ -148,7 +166,11 @@ class MatrixSystem(System):
 
     def simplify(self, tol: float) -> None:
         self._noise = NOISE * tol
-        self.equation.inputs.smooth(self._noise, self._response, self.comm)
+        self._smooth()
+
+    def _smooth(self) -> None:
+        response = partial(survey.response, self.equation, self._halo, self.initial.array_r)
+        self.equation.inputs.smooth(self._noise, response, self.comm)
 
     def functions(self) -> list[tuple[Pointwise, Arrays, Arrays]]:
         return scanning.probed(self.equation, self._halo.values(self.initial))
@@ -159,10 +181,10 @@ class MatrixSystem(System):
         except ProblemError:
             return None
 
-    def admitted(self, shown: np.ndarray, old: np.ndarray, time: float) -> np.ndarray:
+    def admitted(self, shown: np.ndarray, old: np.ndarray) -> np.ndarray:
         held = self.equation.held[self.equation.held < len(shown)]
         shown[held] = old[held]
-        return super().admitted(shown, old, time)
+        return super().admitted(shown, old)
 
     def vary(self, values: Mapping[str, float], since: float | None = None) -> Variant | None:
         problem, equation = with_values(self.problem, values), self.equation
@@ -181,7 +203,7 @@ class MatrixSystem(System):
         if moves:
             self._start_again()
         if since is None:
-            equation.inputs.smooth(self._noise, self._response, self.comm)
+            self._smooth()
         found = weights, [one.peaks for one in equation.functions], equation.inputs.smoothing
         return Variant(problem, self.clock, found, moves, is_same and not is_weighed_anew)
 
@@ -212,24 +234,6 @@ class MatrixSystem(System):
         self.initial.array[:] = initial.at(self.layout.naturals)
         self._impose(is_checked=True)
         self._settle_start()
-
-    def _response(self, load: int) -> Response:
-        """Of the equation, linearised at its initial state and with a diagonal mass."""
-        equation, rows, work = self.equation, self.equation.rows, self.initial.duplicate()
-        slopes = np.zeros(rows.pattern.nnz)
-        state = self._halo.values(self.initial)
-        with together(self.comm), np.errstate(all="ignore"):
-            equation.rates(state, self.clock.dt, slopes)
-        jacobian = equation.matrix(slopes + equation.aligned(rows.linear))
-
-        def product(values: np.ndarray) -> np.ndarray:
-            work.array[:] = values
-            return jacobian @ self._halo.values(work) / rows.shares
-
-        push = rows.loads[:, load].toarray().ravel() / rows.shares
-        response = arnoldi(product, push, self.comm, self.clock.end)
-        work.destroy()
-        return response
 
     def row_scales(self, units: np.ndarray) -> np.ndarray | None:
         return self.equation.row_scales(units) if len(units) > 1 else None
@@ -304,37 +308,6 @@ class MatrixSystem(System):
         yield SimpleNamespace(
             count=table.shape[1], fill=lambda number, values: np.copyto(values, table[:, number])
         )
-
-    def _distribute(self, model: Model) -> tuple[Rows, np.ndarray, np.ndarray]:
-        """Make the layout. Returns the rows, and the user's and PETSc's numbers of the columns."""
-        comm, graph = self.comm, graph_of(model)
-        mine, starts = partition(model, graph), even_starts(model.size, comm.size)
-        owned = model.sources.owned
-        self.layout = Numbering(comm, mine, owned if model.size in owned[-1:] else starts)
-        rows, reads = local_rows(model, graph, mine)
-        numbers = comm.scan(len(mine)) - len(mine) + np.arange(len(mine), dtype=PETSc.IntType)
-        ghosts = Spread.of(comm, starts, mine, numbers).take(reads[len(mine) :])
-        return rows, reads, np.append(numbers, ghosts).astype(PETSc.IntType)
-
-    def _group(self, rows: Rows, reads: np.ndarray, saved: Any, read: Any) -> np.ndarray:
-        """Each field that the user has named is a group. Returns the labels of the columns."""
-        layout, comm, count = self.layout, self.comm, len(self.fields)
-        named, labels = labels_of(self.unknowns, layout.naturals), np.zeros(layout.local_points)
-        if saved and saved.get("groups", 1) > 1:
-            read(layout, "data", 0, labels)
-        elif not saved:
-            is_open = np.array([name == REST or not self.problem.fields for name in self.fields])
-            found = find_groups(rows, reads, self._halo) if is_open.any() else 0
-            labels = compact(found * is_open[named] * count + named, comm)
-        labels = labels.astype(np.intp)
-        layout.named = Groups(comm, count, layout.points, named)
-        layout.groups = Groups(
-            comm, comm.allreduce(labels.max(), op=max) + 1, layout.points, labels
-        )
-        self._field_of = layout.groups.peaks(named.astype(float)).astype(int)
-        self._bounds = Bounds(self.problem.bounds, self.fields).at(self._field_of)
-        self.bounds = self._bounds.at(labels)
-        return self._halo.extended(labels).astype(np.intp)
 
     def _make_equation(
         self, model: Model, rows: Rows, reads: np.ndarray, labels: np.ndarray, inputs: Inputs

@@ -28,7 +28,8 @@ _OTHER_FILES = re.compile(
 # Coordinates and meshes, times and frequencies, and results of reductions.
 _OTHER_DATA = re.compile(
     r"x|y|z|xyz|p|pts|points|nodes?|coords?|coordinates|vertices|grid|mesh|cells|elements|triangles"
-    r"|ids?|dofs?|index|mapping|perm|t|times?|w|freq|omega|mag|hsv|eigs?|eigenvalues|uscale",
+    r"|ids?|dofs?|index|mapping|perm|t|times?|w|freq|omega|mag|hsv|eigs?|eigenvalues|uscale"
+    r"|band|lift|error|version",
     re.IGNORECASE,
 )
 
@@ -58,6 +59,6 @@ def role_of(word: str) -> str:
 
 def is_other_data(word: str, beside: set[str], is_square: bool) -> bool:
     """`beside` are the other names. SLICOT's benchmarks have the factors S and R of Gramians."""
-    if word in ("Null", "Nullf") or ("hsv" in beside and re.fullmatch(r"[SR]\d*", word)):
+    if word in ("Null", "Nullf", "names") or ("hsv" in beside and re.fullmatch(r"[SR]\d*", word)):
         return True
     return bool(_OTHER_DATA.fullmatch(word)) and word != "T" and not is_square

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from spin_hpc.outputs import Outputs
 from spin_hpc.rom.basis import Basis
 from spin_hpc.rom.scaling import Scaling
-from spin_hpc.system import Outputs
 
 
 class Readout:

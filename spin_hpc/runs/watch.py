@@ -1,13 +1,13 @@
 """Noticing that a user's function has changed between two calls of `Rom.step`.
 
-Models read the equation ahead of the caller's time. So what each function gives there is noted,
-and compared before those steps are handed out.
+The scan and the models read the equation ahead of the caller's time. So what each function was
+then is noted, and compared before those steps are handed out.
 """
 
-import bisect
 import warnings
-from collections.abc import Hashable
-from typing import Any
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager
+from functools import cache, partial
 
 import numpy as np
 
@@ -16,77 +16,110 @@ from spin_hpc.equations.tracing import Untraceable
 from spin_hpc.errors import SpinError
 from spin_hpc.system import System
 
-MOST_STRETCHES = 16  # between the clock's stops, by which a model may be ahead; each needs a trace
+MOST_BRANCHES = 64  # of one function on the time that are noted at once; each needs a trace
+MOST_STEPS = 4096  # that are noted at once
+
+
+class Watched:
+    """A function's graphs show every number that it captures, one for each branch on the time.
+
+    Those are known `until` a time. A function without graphs has its `values` noted, by step.
+    """
+
+    def __init__(self, pointwise: Pointwise, variables: Arrays, places: Arrays) -> None:
+        self._pointwise, self._arrays = pointwise, with_rough_copy(variables, places)
+        self.is_traced, self.graphs, self.until = True, set[Hashable](), -np.inf
+        self.values: dict[int, Hashable] = {}
+
+    def trace(self, first: float, times: Callable[[], np.ndarray]) -> tuple[set[Hashable], float]:
+        """The graphs at the user's `times`, of which `first` is one; and until when they serve."""
+        graphs, left, time = set[Hashable](), None, first
+        while self.is_traced and len(graphs) < MOST_BRANCHES:
+            try:
+                trace = Trace(self._pointwise, time)
+                self.is_traced = not trace.is_pinned
+            except Untraceable:
+                self.is_traced = False
+                break
+            graphs.add(tuple(trace.marks))
+            if not trace.guards:
+                return graphs, np.inf
+            left = times() if left is None else left
+            if not (left := left[~trace.holds(left) & (left != time)]).size:
+                return graphs, max(float(times()[-1]), first)
+            time = float(left[0])
+        return graphs, np.nextafter(time, -np.inf)
+
+    def called(self, time: float) -> Hashable:
+        try:
+            outputs = self._pointwise.call(*self._arrays, time, self._pointwise.parameters)
+            return hash(tuple(np.asarray(one, float).tobytes() for one in outputs))
+        except (SpinError, TypeError, ValueError):  # for the run itself to meet
+            return None
 
 
 class Watch:
-    """A function's graph shows every number that it captures. One without is called at each step."""
+    """Creating it and `has_changed` are collective."""
 
     def __init__(self, system: System, is_euler: bool) -> None:
-        self._system, self._share = system, 1.0 if is_euler else 0.5
-        self._functions = [(one, *with_rough_copy(*arrays)) for one, *arrays in system.functions()]
-        self._is_traced = [True] * len(self._functions)
-        self._noted: dict[int, Hashable] = {}  # by the step's number
+        self._system, self._is_euler = system, is_euler
+        self._functions = [Watched(*one) for one in system.functions()]
+        self.forget()
 
     def forget(self) -> None:
-        self._noted = {}
-
-    def limit(self, index: int) -> float:
-        """The output up to which a model may go on from this one."""
-        clock = self._system.clock
-        ahead = clock.stops_between(clock.time(index), np.inf)[MOST_STRETCHES:]
-        return clock.time(clock.outputs_by(ahead[0]) + 1) if ahead else np.inf
+        """The system has taken in the functions as they are now."""
+        self._steady = self._system.steady_marks()
+        for one in self._functions:
+            one.until, one.values = -np.inf, {}
 
     def note(self, index: int, reached: float) -> None:
-        """The steps after this output that a model has begun, and at least the next. It is local."""
+        """The steps after this output: those that a model has begun, and at least the next."""
         clock = self._system.clock
-        first, last = next(reversed(self._noted), index) + 1, clock.outputs_by(reached) + 1
-        self._noted |= self._marks(range(max(first, index + 1), last + 1))
+        last, first = clock.outputs_by(reached), self._time(index + 1)
+        if (last := last + (last != clock.steps)) == index:  # nothing reads beyond the final time
+            return
+        times = cache(partial(self._times, index, max(last, min(clock.steps, index + MOST_STEPS))))
+        with _quietly():
+            for one in self._functions:
+                if one.is_traced and one.until < first:
+                    one.graphs, one.until = one.trace(first, times)
+                if one.until < self._time(last):
+                    steps = range(next(reversed(one.values), index) + 1, last + 1)
+                    one.values |= {step: one.called(self._time(step)) for step in steps}
 
     def has_changed(self, index: int, count: int) -> bool:
-        """In the next so many steps. Collective."""
-        steps = (step for step in range(index + 1, index + count + 1))
-        noted = {step: self._noted.pop(step) for step in steps if step in self._noted}
-        return bool(self._system.comm.allreduce(self._marks(noted) != noted, op=max))
+        """In the next so many steps."""
+        times, first = cache(partial(self._times, index, index + count)), self._time(index + 1)
+        with _quietly():
+            found = self._steady != self._system.steady_marks()
+            for one in self._functions if count else ():
+                if one.until >= first:
+                    known = partial(lambda until: times()[times() <= until], one.until)
+                    found |= not one.trace(first, known)[0] <= one.graphs or not one.is_traced
+                for step in range(index + 1, index + count + 1) if one.values else ():
+                    found |= step in one.values and one.values.pop(step) != one.called(
+                        self._time(step)
+                    )
+        return bool(self._system.comm.allreduce(found, op=max))
 
-    def _marks(self, steps: Any) -> dict[int, Hashable]:
-        clock, found, graphs = self._system.clock, {}, dict[int, tuple]()
-        stops = clock.stops_between(0.0, np.inf) if steps else []
-        with np.errstate(all="ignore"), warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            steady = self._system.steady_marks() if steps else None
-            for step in steps:
-                start, end = clock.time(step - 1), clock.time(step)
-                first, last = bisect.bisect_right(stops, start), bisect.bisect_left(stops, end)
-                ends = [start, *stops[first:last][:MOST_STRETCHES], end]
-                for stretch, pair in enumerate(zip(ends, ends[1:]), first):
-                    if stretch not in graphs:
-                        graphs[stretch] = self._graphs(clock.absolute(sum(pair) / 2))
-                own = tuple(graphs[first + at] for at in range(len(ends) - 1))
-                time = clock.absolute(start + self._share * (end - start))
-                found[step] = hash((steady, own, self._values(time)))
-        return found
+    def _time(self, step: int) -> float:
+        """Of the user's, at which this step surely reads the equation."""
+        clock = self._system.clock
+        return clock.absolute(clock.time(step) - clock.dt / 2 * (not self._is_euler))
 
-    def _graphs(self, time: float) -> tuple:
-        marks = []
-        for at, (pointwise, _, _) in enumerate(self._functions):
-            if self._is_traced[at]:
-                try:
-                    trace = Trace(pointwise, time)
-                    self._is_traced[at] = not trace.is_pinned
-                    marks.append(tuple(trace.marks) * self._is_traced[at])
-                except Untraceable:
-                    self._is_traced[at] = False
-        return tuple(filter(None, marks))
-
-    def _values(self, time: float) -> tuple:
-        chosen = (one for one, is_traced in zip(self._functions, self._is_traced) if not is_traced)
-        return tuple(_called(*one, time) for one in chosen)
+    def _times(self, index: int, last: int) -> np.ndarray:
+        """Those of the steps after the first output up to the last, and between any two stops."""
+        clock = self._system.clock
+        start, end = clock.time(index), clock.time(last)
+        times = clock.outputs_within(start, end)
+        if not self._is_euler:
+            ends = np.union1d([start, *clock.stops_between(start, end)], times)
+            times = np.union1d(times - clock.dt / 2, (ends[1:] + ends[:-1]) / 2)
+        return times + clock.t0
 
 
-def _called(pointwise: Pointwise, variables: Arrays, places: Arrays, time: float) -> Hashable:
-    try:
-        outputs = pointwise.call(variables, places, time, pointwise.parameters)
-        return tuple(np.asarray(one, float).tobytes() for one in outputs)
-    except (SpinError, TypeError, ValueError):  # for the run itself to meet
-        return None
+@contextmanager
+def _quietly() -> Iterator[None]:
+    with np.errstate(all="ignore"), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        yield

@@ -68,3 +68,22 @@ def test_every_study_reports_and_draws(folder):
     )
     assert centred["fom_solves"] == 5 and centred["mean_error"] < euler["mean_error"] / 4
     assert len(list(folder.glob("figures/*.png"))) == 4
+
+
+def test_linear_models_meet_their_yardsticks_at_equal_error(folder):
+    (folder / "p.py").write_text(
+        "from linear_models import plate\nproblem = plate(9, steps=20, signal=1)"
+    )
+    found = cli_json("scaling --problem p.py --studies linear --runs 3 --repeats 1 --tol 1e-2")[
+        "linear"
+    ]
+    assert found["first"]["error"] < 1e-2 and len(found["runs"]) == 3
+    assert found["yardsticks"]["tol"]["error"] < 1.2e-2
+
+
+@pytest.mark.slow
+def test_a_control_loop_meets_its_yardsticks(folder):
+    found = cli_json(
+        "scaling --problem heated_box --nx 12 --studies control --cases linear --tol 1e-2"
+    )
+    assert found["control"]["linear"]["loop"]["against_fom"] < 1e-2

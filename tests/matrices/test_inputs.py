@@ -91,7 +91,7 @@ MEASURED = {
 @pytest.mark.parallel(1, slow=[2])
 @pytest.mark.parametrize("stiffness", [1, 100])
 @pytest.mark.parametrize("name", MEASURED)
-def test_noise_costs_few_steps_and_not_the_tolerance(name, stiffness, folder, comm):
+def test_noise_costs_few_steps_and_not_the_tolerance(name, stiffness, folder, comm, either_way):
     counts = []
     for inputs in (SMOOTH, MEASURED[name]):
         save(comm, "".join(f"{t},{w}\n" for t, w in zip(TIMES, inputs)))
@@ -101,9 +101,8 @@ def test_noise_costs_few_steps_and_not_the_tolerance(name, stiffness, folder, co
     right = exact(TIMES, inputs, stiffness * A)[250::250]
     states = np.array([found.state(t)["u"] for t in found.times[1:]])
     assert np.mean(np.linalg.norm(states - right, axis=1) / np.linalg.norm(right, axis=1)) < 1e-4
-    assert (
-        counts[1] < 3 * counts[0] and "smoothed" in found.summary["settings"]["sources"]["signal"]
-    )
+    assert "smoothed" in found.summary["settings"]["sources"]["signal"]
+    assert counts[1] < (3 * counts[0] if either_way == "sampled" else len(TIMES) / 4)
 
 
 def test_noise_that_the_model_feels_is_kept(folder, comm):

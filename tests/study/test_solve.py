@@ -18,7 +18,7 @@ LAST_TWO = np.eye(61)[:, -2:]
 
 @pytest.mark.parallel(1, slow=[2, 3])
 @pytest.mark.parametrize("kind", ["bar", pytest.param("plate", marks=slow)])
-def test_runs_are_right_and_soon_need_no_solves(kind):
+def test_runs_are_right_and_soon_need_no_solves(kind, sampled):
     problem, nominal, states = (
         (bar, BAR, bar_states) if kind == "bar" else (plate, PLATE, plate_states)
     )

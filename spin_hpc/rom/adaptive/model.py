@@ -93,7 +93,7 @@ class AdaptiveModel(ReducedModel):
 
     @property
     def reached(self) -> float:
-        """An exact window may span the whole run, and is cheap to take again. So it does not count."""
+        """An exact window may span the run, and is cheap to take again. So it does not count."""
         return self.system.clock.time(self.index) if self._is_rewindable else self.read_until
 
     @property

@@ -71,6 +71,6 @@ class Segment:
         return np.einsum("tn,tnc->tc", lagrange(self.times[steps], times), nodes[steps])
 
     def readings(self) -> np.ndarray:
-        """Times between which no output turns twice, up to the end. A step may hold a whole cycle."""
+        """Times up to the end, between which no output turns twice. A step may hold a cycle."""
         shares = np.arange(1, READINGS + 1) / READINGS if self.times.shape[1] > 2 else np.ones(1)
         return (self.ends[1:, None] - np.diff(self.ends)[:, None] * (1 - shares)).ravel()

@@ -28,7 +28,7 @@ def restriction(starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
     return BINOMIALS * shifts * lengths[:, None, None] ** POWERS[:, None]
 
 
-HALVES = restriction(np.array([0, 0.5]), np.full(2, 0.5))
+HALVES = restriction(np.array([0, 0.5]), np.full(2, 0.5)).transpose(0, 2, 1).copy()
 
 
 class Exponential:
@@ -48,18 +48,21 @@ class Exponential:
     def run(self, start: np.ndarray, drive: Drive) -> np.ndarray:
         """The states at the `ends`."""
         lengths, states = np.diff(drive.ends), np.zeros((len(drive.ends), len(start)))
-        changes: list[list] = [[] for _ in lengths]
         pieces = list(self._pieces(lengths))
-        for level, rows, _, spans in pieces:
-            for row, span in zip(rows.tolist(), spans.tolist()):
-                changes[row].append((self._levels[level][0] if level >= 0 else None, span))
-        states[1:] = self._walk(states[1:], drive.coefficients, lengths, pieces)
-        states[0] = state = start
-        for own, target in zip(changes, states[1:]):
-            for change, span in own:
-                state = state + state @ change if change is not None else self._taylor(state, span)
-            target += state
-            state = target
+        states[0], states[1:] = start, self._walk(states[1:], drive.coefficients, lengths, pieces)
+        steps = np.concatenate([rows for _, rows, _, _ in pieces])
+        order = np.argsort(steps, kind="stable")
+        levels = np.repeat([one[0] for one in pieces], [len(one[1]) for one in pieces])[order]
+        spans, steps = np.concatenate([one[3] for one in pieces])[order], steps[order]
+        ends, state = np.where(np.diff(steps, append=-1), steps + 1, 0), start
+        for level, span, end in zip(levels.tolist(), spans.tolist(), ends.tolist()):
+            if level < 0:
+                state = self._taylor(state, span)
+            else:
+                state = state.dot(self._levels[level][0]) + state
+            if end:  # of a step, where its inputs' response is waiting
+                state += states[end]
+                states[end] = state
         return states
 
     def within(self, states: np.ndarray, drive: Drive, times: np.ndarray) -> np.ndarray:
@@ -122,6 +125,6 @@ class Exponential:
 
 
 def _doubled(change: np.ndarray, responses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    first, second = np.tensordot(HALVES, responses, (1, 0))
+    first, second = (HALVES @ responses.reshape(len(POWERS), -1)).reshape(2, *responses.shape)
     carried = (first.reshape(-1, len(change)) @ change).reshape(first.shape)
     return 2 * change + change @ change, first + carried + second

@@ -7,7 +7,7 @@ vibration's velocities get the modes of its displacements.
 
 import numpy as np
 
-from spin_hpc.fom.pencil import Pencil, weighted
+from spin_hpc.fom.pencil import Pencil, summed
 from spin_hpc.rom.adaptive.basis import GrowingBasis
 from spin_hpc.rom.dense import padded
 from spin_hpc.runtime.layout import Layout
@@ -31,7 +31,8 @@ class Galerkin:
         )
         self._labels, held = layout.labels(), pencil.linear.held
         self._classes = [~held, held] if self._comm.allreduce(bool(held.any()), op=max) else []
-        self._splits = pencil.linear.is_mixed or None  # by groups; or as each direction suggests
+        # Whether directions are split by groups. Until that is known, each one tells for itself.
+        self._splits: bool | None = pencil.linear.is_mixed or None
         self.reset()
 
     def reset(self) -> None:
@@ -51,7 +52,7 @@ class Galerkin:
             if kind == "loads"
             else (self.pencil.squares, self.squares)
         )
-        return np.tensordot(weighted(parts, kind, weights), table, 1)
+        return summed(parts, kind, weights, table)
 
     def norms(self, coordinates: np.ndarray) -> np.ndarray:
         """[row, group]"""

@@ -16,7 +16,7 @@ import numpy as np
 
 from spin_hpc.errors import ProblemError, SolveError, SpinError, closing_on_failure
 from spin_hpc.fom.pencil import Pencil
-from spin_hpc.linear import Linear
+from spin_hpc.linear import KINDS, Linear
 from spin_hpc.rom.adaptive.basis import GrowingBasis
 from spin_hpc.rom.adaptive.learn import in_span
 from spin_hpc.rom.adaptive.sizes import RESOLUTION, Sizes
@@ -36,7 +36,7 @@ from spin_hpc.system import System
 # first, some 20 directions do; an oscillator may need all its modes.
 DENSE = 64, 400
 ACCEPTED, AIM = 0.5, 0.15  # of the tolerance: without a query; and after one, so that few follow
-# Of the tolerance: the last terms of the inputs' polynomials; and the error that is taken to remain.
+# Of the tolerance: the last terms of the inputs' polynomials; and the error that remains.
 INPUTS, LEAST = 0.03, 1e-3
 SHIFT = 50.0  # over the horizon: that of the probes, and of the first queries
 FASTEST = 1e8, 1e5  # rates over the horizon, and over the time to an output or a stop
@@ -157,7 +157,7 @@ class Projection:
             for name in ("probed", "recent")
         )
         seen = self._factor * row_norms(np.dstack([now, recent])) if now.size else 0 * scales
-        states = sum(factor * one.states for one, factor in sides)
+        states: Any = sum(factor * one.states for one, factor in sides)
         return Verdict(trial, states, now, recent, seen, sizes, scales)
 
     def errors(self, verdict: Verdict) -> np.ndarray:
@@ -230,12 +230,13 @@ class Projection:
         key = basis.epoch, basis.width, weights.tobytes(), probes, math.frexp(fastest)[1]
         if self._scheme[1] and self._scheme[0] == key:
             return self._scheme[1]
-        small = [self.galerkin.small(kind, weights) for kind in ("mass", "linear", "loads")]
+        small = [self.galerkin.small(kind, weights) for kind in KINDS]
         tables, self._factor = [one[:0] for one in small], 1.0
         if probes:
             probes, self._factor = solvers.nearest(weights)
             tables = solvers.tables(probes, weights)
-        scheme, failure = None, None
+        scheme: Exact | Euler | None = None
+        failure = None
         try:
             if self._method.scheme == "beuler":
                 scheme = Euler(small, tables, clock.dt)
@@ -249,7 +250,7 @@ class Projection:
         return scheme
 
     def _query(self, verdict: Verdict, sides: Sides) -> bool:
-        """Solve for the defect's leading shapes, and go on as Arnoldi's method. Whether it helped."""
+        """Solve for the defect's leading shapes, and go on as Arnoldi does. Whether it helped."""
         galerkin, pencil, comm, before = (
             self.galerkin,
             self._pencil,
@@ -267,12 +268,12 @@ class Projection:
         shift = comm.bcast(next_shift(verdict, SHIFT / clock.end))
         with self._phases["basis_update"]:
             found = comm.bcast(shapes(verdict, sides))
-            block = sum(
+            block: Any = sum(
                 pencil.times(
                     kind, trial.weights, one if kind == "loads" else one @ galerkin.columns
                 )
                 for (trial, _), terms in zip(sides, found)
-                for kind, one in zip(("mass", "linear", "loads"), terms)
+                for kind, one in zip(KINDS, terms)
             )
         wanted, directions = max(FEWEST, GROWTH * before), np.zeros((0, pencil.size))
         with self._phases["query"]:

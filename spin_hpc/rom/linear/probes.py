@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from spin_hpc.fom.pencil import Shifted, random_block, weighted
+from spin_hpc.fom.pencil import Shifted, random_block, summed
 from spin_hpc.rom.dense import norm
 from spin_hpc.rom.linear.galerkin import Galerkin
 from spin_hpc.rom.linear.standard import balance, solved
@@ -60,9 +60,12 @@ class Solvers:
 
     def nearest(self, weights: np.ndarray) -> tuple[Probes, float]:
         """The probes that suit these weights best, and the factor by which they understate d."""
-        factors = [self._factor(one.shift, one.weights, weights) for one in self.probes]
-        at = self._layout.comm.bcast(int(np.argmin(factors))) if len(factors) > 1 else 0
-        return self.probes[at], max(factors[at], 1.0)
+        factors = list[float]()
+        for one in reversed(self.probes):
+            factors.append(self._layout.comm.bcast(self._factor(one.shift, one.weights, weights)))
+            if factors[-1] <= ALIKE:
+                break
+        return self.probes[-1 - int(np.argmin(factors))], max(min(factors), 1.0)
 
     def aim(self, shift: float, weights: np.ndarray) -> bool:
         """Have probes for about these weights. Whether they are new."""
@@ -85,13 +88,9 @@ class Solvers:
 
     def tables(self, probes: Probes, weights: np.ndarray) -> list[np.ndarray]:
         """The probes' products with M Φ, A Φ and B."""
-        squares, loads = self._pencil.squares, self._pencil.loads
-        rank = self._galerkin.rank
-        found = [
-            np.tensordot(weighted(squares, kind, weights), probes.squares[..., :rank], 1)
-            for kind in ("mass", "linear")
-        ]
-        return [*found, np.tensordot(weighted(loads, "loads", weights), probes.loads, 1)]
+        pencil, squares = self._pencil, probes.squares[..., : self._galerkin.rank]
+        found = [summed(pencil.squares, kind, weights, squares) for kind in ("mass", "linear")]
+        return [*found, summed(pencil.loads, "loads", weights, probes.loads)]
 
     def _solver(self, shift: float, weights: np.ndarray, apart: float = APART) -> Shifted:
         def distance(one: Shifted) -> float:
@@ -115,7 +114,7 @@ class Solvers:
         return self._layout.comm.bcast(factor <= ALIKE)
 
     def _factor(self, shift: float, old: np.ndarray, new: np.ndarray) -> float:
-        """By which solutions grow from the `old` weights to the `new`: the most within the basis."""
+        """By which solutions grow from the `old` weights to the `new`, at most, in the basis."""
         used = [part.weight for part in self._pencil.squares]
         if (old[used] == new[used]).all():
             return 1.0

@@ -24,9 +24,10 @@ Sides = Sequence[tuple[Trial, float]]  # a sum of trials, each with its factor
 
 @dataclass(frozen=True)
 class Verdict:
-    """Of a trial or a sum of some, at the judged times. `now` and `recent` are [time, group, probe].
+    """Of a trial or a sum of some, at the judged times.
 
-    `seen` is their norm by group, and `scales` are what each group's error is relative to.
+    `now` and `recent` are [time, group, probe], and `seen` is their norm by group. `scales` are
+    what each group's error is relative to.
     """
 
     trial: Trial
@@ -103,7 +104,7 @@ def shapes(verdict: Verdict, sides: Sides) -> list[Tables]:
     rows = rows[np.isfinite(verdict.seen[rows] + verdict.scales[rows]).all(axis=1)]
     times = np.append(early, trial.drive.judged[rows])
     terms = [[factor * part for part in one.terms(times)] for one, factor in sides]
-    seen = sum(probed(one.scheme.probes, own) for (one, _), own in zip(sides, terms))
+    seen = np.sum([probed(one.scheme.probes, own) for (one, _), own in zip(sides, terms)], axis=0)
     brief = trial.early_shares()[:, None, None] * weights[0]
     table = np.nan_to_num(seen.reshape(len(times), -1, PROBES) * np.vstack([brief, weights[rows]]))
     left, values, _ = np.linalg.svd(table.reshape(len(times), -1), full_matrices=False)

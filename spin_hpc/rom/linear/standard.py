@@ -1,5 +1,6 @@
 """A small M da/dt = A a + B w, whose M may be singular, as a plain system. Pure NumPy."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -39,27 +40,41 @@ def standard_form(
     if (found := solved(mass - h * linear, np.hstack([mass, h * loads]))) is None:
         raise SolveError("the projected equations do not determine all unknowns")
     balanced, scales = balance(found[:, :size])
-    try:
-        form, vectors, count = scipy.linalg.schur(balanced, sort=lambda x, y: np.hypot(x, y) > GAP)
-    except np.linalg.LinAlgError:
-        raise SolveError("the projected equations have no clear constraints") from None
-    slow, fast = slice(count), slice(count, size)
-    coupling = np.zeros((count, size - count))
-    if coupling.size:
-        coupling, scale, _ = lapack.dtrsyl(
-            form[slow, slow], form[fast, fast], form[slow, fast], isgn=-1
-        )
-        coupling /= scale
-    right, left = scales[:, None] * vectors, vectors.T / scales
-    enter, inverse = left[slow] + coupling @ left[fast], np.linalg.inv(form[slow, slow])
-    instant = np.linalg.solve(np.eye(size - count) - form[fast, fast], left[fast] @ found[:, size:])
-    return Standard(
-        (np.eye(count) - inverse) / h,
-        inverse @ enter @ found[:, size:] / h,
-        right[:, slow],
-        (right[:, fast] - right[:, slow] @ coupling) @ instant,
-        enter,
+    form, right, left, count = decoupled(balanced, lambda value: abs(value) > GAP)
+    slow, fast, right, left = (
+        slice(count),
+        slice(count, size),
+        scales[:, None] * right,
+        left / scales,
     )
+    inverse, pushes = np.linalg.inv(form[slow, slow]), left @ found[:, size:]
+    instant = right[:, fast] @ np.linalg.solve(
+        np.eye(size - count) - form[fast, fast], pushes[fast]
+    )
+    matrix = (np.eye(count) - inverse) / h
+    return Standard(matrix, inverse @ pushes[slow] / h, right[:, slow], instant, left[slow])
+
+
+def decoupled(
+    matrix: np.ndarray, is_first: Callable[[complex], bool]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, int]:
+    """F, R and R⁻¹ for matrix = R F R⁻¹, where only two blocks on the diagonal of F count.
+
+    The first has the chosen eigenvalues, and its size comes last.
+    """
+    if not matrix.size:
+        return matrix, matrix, matrix, 0
+    try:
+        form, right, count = scipy.linalg.schur(matrix, sort=lambda x, y: is_first(complex(x, y)))
+    except np.linalg.LinAlgError:
+        raise SolveError("the projected equation's modes cannot be told apart") from None
+    first, second, left = slice(count), slice(count, None), right.T.copy()
+    if 0 < count < len(form):
+        blocks = form[first, first], form[second, second], form[first, second]
+        coupling, scale, _ = lapack.dtrsyl(*blocks, isgn=-1)
+        left[first] += coupling @ left[second] / scale
+        right[:, second] -= right[:, first] @ coupling / scale
+    return form, right, left, count
 
 
 def solved(matrix: np.ndarray, sides: np.ndarray) -> np.ndarray | None:

@@ -9,7 +9,7 @@ import numpy as np
 from spin_hpc.errors import SolveError
 from spin_hpc.rom.linear.drive import Drive
 from spin_hpc.rom.linear.exponential import Exponential
-from spin_hpc.rom.linear.standard import Standard, solved, standard_form
+from spin_hpc.rom.linear.standard import solved, standard_form
 
 # Of the first step. A load that sets in leaves a defect which no later time shows.
 EARLY = np.array([0, 1 / 64, 1 / 8])
@@ -67,7 +67,7 @@ class Exact:
     def __init__(
         self, small: Tables, probes: Tables, fastest: float, memory: float, unit: float
     ) -> None:
-        self.form: Standard = standard_form(*small, fastest)  # type: ignore[call-arg]
+        self.form = standard_form(small[0], small[1], small[2], fastest)
         form, (mass, linear, loads), self.probes = self.form, probes, probes
         self._size, self._instant = len(form.matrix), mass / memory
         of_rate, forgets = mass @ form.lift, -np.eye(len(mass))

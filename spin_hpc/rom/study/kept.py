@@ -97,7 +97,7 @@ class Kept:
     def solve_linear(
         self, variant: Variant, typical: Mapping[str, float]
     ) -> tuple[LinearRun | None, int]:
-        """With its solves. If not even the first case can be had so, the study goes on by samples."""
+        """With its solves. If not even the first case comes so, the study goes on by samples."""
         space, projection, run = self.space, self.space.projection, None
         assert self.linear and projection
         before, solves = (space.basis.epoch, space.basis.width), projection.solvers.solves

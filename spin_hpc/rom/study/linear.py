@@ -57,7 +57,7 @@ class LinearCases:
     def solve(self, variant: Variant, typical: Mapping[str, float]) -> LinearRun:
         """For the system's present parameters, with the slopes in those that have `typical` sizes.
 
-        A slope that the basis cannot give is left out. Raises `SolveError` if it cannot give the run.
+        A slope that the basis cannot give is left out, and such a run raises `SolveError`.
         """
         projection, space = self._projection, self._space
         if space.method.basis and not space.basis.width:
