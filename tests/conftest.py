@@ -46,7 +46,7 @@ def sampled(monkeypatch):
     monkeypatch.setattr("spin_hpc.rom.adaptive.space.MOST_INPUTS", -1)
 
 
-@pytest.fixture(params=["exact", "sampled"])
+@pytest.fixture(params=["exact", pytest.param("sampled", marks=pytest.mark.slow)])
 def either_way(request):
     if request.param == "sampled":
         request.getfixturevalue("sampled")

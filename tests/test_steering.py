@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.sparse as sp
 from linear_models import bump, euler, plate, square, truth
 from models import by_scipy
@@ -169,7 +170,7 @@ def hidden(kind, power, cubes):
 @pytest.mark.parallel(1, slow=[2])
 @pytest.mark.parametrize("model", ["spin", "fom"])
 @pytest.mark.parametrize("kind", ["grid", "signal", "later branch", "untraced", "weight", "term"])
-@pytest.mark.parametrize("cubes", [0, 1])
+@pytest.mark.parametrize("cubes", [0, pytest.param(1, marks=pytest.mark.slow)])
 def test_a_function_that_is_changed_behind_its_back_is_followed(cubes, kind, model, comm):
     def rate(power):
         return lambda t, u: 0.02 * (second @ u + WALL) + power * SPOT - cubes * u**3
@@ -204,7 +205,7 @@ def test_a_schedule_that_is_written_as_the_run_goes_is_followed(scheme):
 
 
 @pytest.mark.parallel(1, slow=[2])
-@pytest.mark.parametrize("radiates", [False, True])
+@pytest.mark.parametrize("radiates", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_a_controller_gets_the_full_models_answer_with_few_solves(radiates):
     M, _, x, y = square(20)
     terms = [Term(None, lambda u, t: 1 - (1 + u) ** 4, sp.diags((x == 0) / 200))] * radiates
@@ -230,6 +231,20 @@ def test_a_controller_gets_the_full_models_answer_with_few_solves(radiates):
                 readings.append(rom.outputs()["T"])
             runs.append((np.array(readings), rom.linear_solves))
     assert distance(runs[0][0], runs[1][0]) < 1e-4 and runs[0][1] < runs[1][1] / 8
+
+
+def test_the_full_models_errors_do_not_add_up_over_many_changes():
+    """From rest, with the heater off at first; the exponential is exact for such inputs."""
+    problem = as_matrices(0, initial=0.0, steps=200, parameters={"k": 0.02, "power": 0, "hot": 0})
+    matrix = 0.02 * SECOND.toarray()
+    decay, state = scipy.linalg.expm(0.01 * matrix), np.zeros(N)
+    with Rom(problem, "fom", tol=1e-4) as rom:
+        for power in [0.0] * 5 + list(2 + np.sin(np.arange(195) / 30)):
+            rom.set(power=power)
+            rom.step()
+            steady = np.linalg.solve(matrix, -power * SPOT)
+            state = steady + decay @ (state - steady)
+        assert distance(rom.state()["u"], state) < 1e-5
 
 
 @pytest.mark.slow

@@ -72,7 +72,7 @@ class Rom:
             steering = Steering(system, self._methods, self._diagnose)
         self.close()
         self._system, self._steering, self._is_open = system, steering, True
-        self._run, self._model = steering.run, steering.model
+        self._run = steering.run
 
     def __enter__(self) -> Rom:
         return self
@@ -90,7 +90,7 @@ class Rom:
     @property
     def index(self) -> int:
         """The number of steps taken. Under the adaptive scheme a step leads to the next output."""
-        return self._earlier["index"] + self._model.index
+        return self._earlier["index"] + self._steering.model.index
 
     @property
     def time(self) -> float:
@@ -100,7 +100,7 @@ class Rom:
     @property
     def estimated_error(self) -> float:
         """Of the relative error so far, against the scheme's exact solution. NaN for `fom`."""
-        return self._earlier_error + getattr(self._model, "estimate", math.nan)
+        return self._earlier_error + getattr(self._steering.model, "estimate", math.nan)
 
     @property
     def fom_solves(self) -> int:
@@ -125,7 +125,7 @@ class Rom:
     @property
     def rank(self) -> int:
         """The number of modes now; 0 for a full model."""
-        return getattr(self._model, "rank", 0)
+        return getattr(self._steering.model, "rank", 0)
 
     @property
     def x(self) -> tuple[np.ndarray, ...]:
@@ -168,7 +168,7 @@ class Rom:
                 Each is a number, the whole field, or this rank's block as `state` gives it.
         """
         self._require_usable()
-        self._model.check()
+        self._steering.model.check()
         self._change({}, with_fields(self._system, self._values(), fields))
 
     def state(self) -> dict[str, np.ndarray]:
@@ -177,7 +177,7 @@ class Rom:
         Of a `MatrixProblem` each field has those of its unknowns that are among `x[0]`.
         """
         self._require_usable()
-        self._model.check()
+        self._steering.model.check()
         system = self._system
         block = system.layout.users_block(system.shown(self._values()))
         return by_field(
@@ -187,7 +187,7 @@ class Rom:
     def outputs(self) -> dict[str, float]:
         """Each output by name, on all ranks. Only a min or a max needs the state built."""
         self._require_usable()
-        self._model.check()
+        self._steering.model.check()
         if not self._system.outputs:
             return {}
         return dict(zip(self._system.outputs.names, self._run.read_out(self._name).tolist()))
@@ -199,7 +199,7 @@ class Rom:
         return self._run.diagnostics[self._name].tables()
 
     def _values(self) -> np.ndarray:
-        return np.array(self._model.state(np.empty(self._system.initial.getLocalSize())))
+        return np.array(self._steering.model.state(np.empty(self._system.initial.getLocalSize())))
 
     def _count(self, name: str) -> int:
         return self._earlier[name] + getattr(self._steering.tally, name)
@@ -213,7 +213,7 @@ class Rom:
         system, layout = self._system, self._system.layout
         box = tuple(slice(0, count) for count in layout.shape)
         whole = self._comm.bcast(layout.gather(system.shown(values), box))
-        left = max(system.clock.steps - self._model.index, 1)
+        left = max(system.clock.steps - self._steering.model.index, 1)
         times = {"t0": self.time, "dt": system.clock.dt, "steps": left}
         problem = with_horizon(with_values(system.problem, parameters), **times)
         done = {name: self._count(name) for name in COUNTS} | {"index": self.index}

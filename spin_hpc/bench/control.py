@@ -14,7 +14,7 @@ from spin_hpc.runs.presets import choose_methods
 from spin_hpc.runs.steering import Steering
 from spin_hpc.runtime.parallel import Comm
 
-TRUTH = 1e-3  # of the tolerance: SPIN's, for the run that all others are measured against
+TRUTH = 1e-3  # of the tolerance: SPIN's, for the linear run that all others are measured against
 
 
 class Controller:
@@ -68,9 +68,12 @@ def control_runs(problem: MatrixProblem, tol: float, comm: Comm) -> dict[str, An
 
     def run(name: str, setting: Any) -> Outcome:
         stepper = partial(_loop if name in SCHEMES else _model, name, setting)
-        return outcomes.setdefault((name, setting), timed(problem, comm, stepper))
+        if (name, setting) not in outcomes:
+            outcomes[name, setting] = timed(problem, comm, stepper)
+        return outcomes[name, setting]
 
-    truth, (seconds, states) = run("spin", TRUTH * tol)[1], run("spin", tol)
+    truth = (run("spin", TRUTH * tol) if problem.is_linear else run("fom", tol))[1]
+    seconds, states = run("spin", tol)
     error, names = error_of(states, truth, comm), ("fom", *SCHEMES * problem.is_linear)
     best = cheapest(yardsticks(run, names, truth, comm, tol), [max(tol, error), error])
     finest = min(setting for name, setting in outcomes if name == "fom")

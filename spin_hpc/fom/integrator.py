@@ -31,6 +31,20 @@ def implicit_model(system: System, settings: Integration) -> AdaptiveModel:
     return (SdirkModel if system.oscillates else IntegratedModel)(system, settings)
 
 
+def for_restarts(model: Any, settings: Any) -> Any:
+    """The model that goes on from here, if the caller changes the equation between outputs.
+
+    BDF begins anew at each change, at first order, and those errors add up. A one-step method
+    loses nothing. An integrator that the user has chosen stays.
+    """
+    if not isinstance(model, IntegratedModel) or PETSc.Options(FOM).hasName("ts_type"):
+        return model
+    successor, (small, (state,)) = SdirkModel(model.system, settings), model.save()
+    successor.load(small, lambda _, values: np.copyto(values, state))
+    model.close()
+    return successor
+
+
 class IntegratedModel(AdaptiveModel):
     def __init__(self, system: System, settings: Integration) -> None:
         super().__init__(system)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from spin_hpc.errors import SolveError, closing_on_failure
+from spin_hpc.fom.integrator import for_restarts
 from spin_hpc.runs.driver import Run
 from spin_hpc.runs.presets import Choice, error_in_time
 from spin_hpc.runs.watch import Watch
@@ -16,7 +17,8 @@ class Steering:
     """For the one model in `methods`. A model may step ahead of the caller, and then go back."""
 
     def __init__(self, system: Any, methods: Mapping[str, Choice], diagnose: bool = False) -> None:
-        self.system, (name,) = system, methods
+        self.system, ((name, self._choice),) = system, methods.items()
+        self._name = name
         self.run = Run(system, methods, diagnose, keeps_outputs=False)
         self.tally = self.run.tallies[name]
         with closing_on_failure(self):
@@ -59,6 +61,7 @@ class Steering:
         self.model.check()
         variant = self.system.vary({**self.system.problem.values, **parameters}, since=self.time)
         if variant:
+            self.model = self.run.models[self._name] = for_restarts(self.model, self._choice)
             self.run.resume(values, variant.in_inputs)
             self._watch.forget()
             self._changed_at = self.model.index

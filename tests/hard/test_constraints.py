@@ -12,7 +12,10 @@ from skfem.models.poisson import vector_laplace
 
 from spin_hpc import InputError, MatrixProblem, Term
 
-pytestmark = pytest.mark.filterwarnings("error::spin_hpc.errors.SpinWarning")
+pytestmark = [
+    pytest.mark.usefixtures("either_way"),
+    pytest.mark.filterwarnings("error::spin_hpc.errors.SpinWarning"),
+]
 slow = pytest.mark.slow
 X, M, K = rod(60)
 

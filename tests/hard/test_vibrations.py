@@ -11,7 +11,10 @@ from support import cli
 
 from spin_hpc import MatrixProblem, Term
 
-pytestmark = pytest.mark.filterwarnings("error::spin_hpc.errors.SpinWarning")
+pytestmark = [
+    pytest.mark.usefixtures("either_way"),
+    pytest.mark.filterwarnings("error::spin_hpc.errors.SpinWarning"),
+]
 slow = pytest.mark.slow
 X, M, K = rod(40)
 TIP = np.eye(41)[-1]

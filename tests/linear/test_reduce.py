@@ -10,7 +10,7 @@ import scipy.signal
 import scipy.sparse as sp
 from linear_models import MODELS, bump, held_edge, matrices, plate, square, string, truth
 from scipy.sparse.linalg import splu
-from support import DATA, cli, cli_json, distance
+from support import DATA, cli, cli_json, distance, python_block
 
 from spin_hpc import (
     Dirichlet,
@@ -62,7 +62,7 @@ def test_it_keeps_the_tolerance_and_is_stable(name):
     assert small.order <= 30 and (np.linalg.eigvals(small.A).real < 0).all()
 
 
-@pytest.mark.parallel(2)
+@pytest.mark.parallel(1, slow=[2])
 def test_it_holds_for_any_input_and_lifts_its_state():
     problem = plate(signal=lambda t: [np.sin(3 * t) ** 2, t], steps=400)
     small, times = reduce(problem, tol=1e-5), np.linspace(0, 5, 401)
@@ -73,7 +73,7 @@ def test_it_holds_for_any_input_and_lifts_its_state():
     assert distance(small.lift(states[-1])["u"], wanted[-1]) < 3 * small.lift_error < 1e-2
 
 
-@pytest.mark.parametrize("name", ["plate", "gale"])
+@pytest.mark.parametrize("name", [pytest.param("plate", marks=pytest.mark.slow), "gale"])
 def test_iterative_solvers_do_too(name, folder):
     (folder / "p.py").write_text(f"from linear_models import MODELS\nproblem = MODELS[{name!r}]()")
     assert cli("reduce p.py --band 0,100 --to direct.npz") == 0
@@ -280,3 +280,8 @@ def test_files_of_format_one_have_these_entries():
         assert {name for name in one if name[0] != "_"} == names
         steady = one["D"] - one["C"] @ np.linalg.solve(one["A"], one["B"])
         assert distance(steady, small.response(0)[0].real) < 2e-3
+
+
+def test_the_manual_s_example_runs(folder, capsys):
+    exec(python_block("docs/linear.md"), {})
+    assert "from heater to sensor" in capsys.readouterr().out and (folder / "rod.mat").exists()

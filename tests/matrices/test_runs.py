@@ -17,6 +17,7 @@ from support import ROOT, cli, cli_json, launch
 from spin_hpc import Result
 from spin_hpc.cli.stopping import Stopper
 
+pytestmark = pytest.mark.usefixtures("either_way")
 RUN = "matrices rod.mat --t-end 2 --inputs w.csv --initial 1 --models fom,spin"
 PLATE = runpy.run_path(str(ROOT / "examples" / "radiating_plate.py"))
 

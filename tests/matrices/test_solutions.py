@@ -25,6 +25,7 @@ from support import distance
 
 from spin_hpc import MatrixProblem, Rom, Term
 
+pytestmark = pytest.mark.usefixtures("either_way")
 TIMES = np.linspace(0, 2, 21)
 
 

@@ -1,6 +1,7 @@
 """SPIN as an integrator that meets a tolerance. Start with `loop.py`, beside docs/method.md.
 
 loop.py        one pass: query, project, integrate, check, control
+exact.py       the pass of a linear equation, which `rom/linear/` projects without samples
 state.py       all that a pass changes; `checkpoint.py` saves it
 query.py       the solve for a new direction; `learn.py` says which modes stay
 project.py     the reduced equation at the samples
