@@ -14,11 +14,10 @@ import os
 import sys
 
 import numpy as np
-import scipy.sparse
 import skfem
 from skfem.models import laplace, mass
 
-from spin_hpc import MatrixProblem, Term, main
+from spin_hpc import MatrixProblem, Term, main, quadrature
 
 
 def l_shape(cells):
@@ -26,20 +25,6 @@ def l_shape(cells):
     axis = np.concatenate([-half[:0:-1], half])
     square = skfem.MeshTri.init_tensor(axis, axis)
     return square.remove_elements(square.elements_satisfying(lambda x: (x[0] > 0) & (x[1] > 0)))
-
-
-def at_points(basis, pick=np.asarray):
-    """The matrix from the unknowns to a field, or a derivative, at the quadrature points."""
-    values = np.array([pick(shape[0]) for shape in basis.basis])
-    points = np.arange(basis.dx.size).reshape(basis.dx.shape)
-    rows, columns = np.broadcast_arrays(points, basis.element_dofs[..., None])
-    entries = values.ravel(), (rows.ravel(), columns.ravel())
-    return scipy.sparse.csr_matrix(entries, shape=(basis.dx.size, basis.N))
-
-
-def against_tests(gather, basis):
-    """The matrix that integrates values at the points against each test function."""
-    return gather.T @ scipy.sparse.diags(basis.dx.ravel())
 
 
 def conduction(values, t):
@@ -59,19 +44,18 @@ def plate(cells, degree):
     inside = skfem.Basis(mesh, element)
     edges = skfem.FacetBasis(mesh, element, facets=np.setdiff1d(mesh.boundary_facets(), left))
 
-    value, on_edges = at_points(inside), at_points(edges)
-    slopes = [at_points(inside, lambda shape, axis=axis: shape.grad[axis]) for axis in (0, 1)]
-    terms = [Term((value, slope), conduction, against_tests(slope, inside)) for slope in slopes]
-    terms.append(Term(on_edges, radiation, against_tests(on_edges, edges)))
+    T, rim = quadrature(inside), quadrature(edges)
+    terms = [Term((T.value, T.grad[axis]), conduction, T.test_grad[axis]) for axis in (0, 1)]
+    terms.append(Term(rim.value, radiation, rim.test))
 
-    x, y = (np.ravel(axis) for axis in np.asarray(inside.global_coordinates()))
+    x, y = T.x
     heater = 30 * np.exp(-((x - 0.2) ** 2 + (y + 0.3) ** 2) / 0.02)
     masses = mass.assemble(inside)
     problem = MatrixProblem(
         name="radiating_plate",
         mass=masses,
         linear=-0.05 * laplace.assemble(inside),
-        loads=against_tests(value, inside) @ heater,
+        loads=T.test @ heater,
         signal=lambda t: np.sin(np.pi * t) ** 4,
         terms=terms,
         prescribed=(inside.get_dofs(left).all(), 1.0),

@@ -22,6 +22,7 @@ from spin_hpc.formats.result import Result
 from spin_hpc.grid.problem import Dirichlet, Neumann, Problem, Robin
 from spin_hpc.grid.stencil import Stencil
 from spin_hpc.matrices.problem import MatrixProblem, Term
+from spin_hpc.matrices.quadrature import Quadrature, quadrature
 from spin_hpc.version import __version__
 
 __all__ = [
@@ -33,6 +34,7 @@ __all__ = [
     "Parameter",
     "Problem",
     "ProblemError",
+    "Quadrature",
     "Result",
     "Robin",
     "Rom",
@@ -47,6 +49,7 @@ __all__ = [
     "burgers",
     "fisher_kpp",
     "main",
+    "quadrature",
     "reduce",
     "solve",
 ]
