@@ -279,6 +279,7 @@ class System(Protocol):
     multipliers: np.ndarray | None = None  # marks the unknowns here that have index 2
     curves: Mapping[int, Curve] = {}  # by field, what users see as a function of its unknown
     unknowns: Mapping[str, np.ndarray] = {}  # of each field, if those lie in one vector
+    mesh: Any = None  # for figures and export: a file's name, or a mesh of meshio
 
     @abstractmethod
     def operator(self, assembled: bool) -> Operator:

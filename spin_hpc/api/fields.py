@@ -20,13 +20,7 @@ def with_fields(system: Any, values: np.ndarray, given: Any) -> np.ndarray:
             if name not in names:
                 raise InputError(f"there is no field {name!r}, only {', '.join(names)}")
             target, own, shape = _places(system, name)
-            field = _numbers(name, entry)
-            if field.shape not in ((), shape, block[target].shape):
-                wanted = f"{shape}" + f", or this rank's {block[target].shape}" * (
-                    system.comm.size > 1
-                )
-                raise InputError(f"the state of {name} has the shape {field.shape}, not {wanted}")
-            block[target] = field[own] if field.shape == shape else field
+            block[target] = _own_part(name, entry, own, shape, system.comm.size > 1)
     return system.admitted(layout.from_users_block(block), values)
 
 
@@ -40,11 +34,21 @@ def _places(system: Any, name: str) -> tuple[tuple, Any, tuple[int, ...]]:
     return (numbers[own] - mine[:1].sum(), 0), own, numbers.shape
 
 
-def _numbers(name: str, entry: Any) -> np.ndarray:
+def _own_part(name: str, entry: Any, own: Any, shape: tuple[int, ...], is_shared: bool) -> Any:
+    """Of a number, the whole field or this rank's block, as `by_field` gives that."""
     try:
         field = np.asarray(entry)
     except (TypeError, ValueError):
         field = np.asarray(None)
-    if field.dtype.kind not in "fiub" or not np.isfinite(field).all():
-        raise InputError(f"the state of {name} must be finite real numbers")
-    return field
+    local, part = np.broadcast_to(0, shape)[own].shape, ...
+    if isinstance(own, np.ndarray) and own.ndim > 1:  # a vector's node may lie on two ranks
+        part = own[own.any(axis=1)]
+        local = part.shape
+    if field.dtype.kind in "fiub":
+        if field.shape not in ((), shape, local):
+            wanted = f"{shape}" + f", or this rank's {local}" * is_shared
+            raise InputError(f"the state of {name} has the shape {field.shape}, not {wanted}")
+        field = field[own if field.shape == shape else part] if field.ndim else field
+        if np.isfinite(field).all():
+            return field
+    raise InputError(f"the state of {name} must be finite real numbers")

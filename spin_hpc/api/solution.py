@@ -119,7 +119,8 @@ class Solution:
     def state(self, t: float | None = None, *, local: bool = False) -> dict[str, np.ndarray]:
         """The fields by name, indexed [z, y, x], at any time of the run or else at its end.
 
-        Every rank gets them whole, or with `local` only its own block.
+        Every rank gets them whole, or with `local` only its own block. A vector field of a
+        `MatrixProblem` is [node, component]; in a block, what another rank has of a node is masked.
         """
         first, last = self._all_times[[0, -1]]
         time = last if t is None else finite_number("t", t)

@@ -18,7 +18,7 @@ from spin_hpc.output.series import export_series
 from spin_hpc.plots.view import view_of
 
 LAST = "default: spin, or else the last one run"
-MESH = "for a result of matrices: a file that meshio reads, with a point for each unknown"
+MESH = "for a result of matrices: a file that meshio reads, in place of the result's own"
 
 
 def info(words: list[str]) -> int:
@@ -49,14 +49,17 @@ def plot(words: list[str]) -> int:
     parser.add_argument("--mesh", metavar="MESH", help=MESH)
     parser.add_argument("--animate", action="store_true", help="also make animation.gif")
     parser.add_argument("--model", type=model, help=f"of the animation; {LAST}")
+    parser.add_argument("--since", type=float, metavar="T", help="when the animation starts")
     flags = parser.read(words)
     folder = flags.to or flags.file.removesuffix(".h5") + "_plots"
+    if flags.since is not None and not flags.animate:
+        raise InputError("--since is for --animate")
     with Result(flags.file) as result:
         paths.check_folder("--to", folder)
         draw_run(view_of(result, _mesh(result, flags.mesh)), folder)
         if flags.animate:
             path = os.path.join(folder, "animation.gif")
-            animate(result, flags.model or result.models[-1], flags.mesh, path)
+            animate(result, flags.model or result.models[-1], flags.mesh, path, flags.since)
     print(f"figures are in {folder}")
     return OK
 
@@ -69,7 +72,9 @@ def export_state(words: list[str]) -> int:
     kinds = "a .npy, .csv or .vtk file for one state, or .pvd for ParaView's time series"
     parser.add_argument("--to", required=True, metavar="OUT", help=kinds)
     parser.add_argument("--every", type=count, metavar="K", help="in a series: every K-th step")
-    parser.add_argument("--mesh", metavar="MESH", help=f"{MESH}; OUT may then be .vtu too")
+    parser.add_argument(
+        "--mesh", metavar="MESH", help=f"{MESH}; with a mesh, OUT may be .vtu or .xdmf"
+    )
     parser.add_argument("--outputs", action="store_true", help="write those over time, as CSV")
     parser.add_argument("--overwrite", action="store_true", help="replace OUT if it exists")
     flags = parser.read(words)

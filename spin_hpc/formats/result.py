@@ -41,7 +41,7 @@ class Result:
             grid = zip(*(file["grid"].attrs[key] for key in ("points", "lengths", "shifts")))
             self.axes = coordinates(grid)
             stored = enumerate(self.fields if "unknowns" in file else ())
-            self._unknowns = {name: file[f"unknowns/{at}"][()] for at, name in stored}
+            self._unknowns = {name: _numbers(file[f"unknowns/{at}"]) for at, name in stored}
             curves = file.get("curves", {}).items()
             self._curves = {int(field): Curve.of(numbers[()]) for field, numbers in curves}
             self._width = 1 if self._unknowns else len(self.fields)  # values a point
@@ -61,7 +61,10 @@ class Result:
             return self._group(model)["steps"][()].tolist()
 
     def state(self, model: str, step: int | None = None) -> dict[str, np.ndarray]:
-        """The fields by name, indexed [z, y, x], at a step or else at the last one."""
+        """The fields by name, indexed [z, y, x], at a step or else at the last one.
+
+        A vector field of a `MatrixProblem` is [node, component].
+        """
         values = state_reader(self, model, step)(tuple(slice(None) for _ in self.axes))
         return by_field(values, self.fields, self._unknowns)
 
@@ -105,8 +108,31 @@ def by_field(
     """From [z, y, x, field]; or from consecutive unknowns of one vector, which begin at `first`."""
     if not unknowns:
         return {name: values[..., field] for field, name in enumerate(fields)}
-    places = {name: numbers - first for name, numbers in unknowns.items()}
-    return {name: values[at[(at >= 0) & (at < len(values))], 0] for name, at in places.items()}
+    return {name: _among(values[:, 0], numbers - first) for name, numbers in unknowns.items()}
+
+
+def _among(values: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """The nodes that have a value here. A component that lies in another rank's block is masked."""
+    is_here = (places >= 0) & (places < len(values))
+    nodes = is_here.reshape(len(places), -1).any(axis=1)
+    found, is_here = values.take(places[nodes], mode="clip"), is_here[nodes]
+    return (
+        found if is_here.all() else np.ma.masked_array(np.where(is_here, found, np.nan), ~is_here)
+    )
+
+
+def _numbers(dataset: Any) -> np.ndarray:
+    components = dataset.attrs.get("components")
+    return dataset[()].reshape(-1, components) if components else dataset[()]
+
+
+def stored_mesh(result: Result) -> tuple[np.ndarray, list[tuple[str, np.ndarray]]] | None:
+    """Its points, and each block's kind and cells; if the result holds one."""
+    with result._store.reading():
+        if (group := result._file.get("mesh")) is None:
+            return None
+        blocks = [group[f"cells/{at}"] for at in range(len(group.get("cells", ())))]
+        return group["points"][()], [(block.attrs["kind"], block[()]) for block in blocks]
 
 
 def times_of(settings: Mapping[str, Any], steps: Any) -> Any:

@@ -30,13 +30,16 @@ class InitialState:
         if problem.vibration:
             self._add(slice(size, 2 * size), size, problem.vibration.velocity, "velocity")
         if isinstance(source, Mapping):
-            own = [name for name, numbers in fields.items() if numbers[0] < size]
+            own = [name for name, numbers in fields.items() if numbers.flat[0] < size]
             if not (fields and {*own} <= source.keys() <= fields.keys()):
                 raise InputError(
                     f"initial must name each of the fields: {', '.join(own) or 'none is given'}"
                 )
             for name, entry in source.items():
-                self._add(fields[name], len(fields[name]), entry, f"initial[{name!r}]")
+                if fields[name].ndim > 1:
+                    self._add_vectors(fields[name], entry, f"initial[{name!r}]")
+                else:
+                    self._add(fields[name], len(fields[name]), entry, f"initial[{name!r}]")
             return
         if (
             problem.vibration
@@ -59,6 +62,24 @@ class InitialState:
     def _add(self, where: Any, size: int, source: Any, title: str) -> None:
         vector = self._sources.vector(self._found(self._called(source)), title, size, "initial")
         self._parts.append((where, vector))
+
+    def _add_vectors(self, where: np.ndarray, source: Any, title: str) -> None:
+        """From [node, component], the same flattened, one vector for all nodes, or a number."""
+        source, components = self._found(self._called(source)), where.shape[1]
+        table = self._sources.matrix(source, title, "initial")
+        if table.shape == where.shape:
+            for numbers, column in zip(where.T, table.local.toarray().T):
+                self._parts.append((numbers, Spread(table.comm, column, table.is_whole)))
+        elif sorted(table.shape) == [1, components]:
+            vector = table.take(np.arange(table.shape[0])).toarray().ravel()
+            for numbers, value in zip(where.T, vector):
+                self._add(numbers, len(numbers), value, title)
+        elif sorted(table.shape) in ([1, 1], [1, where.size]):
+            self._add(where.ravel(), where.size, source, title)
+        else:
+            raise InputError(
+                f"{title} has the shape {table.shape}, not [node, component], {where.shape}"
+            )
 
     def _called(self, source: Any) -> Any:
         """A function of the parameters that it names."""

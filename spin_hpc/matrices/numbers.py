@@ -12,7 +12,10 @@ ONLY, REST, RATE = "u", "rest", "{}_t"  # the names of fields that the user does
 
 def unknowns_of(where: Any, count: int, title: str) -> np.ndarray:
     """From whole numbers, a slice or a mask."""
-    numbers = np.arange(count)[where] if isinstance(where, slice) else np.ravel(np.asarray(where))
+    try:
+        numbers = np.arange(count)[where] if isinstance(where, slice) else np.ravel(where)
+    except (TypeError, ValueError):  # as rows of different lengths
+        numbers = np.array([None])
     if numbers.dtype == bool and len(numbers) == count:
         return np.flatnonzero(numbers)
     if numbers.size and numbers.dtype.kind not in "iu":
@@ -22,10 +25,27 @@ def unknowns_of(where: Any, count: int, title: str) -> np.ndarray:
     return numbers.astype(np.int64) % count
 
 
+def _of_field(where: Any, count: int, name: str) -> np.ndarray:
+    """A table of numbers keeps its shape, unless it is a single row or column."""
+    numbers, shape = unknowns_of(where, count, f"unknowns of {name}"), np.shape(where)
+    if sum(length > 1 for length in shape) < 2 or np.asarray(where).dtype == bool:
+        return numbers
+    if len(shape) > 2 or shape[1] > 3:
+        raise InputError(
+            f"the unknowns of {name} have the shape {shape}, but a vector's are [node, component], "
+            "with 2 or 3 components: " + ("transpose" if shape[0] <= 3 else "flatten") + " them"
+        )
+    return numbers.reshape(shape)
+
+
 def field_numbers(given: Mapping[str, Any], count: int, has_rates: bool) -> dict[str, np.ndarray]:
-    """Each unknown is in one field. Empty if that is the only one, and is not named."""
-    fields = {name: unknowns_of(one, count, f"unknowns of {name}") for name, one in given.items()}
-    uses = np.bincount(np.concatenate([np.zeros(0, np.int64), *fields.values()]), minlength=count)
+    """Each unknown is in one field. Empty if that is the only one, and is not named.
+
+    The numbers of a vector field are [node, component].
+    """
+    fields = {name: _of_field(one, count, name) for name, one in given.items()}
+    named = np.concatenate([np.zeros(0, np.int64), *fields.values()], axis=None)
+    uses = np.bincount(named, minlength=count)
     for name in (name for name, numbers in fields.items() if not numbers.size):
         raise InputError(f"the field {name} has no unknowns")
     for number in np.flatnonzero(uses > 1)[:1]:

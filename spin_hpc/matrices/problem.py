@@ -13,6 +13,7 @@ from spin_hpc.equations.bounds import Bounds
 from spin_hpc.errors import InputError, one_of
 from spin_hpc.matrices.numbers import ONLY, RATE
 from spin_hpc.matrices.sums import summands
+from spin_hpc.readers.mesh_objects import library_of
 from spin_hpc.readers.stamps import SECONDS
 
 
@@ -115,6 +116,11 @@ class MatrixProblem(Description):
             raise InputError("there is a signal, or --inputs, but no loads (B) for it to act on")
         if self.feedthrough is not None and (self.loads is None or self.outputs is None):
             raise InputError("a feedthrough (D) needs both loads (B) and outputs (C)")
+        if not (isinstance(self.mesh, str | os.PathLike | None) or library_of(self.mesh)):
+            raise InputError(
+                "mesh must be a file's name, or a mesh of scikit-fem or meshio, "
+                f"not a {type(self.mesh).__name__}"
+            )
         if self.time_unit is not None:
             one_of("time_unit", self.time_unit, SECONDS)
         pairs = [self.prescribed] if isinstance(self.prescribed, tuple) else self.prescribed or []
@@ -169,7 +175,7 @@ class MatrixProblem(Description):
             settings["inputs"] = self.signal
         if self.time_unit is not None:
             settings["time_unit"] = self.time_unit
-        if self.mesh is not None:
+        if isinstance(self.mesh, str | os.PathLike):
             settings["mesh"] = os.path.abspath(self.mesh)
         if self.bounds:
             settings["bounds"] = Bounds(self.bounds, self._names).settings()

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
 from spin_hpc.errors import InputError
 
@@ -43,6 +42,8 @@ def quadrature(basis: Any) -> Any:
         >>> u = quadrature(skfem.Basis(mesh, skfem.ElementTriP2()))
         >>> burgers = Term((u.value, u.grad[0]), lambda g, t: -g[0] * g[1], u.test)
     """
+    import scipy.sparse  # which a program that only reads results need not have
+
     if not all(hasattr(basis, name) for name in ("basis", "dx", "element_dofs")):
         raise InputError(f"quadrature takes a basis of scikit-fem, not {type(basis).__name__}")
     points = np.arange(basis.dx.size).reshape(basis.dx.shape)

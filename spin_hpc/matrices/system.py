@@ -83,7 +83,7 @@ class MatrixSystem(System):
             pairs, self.oscillates = to_first_order(model, problem), True
         if problem.mesh is not None:
             sizes = sizes_of(self.unknowns, model.size)
-            on_root(comm, partial(check_mesh, problem.mesh, sizes))
+            self.mesh = on_root(comm, partial(check_mesh, problem.mesh, sizes))
         self.compilation = Compilation(model.size, comm, problem.t0 + problem.dt / 2, is_long)
         unit = (saved or {}).get("time_unit")
         inputs = Inputs(

@@ -13,7 +13,8 @@ from spin_hpc.errors import InputError
 from spin_hpc.formats.paths import whole_file
 from spin_hpc.formats.result import Result, state_reader
 from spin_hpc.readers.cells import as_text
-from spin_hpc.readers.mesh import on_points, quietly, read_mesh
+from spin_hpc.readers.mesh import mesh_of, quietly, read_mesh
+from spin_hpc.readers.nodes import in_space, placements, used_axes
 from spin_hpc.runtime.layout import AXES, Box, boxes
 
 Pieces = Callable[[], Iterator[tuple[Box, np.ndarray]]]
@@ -38,11 +39,11 @@ def export(
     writers = {".npy": _write_npy, ".csv": _write_csv, ".vtk": _write_vtk}
     suffix = os.path.splitext(path)[1].lower()
     if result.settings.get("kind") == "matrices" and suffix != ".npy":
-        if mesh := mesh or result.settings.get("mesh"):
-            if suffix not in (".csv", ".vtk", ".vtu"):
-                raise InputError(f"--to {path} must end in .npy, .csv, .vtk, .vtu or .pvd")
+        if source := mesh_of(result, mesh):
+            if suffix not in (".csv", ".vtk", ".vtu", ".xdmf"):
+                raise InputError(f"--to {path} must end in .npy, .csv, .vtk, .vtu, .xdmf or .pvd")
             state = result.state(model, step)
-            return write_on_mesh(state, read_mesh(mesh, [*map(len, state.values())]), path)
+            return write_on_mesh(state, read_mesh(source, [*map(len, state.values())]), path)
         if suffix != ".csv":
             raise InputError(f"--to {path} must end in .npy or .csv, unless you give --mesh FILE")
     if suffix not in writers:
@@ -54,22 +55,21 @@ def export(
 
 
 def write_on_mesh(state: dict[str, np.ndarray], mesh: Any, path: str) -> None:
-    suffix = os.path.splitext(path)[1].lower()
-    state = on_points(state, mesh)
+    """The fields that live on its points or its corners. Vectors get three components."""
+    suffix, used = os.path.splitext(path)[1].lower(), used_axes(mesh)
+    state = {name: matrix @ state[name] for name, matrix in placements(state, mesh).items()}
+    state |= {name: in_space(values, used) for name, values in state.items() if values.ndim > 1}
     points = np.pad(mesh.points, ((0, 0), (0, 3 - mesh.points.shape[1])))
     with whole_file(path) as name, quietly(f"meshio cannot write {path}"):
         if suffix == ".csv":
-            table = np.column_stack([points, *state.values()])
-            np.savetxt(
-                name,
-                table,
-                "%.17g",
-                ",",
-                header=",".join([*AXES, *map(as_text, state)]),
-                comments="",
-            )
-        else:
-            type(mesh)(points, mesh.cells, state).write(name, file_format=suffix[1:])
+            titles = [*AXES]
+            for field, values in state.items():
+                titles += [f"{field}_{axis}" for axis in AXES] if values.ndim > 1 else [field]
+            table, header = np.column_stack([points, *state.values()]), map(as_text, titles)
+            np.savetxt(name, table, "%.17g", ",", header=",".join(header), comments="")
+        else:  # XDMF's data would otherwise go into NAME.h5, which may be the result itself
+            options = {"data_format": "XML"} if suffix == ".xdmf" else {}
+            type(mesh)(points, mesh.cells, state).write(name, file_format=suffix[1:], **options)
 
 
 def _write_npy(file: IO[bytes], result: Result, pieces: Pieces) -> None:

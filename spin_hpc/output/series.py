@@ -11,7 +11,7 @@ from spin_hpc.errors import InputError
 from spin_hpc.formats.paths import check_folder, whole_file
 from spin_hpc.formats.result import Result, state_reader, times_of
 from spin_hpc.output.export import write_on_mesh
-from spin_hpc.readers.mesh import read_mesh, sizes_of
+from spin_hpc.readers.mesh import mesh_of, read_mesh, sizes_of
 from spin_hpc.runtime.layout import boxes
 
 
@@ -20,9 +20,9 @@ def export_series(result: Result, model: str, every: int, path: str, mesh: str |
     settings, stored, stem = result.settings, result.steps(model), os.path.splitext(path)[0]
     on_mesh = None
     if settings.get("kind") == "matrices":
-        if not (mesh := mesh or settings.get("mesh")):
+        if not (source := mesh_of(result, mesh)):
             raise InputError(f"--to {path} needs --mesh FILE for a result of matrices")
-        on_mesh = read_mesh(mesh, sizes_of(result._unknowns, len(result.axes[0])))
+        on_mesh = read_mesh(source, sizes_of(result._unknowns, len(result.axes[0])))
     check_folder("--to", folder := f"{stem}_steps")
     lines = []
     for step in (step for step in stored if step % every == 0 or step == stored[-1]):

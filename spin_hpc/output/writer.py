@@ -238,7 +238,14 @@ class ResultWriter:
         axes = map(np.array, zip(*layout.axes))
         store.file.create_group("grid").attrs.update(zip(("points", "lengths", "shifts"), axes))
         for number, numbers in enumerate(self._run.system.unknowns.values()):
-            store.file[f"unknowns/{number}"] = numbers
+            dataset = store.file.create_dataset(f"unknowns/{number}", data=numbers.ravel())
+            if numbers.ndim > 1:
+                dataset.attrs["components"] = numbers.shape[1]
+        if (mesh := self._run.system.mesh) and not isinstance(mesh, str):
+            store.file["mesh/points"] = mesh.points
+            for number, block in enumerate(mesh.cells):
+                dataset = store.file.create_dataset(f"mesh/cells/{number}", data=block.data)
+                dataset.attrs["kind"] = block.type
         for field, curve in self._run.system.curves.items():
             store.file[f"curves/{field}"] = curve.table.numbers()
         pieces = boxes(layout.shape, CHUNK // layout.fields)

@@ -11,41 +11,36 @@ from spin_hpc.description import Description
 from spin_hpc.errors import InputError
 from spin_hpc.formats.paths import whole_file
 from spin_hpc.formats.result import Result, state_reader, times_of
-from spin_hpc.plots.mesh import flattened
+from spin_hpc.plots.quantities import Quantity, quantities, shown
 from spin_hpc.plots.style import LABELS, literal, panels, plane_size
+from spin_hpc.plots.surface import Surface
 from spin_hpc.plots.view import cuts, spread
-from spin_hpc.readers.mesh import on_points, read_mesh, sizes_of
+from spin_hpc.readers.mesh import mesh_of, read_mesh, sizes_of
 from spin_hpc.runtime.layout import AXES
 
 FRAMES, FRAME_TIME = 60, 80  # milliseconds
+Update = Callable[[int], None]  # it shows the frame of this number
 
 
-def animate(result: Result, model: str, mesh: str | None, path: str) -> None:
-    settings = result.settings | ({"mesh": mesh} if mesh else {})
-    if not (boxes := cuts([len(axis) for axis in result.axes], settings)):
+def animate(
+    result: Result, model: str, mesh: str | None, path: str, since: float | None = None
+) -> None:
+    settings, source = result.settings, mesh_of(result, mesh)
+    if settings.get("kind") == "matrices" and not source:
         raise InputError("an animation of matrices needs --mesh FILE")
-    if len(steps := spread(result.steps(model), FRAMES)) < 2:
-        raise InputError(f"an animation needs two states of {model}, and there are {len(steps)}")
-    frames = np.array([state_reader(result, model, step)(boxes[0]) for step in steps])
-    names = list(result.fields)
-    if result._unknowns and not settings.get("mesh"):
-        raise InputError("an animation of matrices needs --mesh FILE")
-    if settings.get("mesh"):
-        whole = read_mesh(settings["mesh"], sizes_of(result._unknowns, frames.shape[1]))
-        if numbers := on_points(result._unknowns, whole):
-            names, frames = list(numbers), frames[:, np.transpose([*numbers.values()]), 0]
-        used, plane = flattened(whole)
-        x = [whole.points[:, axis] for axis in used]
-    else:  # in 3-D, the middle plane
-        x, plane = [axis[part] for axis, part in zip(result.axes, boxes[0][::-1])][:2], None
-        frames = frames[:, 0] if len(result.axes) == 3 else frames
-    count = len(names)
-    figure, grid = panels(-(-count // 3), min(count, 3), " ", (4.4, 3.6))
-    updates = []
-    for axes, name, values in zip(grid.flat, names, np.moveaxis(frames, -1, 0)):
-        updates.append(_draw(axes, literal(name), values, x, plane))
-    for axes in grid.flat[count:]:
-        axes.set_axis_off()
+    steps = result.steps(model)
+    if since is not None:
+        steps = [one for one in steps if times_of(settings, one) >= since - 1e-9 * settings["dt"]]
+    if len(steps := spread(steps, FRAMES)) < 2:
+        when = "" if since is None else f" since t = {since:g}"
+        raise InputError(
+            f"an animation needs two states of {model}{when}, and there are {len(steps)}"
+        )
+    box = cuts([len(axis) for axis in result.axes], settings | {"mesh": source})[0]
+    frames = np.array([state_reader(result, model, step)(box) for step in steps])
+    figure, updates = (
+        _on_mesh(result, source, frames[..., 0]) if source else _on_grid(result, box, frames)
+    )
     name = f"{result.summary['problem']}, " * (result.summary["problem"] != Description.name)
     canvas, images = FigureCanvasAgg(figure), []
     for at, step in enumerate(steps):
@@ -61,21 +56,68 @@ def animate(result: Result, model: str, mesh: str | None, path: str) -> None:
         images[0].save(name, "GIF", save_all=True, **options)
 
 
-def _draw(axes: Any, name: str, values: np.ndarray, x: list, plane: Any) -> Callable[[int], None]:
-    """The first frame of one field. Returns what shows another."""
-    low, high = float(values.min()), float(values.max())
-    if plane is None and values.ndim == 2:
-        order = np.argsort(x[0])
-        axes.update_datalim([(x[0][0], low), (x[0][0], high)])
-        (curve,) = axes.plot(x[0][order], values[0, order])
-        axes.set(xlabel="x", ylabel=name)
-        return lambda at: curve.set_ydata(values[at, order])
-    if plane is None:
-        image = axes.pcolormesh(*x, values[0], shading="nearest", vmin=low, vmax=high)
-        axes.set(xlabel=AXES[0], ylabel=AXES[1], aspect=plane_size(*map(np.ptp, x))[1])
-    else:
-        image = axes.tripcolor(plane, values[0], shading="gouraud", vmin=low, vmax=high)
-        axes.set_aspect(plane_size(np.ptp(plane.x), np.ptp(plane.y))[1])
+def _panels(count: int) -> tuple[Any, np.ndarray]:
+    figure, grid = panels(-(-count // 3), min(count, 3), " ", (4.4, 3.6))
+    for axes in grid.flat[count:]:
         axes.set_axis_off()
-    axes.figure.colorbar(image, ax=axes, label=name)
+    return figure, grid
+
+
+def _on_grid(result: Result, box: tuple, frames: np.ndarray) -> tuple[Any, list[Update]]:
+    """In 3-D, of the middle plane."""
+    x = [axis[part] for axis, part in zip(result.axes, box[::-1])][:2]
+    frames = frames[:, 0] if len(result.axes) == 3 else frames
+    figure, grid = _panels(len(result.fields))
+    draw, fields = _curve if len(x) == 1 else _plane, np.moveaxis(frames, -1, 0)
+    return figure, [draw(*one, *x) for one in zip(grid.flat, result.fields, fields)]
+
+
+def _on_mesh(result: Result, source: Any, states: np.ndarray) -> tuple[Any, list[Update]]:
+    count = states.shape[1]
+    surface = Surface(read_mesh(source, sizes_of(result._unknowns, count)))
+    fields = result._unknowns or {result.fields[0]: np.arange(count)}
+    listed = [one for one in quantities(fields, surface) if one.is_on_mesh]
+    if surface.is_long:
+        figure, grid = panels(len(listed), 1, " ", (surface.size[0] + 2, surface.size[1]))
+    else:
+        figure, grid = _panels(len(listed))
+    updates = []
+    for axes, quantity in zip(grid.flat, listed):
+        values = [quantity.of(state) for state in states]
+        if surface.plane is None:
+            x = surface.mesh.points[:, surface.used[0]]
+            updates.append(_curve(axes, quantity.label, np.array([*map(shown, values)]), x))
+        else:
+            updates.append(_surface(axes, quantity, values, surface))
+    return figure, updates
+
+
+def _curve(axes: Any, name: str, values: np.ndarray, x: np.ndarray) -> Update:
+    order = np.argsort(x)
+    axes.update_datalim([(x[0], values.min()), (x[0], values.max())])
+    (curve,) = axes.plot(x[order], values[0, order])
+    axes.set(xlabel="x", ylabel=literal(name))
+    return lambda at: curve.set_ydata(values[at, order])
+
+
+def _plane(axes: Any, name: str, values: np.ndarray, *x: np.ndarray) -> Update:
+    image = axes.pcolormesh(*x, values[0], shading="nearest", vmin=values.min(), vmax=values.max())
+    axes.set(xlabel=AXES[0], ylabel=AXES[1], aspect=plane_size(*map(np.ptp, x))[1])
+    axes.figure.colorbar(image, ax=axes, label=literal(name))
     return lambda at: image.set_array(values[at])
+
+
+def _surface(axes: Any, quantity: Quantity, values: list[np.ndarray], surface: Surface) -> Update:
+    image, lines = surface.draw(axes, shown(values[0]), quantity.scale(values)), list[Any]()
+    axes.set_axis_off()
+    axes.set_title(literal(quantity.label), fontsize="medium")
+    axes.figure.colorbar(image, ax=axes, aspect=10 if surface.is_long else 20, pad=0.02)
+
+    def update(at: int) -> None:
+        image.set_array(shown(values[at]))
+        while lines:
+            lines.pop().remove()
+        if quantity.streamlines:
+            lines.extend(quantity.streamlines.draw(axes, values[at]))
+
+    return update

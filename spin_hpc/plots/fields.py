@@ -22,7 +22,8 @@ def state_figures(view: View) -> Iterator[tuple[str, Any]]:
         for at, word in enumerate(words)
     ]
     if view.mesh or view.unknowns:
-        yield from zip((f"fields{suffix}" for suffix in suffixes), on_mesh(view))
+        for kind, name, figure in on_mesh(view):
+            yield kind + suffixes[view.fields.index(name)], figure
         return
     if len(view.axes) == 1:
         yield "profiles", profiles(view)

@@ -21,8 +21,8 @@ class Recorder:
 
     def __init__(self, run: Run, saved: dict[str, Any] | None = None) -> None:
         self._run, shape = run, run.system.layout.shape[::-1]
-        settings = run.system.settings()
-        self._cuts, self._mesh = cuts(shape, settings), settings.get("mesh")
+        settings = run.system.settings() | {"mesh": run.system.mesh}
+        self._cuts = cuts(shape, settings)
         steps = range(run.system.clock.steps + 1 if self._cuts else 0)
         self._wanted = set(frame_steps(steps, len(shape) == 1 and "kind" not in settings))
         self._frames: dict[str, dict[int, list[np.ndarray]]] = {name: {} for name in run.methods}
@@ -74,7 +74,7 @@ class Recorder:
             histories,
             diagnostics,
             outputs,
-            self._mesh,
+            system.mesh,
             system.clock.t0,
             (),
             system.unknowns,

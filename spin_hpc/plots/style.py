@@ -44,6 +44,7 @@ MARKERS = {
 }
 OTHERS = ("#D55E00", "#CC79A7", "#56B4E9", "#777777")  # for what is not a model
 SLIVER = 8  # the ratio of a domain's sides beyond which it is stretched
+LONG = 2.5  # and beyond which panels on a mesh are wide, and stand above each other
 ERROR = "mean relative error"
 
 
@@ -83,11 +84,17 @@ def plane_size(width: float, height: float) -> tuple[tuple[float, float], str]:
     return (max(across, 1.2) + 0.5, across * ratio * 0.85 + 0.75), "equal"
 
 
-def colour_bar(image: Any, row: Any, label: str) -> None:
+def long_size(width: float, height: float) -> tuple[float, float]:
+    """A panel's size for a long domain, such as a channel, with its title and ticks."""
+    return 7.0, 6.5 * max(height / width, 1 / SLIVER) + 0.55
+
+
+def colour_bar(image: Any, row: Any, label: str, is_below: bool = False) -> None:
     """One for all these axes."""
     axes, figure = list(np.ravel(row)), image.axes.figure
     height = figure.get_figheight() * len(axes) / np.prod(axes[0].get_gridspec().get_geometry())
-    bar = figure.colorbar(image, ax=axes, label=literal(label), aspect=8 * height, pad=0.015)
+    place = {"location": "bottom", "aspect": 45} if is_below else {"aspect": 8 * height}
+    bar = figure.colorbar(image, ax=axes, label=literal(label), pad=0.015, **place)
     bar.formatter.set_powerlimits((-2, 4))
 
 

@@ -1,6 +1,6 @@
 """What the figures of a run need: thinned states at some steps, and the histories."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -8,6 +8,7 @@ import numpy as np
 
 from spin_hpc.description import FULL_MODELS, Description
 from spin_hpc.formats.result import Result, state_reader
+from spin_hpc.readers.mesh import mesh_of
 from spin_hpc.runtime.layout import AXES, Box
 
 LINE_POINTS, PLANE_POINTS, SPACE_TIME_FRAMES = 1024, 256, 100
@@ -28,7 +29,7 @@ class View:
     histories: dict[str, dict[str, np.ndarray]] = field(default_factory=dict)
     diagnostics: dict[str, dict[str, np.ndarray]] = field(default_factory=dict)
     outputs: dict[str, dict[str, np.ndarray]] = field(default_factory=dict)
-    mesh: str | None = None  # with one, a frame is a whole state
+    mesh: Any = None  # for `read_mesh`; with one, a frame is a whole state
     t0: float = 0.0
     times: Sequence[float] = ()  # of the outputs, if they are not even
     unknowns: Mapping[str, np.ndarray] = field(default_factory=dict)  # of fields in one vector
@@ -40,16 +41,13 @@ class View:
             else self.t0 + steps * self.dt
         )
 
-    def of_field(self, name: str) -> "View":
-        """Of one of the fields in a vector, as if that were all."""
-        numbers = self.unknowns[name]
+    def of_values(self, name: str, values: Callable[[np.ndarray], np.ndarray]) -> "View":
+        """Of what a function makes of each whole state, as if that were the only field."""
         frames = {
-            model: {step: [parts[0][numbers]] for step, parts in kept.items()}
+            model: {step: [values(parts[0][:, 0])[..., None]] for step, parts in kept.items()}
             for model, kept in self.frames.items()
         }
-        return replace(
-            self, fields=[name], axes=[np.arange(len(numbers))], frames=frames, unknowns={}
-        )
+        return replace(self, fields=[name], frames=frames, unknowns={})
 
     @property
     def truth(self) -> str:
@@ -113,7 +111,7 @@ def frame_steps(steps: Sequence[int], is_line: bool) -> list[int]:
 
 def view_of(result: Result, mesh: str | None = None) -> View:
     settings, shape = dict(result.settings), [len(axis) for axis in result.axes]
-    settings["mesh"] = mesh = mesh or settings.get("mesh")
+    settings["mesh"] = mesh = mesh_of(result, mesh)
     title, tol = result.summary["problem"], settings.get("tol")
     view = View(title, result.fields, result.axes, settings["dt"], tol, mesh=mesh)
     view.t0, view.times, view.unknowns = (

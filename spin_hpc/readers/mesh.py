@@ -1,4 +1,4 @@
-"""A mesh file, through meshio, whose points are a model's unknowns in their order."""
+"""A mesh, through meshio, whose points are the nodes of a model's fields in their order."""
 
 import contextlib
 import io
@@ -10,6 +10,9 @@ from typing import Any
 import numpy as np
 
 from spin_hpc.errors import InputError
+from spin_hpc.formats.result import Result, stored_mesh
+from spin_hpc.readers.mesh_objects import library_of, points_and_cells
+from spin_hpc.readers.nodes import from_corners
 
 # Per kind of cell, polygons that cover it or its faces, by its own nodes. Corners come first.
 _HEXAHEDRON = [(0, 1, 2, 3), (4, 5, 6, 7), (0, 1, 5, 4), (1, 2, 6, 5), (2, 3, 7, 6), (3, 0, 4, 7)]
@@ -48,8 +51,48 @@ def quietly(failure: str) -> Iterator[io.StringIO]:
         raise InputError(f"{failure}{cause}") from None
 
 
-def read_mesh(path: Any, unknowns: int | Sequence[int]) -> Any:
-    """It has a point for each of so many unknowns: all, or those of one of the fields."""
+def read_mesh(source: Any, unknowns: int | Sequence[int]) -> Any:
+    """From a file or an object. Its points, or its corners, are as many as one of these counts."""
+    import meshio
+
+    counts = np.ravel(unknowns).tolist()
+    if library_of(source):
+        mesh, title = meshio.Mesh(*points_and_cells(source, counts)), "the mesh"
+    else:
+        mesh, title = _read_file(source), f"the mesh {source}"
+    for at, block in enumerate(mesh.cells):
+        if block.type in USUAL:
+            kind, order = USUAL[block.type]
+            mesh.cells[at] = meshio.CellBlock(kind, block.data[:, order])
+    if (points := len(mesh.points)) in counts or (corners := from_corners(mesh).shape[1]) in counts:
+        return mesh
+    is_vector = 2 * points in counts or 3 * points in counts
+    raise InputError(
+        f"{title} has {points} points{f' ({corners} are corners)' * (corners < points)}, "
+        f"but the model {' and '.join(map(str, counts))} unknowns: "
+        f"it needs one point for each{' of one field' * (len(counts) > 1)}, in their order"
+        + "; give a vector's numbers in fields, as [node, component]"
+        * is_vector
+    )
+
+
+def check_mesh(source: Any, unknowns: Sequence[int]) -> Any:
+    """What a run keeps: a file's whole name, or a copy of an object."""
+    mesh = read_mesh(source, unknowns)
+    return mesh if library_of(source) else os.path.abspath(source)
+
+
+def mesh_of(result: Result, given: str | None) -> Any:
+    """For `read_mesh`: the file that is given, or else the result's own mesh; or None."""
+    if given or not (stored := stored_mesh(result)):
+        return given or result.settings.get("mesh")
+    import meshio
+
+    _teach_meshio()
+    return meshio.Mesh(*stored)
+
+
+def _read_file(path: Any) -> Any:
     import meshio
 
     if not os.path.isfile(path):
@@ -63,17 +106,6 @@ def read_mesh(path: Any, unknowns: int | Sequence[int]) -> Any:
     if dropped := re.search(r"cannot\s+handle\s+\(type\s+(\d+)", said.getvalue()):
         raise InputError(
             f"meshio cannot read the mesh {path}: it has cells of VTK's type {dropped[1]}"
-        )
-    for at, block in enumerate(mesh.cells):
-        if block.type in USUAL:
-            mesh.cells[at] = meshio.CellBlock(
-                USUAL[block.type][0], block.data[:, USUAL[block.type][1]]
-            )
-    if len(mesh.points) not in (counts := np.ravel(unknowns)):
-        raise InputError(
-            f"the mesh {path} has {len(mesh.points)} points, but the model "
-            f"{' and '.join(map(str, counts))} unknowns: "
-            "it needs one point for each" + " of one field" * (len(counts) > 1) + ", in their order"
         )
     return mesh
 
@@ -91,17 +123,8 @@ def _teach_meshio() -> None:
 
 
 def sizes_of(fields: Mapping[str, Any], unknowns: int) -> list[int]:
-    """What `read_mesh` takes, for these fields in one vector."""
+    """What `read_mesh` takes, for these fields in one vector: a vector field counts its nodes."""
     return [*map(len, fields.values())] or [unknowns]
-
-
-def on_points(state: Mapping[str, np.ndarray], mesh: Any) -> dict[str, np.ndarray]:
-    """Those fields that have a value for each point."""
-    return {name: values for name, values in state.items() if len(values) == len(mesh.points)}
-
-
-def check_mesh(path: Any, unknowns: Sequence[int]) -> None:
-    read_mesh(path, unknowns)
 
 
 def triangles(mesh: Any) -> np.ndarray:
