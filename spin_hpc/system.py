@@ -22,6 +22,7 @@ from spin_hpc.equations.curve import Curve, shown
 from spin_hpc.errors import InputError
 from spin_hpc.linear import Linear
 from spin_hpc.outputs import Outputs
+from spin_hpc.quadratic import Quadratic
 from spin_hpc.runtime.layout import Layout
 
 Vec = Any  # of PETSc
@@ -261,6 +262,7 @@ class System(Protocol):
     coupling: float = 0.0  # the sum of a rate's slopes against its neighbours; it sets round-off
     typical_coupling: float = 0.0  # the same for a typical row, where the stiffest is far off
     is_linear: bool = False  # known to have a Jacobian that never changes
+    is_quadratic: bool = False  # whether it gives a `quadratic` one
     # A model of the seconds an unknown, on two ranks: of an implicit step, and an explicit stage.
     solve_seconds: float = 3e-7
     stage_seconds: float = math.inf
@@ -294,6 +296,10 @@ class System(Protocol):
 
     def linear(self) -> Linear | None:
         """The equation's matrices, if it `is_linear` and they can be projected."""
+        return None
+
+    def quadratic(self) -> Quadratic | None:
+        """The same if it is quadratic, and an exact projection is cheaper than samples."""
         return None
 
     def refresh(self) -> None:

@@ -23,6 +23,7 @@ from spin_hpc.system import NOISY_STEP, System
 SETTLED = 0.1  # of the tolerance, that Newton's method may leave
 UNDERSTATED = 2.0  # what a step of BDF5 adds to a run's error, over its local error
 FAINT = 1e-3  # of the least that a state from rest can be at the first output
+NOISY = 1e-8  # of that, which a load's round-off may be
 UNLIKE = 1e6  # fields whose sizes differ by more have their rows weighed, or pivots would mislead
 ORDINARY = 1e20  # the state is scaled when its size is off by more, for the sake of PETSc's norms
 
@@ -222,13 +223,15 @@ class IntegratedModel(AdaptiveModel):
         """The absolute tolerance follows each field's rms, so the error is relative to its norm."""
         sizes, layout = self._equations.norms(self._state), self.system.layout
         size = sizes.max()
-        if not size:  # then the rate tells how large the state is about to be
+        # Constraints may have put the round-off of their inputs into a state at rest.
+        if not size or (self.system.constraint_rate and not self.time):
             first = self.system.clock.time(1)
-            size = first * self._rate_from_rest(self.time + self.length)
             # A load may set in so gently that its own round-off is all there is to follow.
-            self._least = (
-                FAINT * self._rate_from_rest(self.time + first) / (1 / first + self.system.coupling)
-            )
+            coming = self._rate_from_rest(self.time + first) / (1 / first + self.system.coupling)
+            own = layout.groups.norms(self._without_multipliers(self._state.array_r)).max()
+            self._least = max(FAINT, NOISY / self._rtol) * coming * (own < FAINT * coming)
+            # The rate tells how large the state is about to be.
+            size = size or first * self._rate_from_rest(self.time + self.length)
         if size and not 1 / ORDINARY < size < ORDINARY:
             self._state.array[:] /= size
             self._unit, sizes, size = self._unit * size, sizes / size, 1.0
@@ -322,8 +325,7 @@ class IntegratedModel(AdaptiveModel):
         if iteration == 0:
             self._first_norm = self._last_norm = norms[2]
             return reasons.ITERATING
-        change, multipliers = snes.getSolutionUpdate().array_r, self.system.multipliers
-        change = change if multipliers is None else change * ~multipliers
+        change = self._without_multipliers(snes.getSolutionUpdate().array_r)
         update = (self.system.layout.groups.norms(change) / self._sizes).max()
         shrink, self._last_norm = min(norms[2] / (self._last_norm or 1), 1), norms[2]
         relative, absolute, step, most = snes.getTolerances()
@@ -340,6 +342,10 @@ class IntegratedModel(AdaptiveModel):
         if is_plain and self._equations.doubts(snes.getSolution(), self._old, self._old, True):
             return reasons.DIVERGED_LOCAL_MIN
         return reasons.CONVERGED_SNORM_RELATIVE
+
+    def _without_multipliers(self, values: np.ndarray) -> np.ndarray:
+        multipliers = self.system.multipliers
+        return values if multipliers is None else values * ~multipliers
 
     def _cause(self) -> str | None:
         raise_first(self.system.comm, self._equations.error)

@@ -6,8 +6,9 @@ matter how the constraints are written (Brenan, Campbell and Petzold, Numerical 
 Initial-Value Problems in Differential-Algebraic Equations, 1996).
 """
 
+from collections.abc import Callable
 from contextlib import closing
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ from spin_hpc.errors import InputError, SolveError
 from spin_hpc.matrices.assembly import scaled
 from spin_hpc.matrices.equation import Equation
 from spin_hpc.matrices.operator import Assembled, Halo
-from spin_hpc.matrices.solvers import direct_options
+from spin_hpc.matrices.solvers import Traits, direct_options, split_in_two
 from spin_hpc.matrices.weights import Weighed
 from spin_hpc.runtime.groups import Groups
 from spin_hpc.runtime.layout import uniform_hash
@@ -38,8 +39,15 @@ class Constraints:
     """
 
     def __init__(
-        self, equation: Equation, halo: Halo, groups: Groups, weighed: Weighed, clock: Clock
+        self,
+        equation: Equation,
+        halo: Halo,
+        groups: Groups,
+        weighed: Weighed,
+        clock: Clock,
+        traits: Callable[[], Traits],
     ) -> None:
+        self._traits = cache(traits)
         self._equation, self._halo, self._groups = equation, halo, groups
         self._levels = partial(weighed.levels, groups.sizes)
         self._is_algebraic = weighed.is_algebraic
@@ -136,7 +144,10 @@ class Constraints:
     def _step(self, slopes: np.ndarray, h: float) -> "Solves":
         mass = self._equation.aligned(self._mass)
         mass[self._equation.into_held] = 0
-        return Solves(self._equation.matrix(mass - h * slopes), self._halo, self._groups)
+        traits = self._traits()
+        is_large = traits.is_saddle and not traits.factors_fit
+        matrix = self._equation.matrix(mass - h * slopes)
+        return Solves(matrix, self._halo, self._groups, traits if is_large else None)
 
     def _is_singular(self, is_held: np.ndarray) -> bool:
         """Whether the mass is, without its rows of prescribed values."""
@@ -150,9 +161,15 @@ class Constraints:
 
 
 class Solves:
-    """With one matrix in the rows' pattern: by Krylov's method alone if that does, else by LU."""
+    """With one matrix in the rows' pattern: by Krylov's method alone if that does, else by LU.
 
-    def __init__(self, matrix: Any, halo: Halo, groups: Groups) -> None:
+    A `large` saddle point has a Schur complement's preconditioner.
+    """
+
+    def __init__(
+        self, matrix: Any, halo: Halo, groups: Groups, large: Traits | None = None
+    ) -> None:
+        self._large = large
         self._halo, self._groups = halo, groups
         self._sizes = abs(matrix).max(axis=1).toarray().ravel()
         self._is_sound = halo.comm.allreduce(
@@ -176,8 +193,8 @@ class Solves:
             self._side.array[:] = side / self._sizes
             unit = self._side.norm(PETSc.NormType.INFINITY) or 1.0
             self._side.scale(1 / unit)
+            self._ksp = ksp = self._ksp or self._new_solver()
             with default_options(PREFIX, self._ways[0]):
-                self._ksp = ksp = self._ksp or self._new_solver()
                 ksp.solve(self._side, self._solution)
             found = unit * self._solution.array_r
             if ksp.getConvergedReason() > 0 and self._meets(found, side):
@@ -189,7 +206,10 @@ class Solves:
         ksp = PETSc.KSP().create(self._halo.petsc_comm)
         ksp.setOptionsPrefix(PREFIX)
         ksp.setOperators(self._assembled.matrix)
-        ksp.setFromOptions()
+        if self._large and len(self._ways) > 1:
+            self._ways[0] = split_in_two(ksp, self._large) | {"ksp_rtol": 1e-12, "ksp_max_it": 300}
+        with default_options(PREFIX, self._ways[0]):
+            ksp.setFromOptions()
         return ksp
 
     def _meets(self, found: np.ndarray, side: np.ndarray) -> bool:

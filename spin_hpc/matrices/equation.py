@@ -120,6 +120,7 @@ class Equation:
         self._tables_of = [
             one.bind(term.scatter.shape[1], term.data) for one, term in self._present
         ]
+        self._block_tables: dict[int, list[Any]] = {}  # the same for so many states at once
         self._poles = [Poles(function, term.data) for function, term in self._present]
         self.weights, self.summed = weights, weights.values  # the values that the rows have
         for kind in {part.kind for part in rows.parts}:  # as `follow` sums them, to the last bit
@@ -185,15 +186,32 @@ class Equation:
             slopes[self.into_held] = 0
         return rates
 
-    def terms_at_zero(self) -> tuple[np.ndarray, Any]:
-        """Their rates and their Jacobian, where all values are zero, also the prescribed ones."""
-        rates, slopes = np.zeros(len(self.own)), np.zeros(self.rows.pattern.nnz)
+    def terms_of(self, states: np.ndarray) -> np.ndarray:
+        """[row, state] for [column, state], of terms without the time. No value is imposed."""
+        count, rates = states.shape[1], np.zeros((len(self.own), states.shape[1]))
+        if count not in self._block_tables:
+            self._block_tables[count] = [
+                one.bind(
+                    count * term.scatter.shape[1],
+                    {k: v.repeat(count, 0) for k, v in term.data.items()},
+                )
+                for one, term in self._present
+            ]
+        for table_of, (_, term) in zip(self._block_tables[count], self._present):
+            gathered = [compiled.product(gather, states).ravel() for gather in term.gathers]
+            rates += compiled.product(
+                term.scatter, table_of(gathered, 0.0, False).reshape(-1, count)
+            )
+        return rates
+
+    def term_slopes(self, values: np.ndarray) -> Any:
+        """Their Jacobian, likewise."""
+        slopes = np.zeros(self.rows.pattern.nnz)
         for table_of, (_, term) in zip(self._tables_of, self._present):
-            table = table_of([np.zeros(one.shape[0]) for one in term.gathers], 0.0, True)
-            rates += term.scatter @ table[0]
+            table = table_of([gather @ values for gather in term.gathers], 0.0, True)
             for gather, slope in zip(term.gathers, table[1:]):
                 self.add_product(term.scatter, slope, gather, slopes)
-        return rates, self.matrix(slopes)
+        return self.matrix(slopes)
 
     def add_product(self, scatter: Any, slope: np.ndarray, gather: Any, out: np.ndarray) -> None:
         """out += S diag(slope) G"""

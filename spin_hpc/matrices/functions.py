@@ -16,6 +16,7 @@ from spin_hpc.equations.callbacks import (
 )
 from spin_hpc.equations.compilation import Compilation
 from spin_hpc.equations.compiled import Bound, Pointwise, Trace
+from spin_hpc.equations.degree import degree
 from spin_hpc.equations.differences import SINGULAR, differences, evaluate, repair
 from spin_hpc.equations.dual import Dual, split
 from spin_hpc.equations.peaks import Peaks, find_peaks
@@ -157,6 +158,9 @@ class TermFunction:
         except Untraceable:
             return None
         return None if trace.is_pinned or trace.guards else (*trace.marks, *trace.parameters)
+
+    def degree(self, time: float) -> float:
+        return degree(self._compiled.pointwise, time)
 
     def _at_points(self, values: Any, places: Any, *arguments: Any) -> list[Any]:
         return self._traced(values, places, *arguments[2:])

@@ -12,7 +12,7 @@ from spin_hpc.clock import Clock
 from spin_hpc.equations.compilation import Compilation
 from spin_hpc.equations.tables import noisy_stretches, sharp_times
 from spin_hpc.equations.timeline import Timeline
-from spin_hpc.errors import InputError, SolveError
+from spin_hpc.errors import InputError, ProblemError, SolveError
 from spin_hpc.formats.paths import split_source
 from spin_hpc.matrices.functions import OfTime
 from spin_hpc.matrices.numbers import unknowns_of
@@ -20,6 +20,8 @@ from spin_hpc.matrices.problem import MatrixProblem
 from spin_hpc.matrices.smoothing import Response, Smoothed, smoothed
 from spin_hpc.readers.signals import read_signal
 from spin_hpc.runtime.parallel import Comm, on_root, together
+
+UNBALANCED = 0.02  # of the terms of a sum that should vanish; a mesh's own error leaves less
 
 
 class Inputs:
@@ -55,15 +57,30 @@ class Inputs:
                 count = len(numbers[-1])
                 what = f"{count} prescribed unknowns"
                 self._parts.append(self._values(value, count, "a prescribed value", what))
-        named = np.concatenate(numbers)
-        if len(set(comm.allgather(hash(tuple(named.tolist()))))) > 1:
+        if len(set(comm.allgather(hash(tuple(np.concatenate(numbers).tolist()))))) > 1:
             raise InputError("prescribed must name the same unknowns on every rank")
+        self._numbers, self._balances = numbers, dict[str, np.ndarray]()
+        self._arrange()
+        self.at = lru_cache(maxsize=8)(self._at)  # the stages of a step
+
+    def _arrange(self) -> None:
+        numbers, loads = self._numbers, self.loads
+        named = np.concatenate(numbers)
         self.held, last = np.unique(named[::-1], return_index=True)  # a later pair wins
         self._chosen = np.append(np.arange(loads), loads + len(named) - 1 - last)
         pairs = np.repeat(np.arange(len(numbers)), list(map(len, numbers))) - 1
         self.groups = pairs[self._chosen[loads:] - loads]
         self._starts = np.append(0, loads + np.cumsum(list(map(len, numbers))))  # of the parts
-        self.at = lru_cache(maxsize=8)(self._at)  # the stages of a step
+
+    def pin(self, unknown: int, sums: np.ndarray, name: str) -> None:
+        """Hold it at 0. The inputs must balance: `sums` has their factors, and their sizes."""
+        place = self.loads + int(np.searchsorted(self.held, unknown))
+        balances = self._balances | {name: sums}
+        self._balances = {key: np.insert(one, place, 0, axis=1) for key, one in balances.items()}
+        self._numbers.append(np.array([unknown]))
+        self._parts.append(lambda time: np.zeros(1))
+        self._arrange()
+        self.at.cache_clear()
 
     def when(self, time: Any) -> Any:
         """The user's time. The `clock` gains breakpoints once the functions have been scanned."""
@@ -73,6 +90,13 @@ class Inputs:
         values = np.concatenate([part(self.when(time)) for part in self._parts])[self._chosen]
         for at, curve in self._smoothed.items():
             values[at] = curve.at(self.when(time), values[at])
+        for name, (factors, sizes) in self._balances.items():
+            if abs(factors @ values) > UNBALANCED * (sizes @ abs(values)):
+                raise ProblemError(
+                    f"{name} has a free constant, so the loads and the prescribed values must "
+                    f"balance, as the flows into and out of closed walls do, but at t = "
+                    f"{self.when(time):.6g} they do not"
+                )
         return values
 
     def independent(self) -> tuple[Any, np.ndarray]:

@@ -70,7 +70,9 @@ class MatrixLinear(Linear):
     def add_terms(self) -> bool:
         """Of terms that are linear and do not read the time. Whether they bring the constant."""
         with together(self._halo.comm):
-            level, slopes = self._equation.terms_at_zero()
+            rest = np.zeros(len(self._equation.reads))
+            level = self._equation.terms_of(rest[:, None])[:, 0]
+            slopes = self._equation.term_slopes(rest)
         self.parts.append(self.placed(Part("linear", 0, slopes)))
         if not self._halo.comm.allreduce(bool(level.any()), op=max):
             return False

@@ -137,7 +137,7 @@ class MatrixOperator(Operator):
 
     def configure(self, ksp: Any, h: float) -> dict[str, Any]:
         options, self.costs = choose_solver(ksp, self._traits, h)
-        self.is_factored = options.get("pc_type") in ("lu", "cholesky", "redundant")
+        self.is_factored = options.get("pc_type") in ("lu", "cholesky", "redundant", "python")
         return options
 
     def blame(self, time: float) -> str | None:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
+from spin_hpc.matrices.saddle import NO_BLOCKS, Blocks, OrderedFactors, schur_options
 from spin_hpc.runtime.petsc import PETSc
 from spin_hpc.system import Costs
 
@@ -15,6 +16,7 @@ KEPT_FILL = 400.0  # as `MOST_FILL`, for tens of solves; a square of 1e6 unknown
 # solves are 3 to 10 times faster, also if each rank repeats them.
 PLAIN = 3e7
 FACTOR_COST, MULTIGRID_COST = Costs(20, is_strong=True), Costs(12, is_strong=True)
+SCHUR_COST = Costs(12)
 
 
 @dataclass(frozen=True)
@@ -28,11 +30,17 @@ class Traits:
     is_symmetric: bool  # and likely definite
     is_dominant: bool  # the diagonal counts in each row, as relaxation needs
     has_groups: bool  # then only the weighted residual has one unit
+    is_saddle: bool = False  # constraints bind some groups, and in the others the diagonal counts
+    blocks: Blocks = NO_BLOCKS
+
+    @property
+    def factors_fit(self) -> bool:
+        return self.separator**3 < max(KEPT_FILL * self.entries, CHEAP)
 
 
 def choose_solver(ksp: Any, traits: Traits, h: float) -> tuple[dict[str, Any], Costs]:
     """Defaults for the options of a solver for steps of this size, and its set-up's cost."""
-    user, has = PETSc.Options(ksp.getOptionsPrefix()), PETSc.Sys.hasExternalPackage
+    user = PETSc.Options(ksp.getOptionsPrefix())
     is_parallel = ksp.getComm().getSize() > 1
     is_free = user.hasName("snes_mf") or user.hasName("snes_mf_operator")
     ksp.setType("cg" if traits.is_symmetric and not is_free else "gmres")
@@ -40,6 +48,11 @@ def choose_solver(ksp: Any, traits: Traits, h: float) -> tuple[dict[str, Any], C
     ksp.setTolerances(max_it=10000 if chosen else 500)
     if chosen in ("lu", "cholesky"):
         return _factor_options(chosen, is_parallel), FACTOR_COST
+    is_split = chosen == "fieldsplit" or not (chosen or traits.factors_fit)
+    if traits.is_saddle and is_split and user.getString("pc_fieldsplit_type", "schur") == "schur":
+        return split_in_two(ksp, traits), SCHUR_COST
+    if chosen == "fieldsplit" and len(traits.blocks.fields) > 1:
+        traits.blocks.split(ksp.getPC(), in_two=False)
     if chosen:
         ksp.setType("gmres")  # the user's preconditioner need not be symmetric
         return {"pc_gamg_reuse_interpolation": "false"} if chosen == "gamg" else {}, Costs()
@@ -47,6 +60,10 @@ def choose_solver(ksp: Any, traits: Traits, h: float) -> tuple[dict[str, Any], C
         ksp.setPCSide(PETSc.PC.Side.RIGHT)
     if traits.is_dominant and h * traits.stiffness < MILD:
         return {"pc_type": "jacobi"}, Costs(0)
+    if traits.is_saddle and traits.separator**3 < PLAIN:
+        ksp.getPC().setType("python")
+        ksp.getPC().setPythonContext(OrderedFactors(traits.blocks.bound))
+        return {"pc_type": "python"}, FACTOR_COST
     is_small = traits.separator**3 < max(MOST_FILL * traits.entries, CHEAP)
     if is_small or not traits.is_dominant:
         kind = "cholesky" if traits.is_symmetric else "lu"
@@ -58,11 +75,23 @@ def choose_solver(ksp: Any, traits: Traits, h: float) -> tuple[dict[str, Any], C
     if h * traits.typical < MODERATE:
         blocks = {"pc_type": "bjacobi", "sub_pc_type": "icc" if traits.is_symmetric else "ilu"}
         return blocks, Costs(4)
-    if has("hypre"):
+    return _multigrid_options(), MULTIGRID_COST
+
+
+def split_in_two(ksp: Any, traits: Traits) -> dict[str, Any]:
+    """Choose a Schur complement's preconditioner. Returns defaults for its options."""
+    traits.blocks.split(ksp.getPC(), in_two=True)
+    ksp.setType("fgmres")
+    return schur_options(traits.blocks.names, _multigrid_options())
+
+
+def _multigrid_options() -> dict[str, Any]:
+    if PETSc.Sys.hasExternalPackage("hypre"):
         choices = {"coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": 4, "no_CF": "true"}
-        options = {f"pc_hypre_boomeramg_{name}": value for name, value in choices.items()}
-        return {"pc_type": "hypre"} | options, MULTIGRID_COST
-    return {"pc_type": "gamg", "pc_gamg_reuse_interpolation": "false"}, MULTIGRID_COST
+        return {"pc_type": "hypre"} | {
+            f"pc_hypre_boomeramg_{name}": value for name, value in choices.items()
+        }
+    return {"pc_type": "gamg", "pc_gamg_reuse_interpolation": "false"}
 
 
 def choose_kept_solver(
@@ -73,7 +102,7 @@ def choose_kept_solver(
     has, work, h = PETSc.Sys.hasExternalPackage, traits.separator**3, 1 / abs(shift)
     if PETSc.Options(ksp.getOptionsPrefix()).hasName("pc_type"):
         return choose_solver(ksp, traits, h)[0]
-    if traits.is_dominant and work > max(KEPT_FILL * traits.entries, CHEAP):
+    if traits.is_dominant and not traits.factors_fit:
         return choose_solver(ksp, replace(traits, has_groups=False), h)[0]
     is_parallel = ksp.getComm().getSize() > 1
     if traits.is_dominant and work < PLAIN and not shift.imag and has("suitesparse"):

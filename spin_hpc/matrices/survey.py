@@ -10,6 +10,7 @@ import numpy as np
 from spin_hpc.errors import InputError
 from spin_hpc.matrices.equation import Equation
 from spin_hpc.matrices.operator import Halo
+from spin_hpc.matrices.saddle import Blocks
 from spin_hpc.matrices.smoothing import Response, arnoldi
 from spin_hpc.matrices.solvers import Traits
 from spin_hpc.matrices.weights import Weighed
@@ -22,7 +23,9 @@ LOCAL = 0.25  # of the rows; a term that reaches fewer is sampled on its own
 PARTS = ("number of unknowns", "mass", "linear", "loads", "terms", "outputs")
 
 
-def traits(equation: Equation, halo: Halo, slopes: np.ndarray, weighed: Weighed) -> Traits:
+def traits(
+    equation: Equation, halo: Halo, slopes: np.ndarray, weighed: Weighed, blocks: Blocks
+) -> Traits:
     """`slopes` are the terms' in the initial state."""
     rows, comm, ones = equation.rows, halo.comm, np.ones(len(equation.reads))
     jacobian = equation.matrix(slopes + equation.aligned(rows.linear))
@@ -40,7 +43,30 @@ def traits(equation: Equation, halo: Halo, slopes: np.ndarray, weighed: Weighed)
     is_definite = comm.allreduce(bool((rows.shares > 0).all()), op=min) and is_dominant
     is_symmetric = not has_groups and _is_symmetric(equation, halo) and is_definite
     sizes = int(entries), float(separator), stiffness, typical
-    return Traits(*sizes, is_symmetric, bool(is_dominant), has_groups)
+    own = weighed.slopes[np.arange(halo.size), equation.labels[equation.own]]
+    is_weak = ((abs(diagonal) < DOMINANT * own) | (rows.shares < 0)) & ~weighed.is_algebraic
+    is_weak |= abs(rows.mass.diagonal()) < DOMINANT * (abs(rows.mass) @ ones)
+    weak, bound = comm.allreduce(np.array([is_weak.sum(), blocks.bound.sum()]))
+    is_saddle = has_groups and bound > 0 and weak <= 0.05 * halo.sizes[1]
+    return Traits(*sizes, is_symmetric, bool(is_dominant), has_groups, bool(is_saddle), blocks)
+
+
+def blocks(
+    equation: Equation, weighed: Weighed, fields: dict[str, np.ndarray], comm: Comm
+) -> Blocks:
+    """A group is bound if none of its rows has a mass, and one of them reads another group."""
+    labels, count = equation.labels[equation.own], weighed.slopes.shape[1]
+    others = weighed.slopes * (labels[:, None] != np.arange(count))
+    marks = np.column_stack([~weighed.is_algebraic, others.any(axis=1)])
+    found = comm.allreduce(np.array([np.bincount(labels, one, count) for one in marks.T]))
+    bound = ((found[0] == 0) & (found[1] > 0))[labels]
+    sides = [
+        "_".join(
+            name for name, own in fields.items() if comm.allreduce(bool((own & side).any()), op=max)
+        )
+        for side in (~bound, bound)
+    ]
+    return Blocks(fields, bound, (sides[0], sides[1]) if sides[0] != sides[1] else ("0", "1"))
 
 
 def _is_symmetric(equation: Equation, halo: Halo) -> bool:

@@ -23,6 +23,7 @@ from spin_hpc.matrices.constraints import Constraints
 from spin_hpc.matrices.equation import Equation, Rows
 from spin_hpc.matrices.explicit import MatrixRates
 from spin_hpc.matrices.functions import TermFunction
+from spin_hpc.matrices.gauge import fix_constants
 from spin_hpc.matrices.initial import InitialState, has_varying_start
 from spin_hpc.matrices.inputs import Inputs
 from spin_hpc.matrices.laying import distribute, set_groups
@@ -33,6 +34,7 @@ from spin_hpc.matrices.operator import Halo, MatrixOperator
 from spin_hpc.matrices.partition import Numbering, compressed
 from spin_hpc.matrices.patch import MatrixPatch
 from spin_hpc.matrices.problem import MatrixProblem
+from spin_hpc.matrices.quadratic import MatrixQuadratic
 from spin_hpc.matrices.sources import Sources
 from spin_hpc.matrices.spread import Spread
 from spin_hpc.matrices.vibration import to_first_order
@@ -106,6 +108,8 @@ class MatrixSystem(System):
             self._bounds = Bounds(problem.bounds, self.fields).at(self._field_of)
             self.bounds = self._bounds.at(self.layout.labels())
             labels = self._halo.extended(self.layout.labels()).astype(np.intp)
+            names = [self.fields[at] for at in self._field_of]
+            fix_constants(rows, reads, labels, inputs, names.__getitem__, comm)
             rows = with_prescribed(rows, reads, inputs.held, RELAXED / self.clock.end)
             self._make_equation(model, rows, reads, labels, inputs)
             del model, rows, given, initial  # and the files that they hold
@@ -128,6 +132,15 @@ class MatrixSystem(System):
         if not self.is_linear or self.multipliers is not None or self._bounds:
             return None
         return MatrixLinear(self.equation, self._halo, self.traits, self._weighed, self.oscillates)
+
+    def quadratic(self) -> MatrixQuadratic | None:
+        import os
+        if os.environ.get('Q') == '0' or (self.multipliers is None and not os.environ.get('Q')) or self._bounds:
+            return None
+        found = MatrixQuadratic(
+            self.equation, self._halo, self._weighed.is_algebraic, self.multipliers
+        )
+        return found if found.is_quadratic() else None
 
     def ports(self, constant: str) -> tuple[MatrixLinear, list[str], np.ndarray]:
         """The same with terms that are known to be linear; the names of its inputs; and D."""
@@ -353,6 +366,7 @@ class MatrixSystem(System):
             if not saved and self._settle_start():
                 slopes = self._slopes()
         self._note_traits(slopes)
+        self.is_quadratic = bool(self.quadratic())
 
     def _impose(self, is_checked: bool) -> None:
         """Put the prescribed values into the initial state."""
@@ -374,7 +388,14 @@ class MatrixSystem(System):
         self._has_near_constraints = self.comm.allreduce(bool(are_near), op=max)
         equation.rows.parts *= not self._has_near_constraints
         equation.note_shares()
-        self._constraints = Constraints(equation, self._halo, groups, self._weighed, self.clock)
+        fields = {
+            name: self._field_of[self.layout.labels()] == at for at, name in enumerate(self.fields)
+        }
+        self._blocks = survey.blocks(equation, self._weighed, fields, self.comm)
+        traits = partial(survey.traits, equation, self._halo, slopes, self._weighed, self._blocks)
+        self._constraints = Constraints(
+            equation, self._halo, groups, self._weighed, self.clock, traits
+        )
         self.constraint_rate = bool(self._constraints) * max(self._weighed.stiffness, RELAXED / end)
         return slopes
 
@@ -385,7 +406,7 @@ class MatrixSystem(System):
             raise InputError(f"{error}: give a nearer initial state") from None
 
     def _note_traits(self, slopes: np.ndarray) -> None:
-        self.traits = survey.traits(self.equation, self._halo, slopes, self._weighed)
+        self.traits = survey.traits(self.equation, self._halo, slopes, self._weighed, self._blocks)
         self.solver_kind = self.traits.is_symmetric, self.traits.is_dominant
         self.coupling, self.typical_coupling = self._weighed.stiffness, self._weighed.typical
         self.salience = survey.salience(self.equation, self.comm)

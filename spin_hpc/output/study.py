@@ -40,6 +40,8 @@ def write_study(path: str, kept: Kept, small: Mapping[str, Any]) -> None:
     if kept.linear and kept.linear.has_solved and (projection := kept.space.projection):
         linear, tall = projection.save()
         model = {"linear": linear}
+    if (quadratic := kept.space.quadratic) and basis.width:
+        model, tall = {"quadratic": quadratic.save()}, {"basis": list(basis.columns[: basis.width])}
     named = {"parameters": list(small["parameters"].items()), "model": model}
     write_checkpoint(path, system.layout, {**small, **named}, tall, KIND)
 
@@ -82,8 +84,14 @@ def read_study(path: str, kept: Kept, small: Mapping[str, Any]) -> dict[str, Any
             if kept.linear and kept.space.projection:
                 kept.space.projection.load(model["linear"], read)
                 kept.linear.has_solved, kept.version = True, kept.version + 1
+        elif "quadratic" in model:
+            if quadratic := kept.space.quadratic:
+                kept.space.basis.extend_by(
+                    read("basis", len(model["quadratic"]["subspace"]["kinds"]))
+                )
+                quadratic.load(model["quadratic"])
         elif model:
-            kept.leave_linear()
+            kept.leave_exact()
             columns = read("basis", len(model["frame"]))
             rest = Learnt(**model["learnt"]), Samples(**model["samples"])
             kept.restore(Backup(columns, model["frame"], model["modes"], model["units"], *rest))

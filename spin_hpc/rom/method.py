@@ -14,6 +14,8 @@ QUERIES = ("lookahead", "step", "defect")
 MAX_RANK = 32
 WARM_RANK = 48  # in its place, for a run that needs room beside an earlier one's modes
 LINEAR_RANK = 400  # the default for linear matrices, whose modes cost no samples and no steps
+QUADRATIC_RANK = 128  # the same for a quadratic equation's, whose steps cost the cube
+MOST_LIFTINGS = 32  # columns beside those modes, for the inputs in its constraints
 WHOLE = 1500  # unknowns, up to which that default lets all of them be modes: it takes seconds
 FINEST = 1e-9  # a smaller tolerance is beyond the round-off in a basis
 
@@ -102,6 +104,11 @@ def default_cap(basis: Any, is_linear: bool = False) -> int:
     return LINEAR_RANK if is_linear else MAX_RANK if basis is None else WARM_RANK
 
 
+def quadratic_cap(system: Any, method: Method) -> int:
+    is_default = method.rank == default_cap(method.basis, system.is_linear)
+    return min(QUADRATIC_RANK if is_default else method.rank, system.initial.getSize() + 1)
+
+
 def has_linear_cap(system: Any, method: Method) -> bool:
     return system.is_linear and method.adapts_rank and method.rank == LINEAR_RANK
 
@@ -121,6 +128,9 @@ def most_columns(system: Any, method: Method) -> int:
 
 def capacity(system: Any, method: Method) -> int:
     """The most columns of a basis: the modes, and those for queries."""
+    if method.adapts_rank and system.is_quadratic:  # the multipliers have modes of their own
+        own = 2 * (quadratic_cap(system, method) + method.spare) + MOST_LIFTINGS
+        return max(own, sampled(system, method).rank + method.spare)
     return most_columns(system, method) + method.spare
 
 

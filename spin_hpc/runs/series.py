@@ -67,6 +67,8 @@ class Series:
             fit = int(own_share(comm) / (COPIES * 8 * self.system.initial.getLocalSize() + 1))
             most = method.max_rank or max(min(comm.allreduce(fit, op=min), MOST_MODES), MAX_RANK)
             cap = LINEAR_RANK if self.system.is_linear and not method.max_rank else most
+            if self.system.is_quadratic and not method.max_rank:
+                cap = method.rank
             self.methods = {self.name: replace(method, rank=cap, max_rank=cap)}
             self.noise_tol = error_in_time(self.methods)  # as `System.simplify` takes it
             self.system.simplify(self.noise_tol)
@@ -97,6 +99,8 @@ class Series:
         typical = {name: abs(self._nominal[name]) for name in wanted}
         if self.kept.linear and (run := self._linear(values, typical)):
             return self._linear_outcome(run, began)
+        if self.kept.space.quadratic:
+            return self._quadratic(values, runner, began)
         if self.kept.linear or not (case := prepare(self.kept, values)):
             return None
         solver = CaseSolver(self.kept, values, typical)
@@ -163,6 +167,16 @@ class Series:
         steps = len(run.segment.verdict.trial.steps) - 1 if run else 0
         self._work = Counts(solves, solves, steps)
         return run
+
+    def _quadratic(self, values: Values, runner: Runner, began: float) -> Outcome | None:
+        """The loop alone: while the kept basis does, its steps are the tensor's."""
+        if self._pause or not self.system.vary(values):
+            self._pause = max(self._pause - 1, 0)
+            return None
+        with self.kept.quadratic_run() as model:
+            outcome = Outcome(*runner(model))
+        self._work = model.counts
+        return self._after_loop(outcome, began)
 
     def _linear_outcome(self, run: LinearRun, began: float) -> Outcome:
         assert self.kept.linear

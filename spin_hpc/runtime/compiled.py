@@ -13,7 +13,7 @@ def _load() -> Any:
     for suffix in EXTENSION_SUFFIXES:
         try:
             found = ctypes.CDLL(str(Path(__file__).with_name(f"_kernels{suffix}")))
-            found.radau_steps  # noqa: B018  (an earlier install's library lacks it)
+            found.block_product  # noqa: B018  (an earlier install's library lacks it)
         except (OSError, AttributeError):
             continue
         pointer, size = ctypes.c_void_p, ctypes.c_long
@@ -21,6 +21,7 @@ def _load() -> Any:
         found.deflate.argtypes = [pointer, size, size, size, size, pointer, pointer, pointer]
         found.tridiagonal.argtypes = [*[pointer] * 6, size]
         found.add_product.argtypes = [size, *[pointer] * 11]
+        found.block_product.argtypes = [size, *[pointer] * 4, size, pointer]
         found.stencil_relax.argtypes = [*[pointer] * 4, size]
         found.stencil_combine.argtypes = [pointer, pointer, pointer, size, pointer, pointer]
         found.radau_steps.argtypes, found.radau_steps.restype = (
@@ -63,3 +64,13 @@ def combine(arrays: Sequence[np.ndarray], weights: Sequence[float], out: Any = N
         return np.einsum("fzyx,fzyx->f", total, total)
     out[:] = total
     return squares
+
+
+def product(matrix: Any, block: np.ndarray) -> np.ndarray:
+    """A CSR matrix times a few columns, for which SciPy takes several times as long."""
+    if not (library and matrix.indices.dtype == matrix.indptr.dtype == np.int32):
+        return matrix @ block
+    block, out = np.ascontiguousarray(block, float), np.empty((matrix.shape[0], block.shape[1]))
+    pointers = (one.ctypes.data for one in (matrix.indptr, matrix.indices, matrix.data, block))
+    library.block_product(len(out), *pointers, block.shape[1], out.ctypes.data)
+    return out

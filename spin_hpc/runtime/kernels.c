@@ -144,3 +144,38 @@ KERNEL void add_product(long rows, const int *s_start, const int *s_column, cons
         }
     }
 }
+
+/* Of one row's products, so many groups of four columns and single ones. */
+INLINE void block_row(long from, long to, const int *column, const double *value,
+                      const double *block, long width, double *out, long fours, long ones) {
+    four sums[4] = {{0}};
+    double rests[3] = {0};
+    for (long at = from; at < to; at++) {
+        const double *row = block + column[at] * width;
+        for (long k = 0; k < fours; k++) sums[k] += value[at] * ((const four *)row)[k];
+        for (long k = 0; k < ones; k++) rests[k] += value[at] * row[4 * fours + k];
+    }
+    for (long k = 0; k < fours; k++) ((four *)out)[k] = sums[k];
+    for (long k = 0; k < ones; k++) out[4 * fours + k] = rests[k];
+}
+
+/* out = A block, for A in CSR and a block of `width` columns that is stored by rows. */
+KERNEL void block_product(long rows, const int *start, const int *column, const double *value,
+                          const double *block, long width, double *out) {
+#define ROW(fours, ones) block_row(start[i], start[i + 1], column, value, block + j, width, \
+                                   out + i * width + j, fours, ones)
+    for (long i = 0; i < rows; i++) {
+        long j = 0;
+        for (; j + 16 <= width; j += 16) ROW(4, 0);
+        for (; j + 8 <= width; j += 8) ROW(2, 0);
+        switch (width - j) {
+            case 1: ROW(0, 1); break;
+            case 2: ROW(0, 2); break;
+            case 3: ROW(0, 3); break;
+            case 4: ROW(1, 0); break;
+            case 5: ROW(1, 1); break;
+            case 6: ROW(1, 2); break;
+            case 7: ROW(1, 3); break;
+        }
+    }
+}

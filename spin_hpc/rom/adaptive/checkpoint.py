@@ -21,13 +21,16 @@ PARTS |= {"counts": Counts, "query": Point, "samples": Samples}
 
 
 def save(space: Space, state: State) -> tuple[dict[str, Any], list[np.ndarray]]:
-    """The vectors are the basis's columns, the initial state, and that of a kept Jacobian."""
+    """The vectors are the basis's columns, the initial state, and an error or a kept Jacobian's."""
     basis = space.basis
     small = {"adaptive": asdict(state), "frame": basis.frame, "modes": basis.modes}
     small |= {"units": space.scaling.units, "width": basis.width}
     tall = [*basis.columns[: basis.width], space.origin]
     if space.projection:
         return small | {"gain": space.projection.gain}, tall
+    if space.quadratic:
+        error = space.quadratic.error[: len(space.work)]
+        return small | {"quadratic": space.quadratic.save()}, [*tall, error]
     if state.samples and space.ode:
         small["stiffness"] = float(space.ode.patch.stiffness)
     if not state.held.size and (kept := space.defects.rough.state):
@@ -52,6 +55,10 @@ def load(space: Space, fresh: State, small: dict[str, Any], read: Any) -> State:
     )
     if space.projection:
         space.projection.gain = small["gain"]
+    if space.quadratic:
+        space.quadratic.load(small["quadratic"])
+        read(width + 1, error := np.empty(len(space.work)))
+        space.quadratic.error = space.quadratic.modes.equation.extended(error[None])[0]
     if state.samples:
         space.project(state.samples, state.spots).patch.stiffness = small["stiffness"]
     if "rough" in small and (kept := space.defects.rough.state):

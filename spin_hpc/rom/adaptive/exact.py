@@ -56,7 +56,7 @@ def exact_pass(
     try:
         if state.held.size or not space.window:
             if state.held.size or space.basis.epoch != space.origin_at[0]:
-                values = _values(space, state)
+                values = whole_values(space, state)
             space.window = _opened(space, projection, state, values, until)
         if not (verdict := projection.advance(space.window)) and not projection.gain:
             space.window = _widened(space, projection, space.window)
@@ -67,7 +67,7 @@ def exact_pass(
     state = replace(state, counts=state.counts.plus(solves=work, linear_solves=work))
     if window := space.window:
         space.origin_at = space.basis.epoch, window.origin
-        state = _standing(state, state.position.time, lengthened(window.start, space.basis.width))
+        state = standing(state, state.position.time, lengthened(window.start, space.basis.width))
     if failure:
         return give_up(space, fallback, state, None if window else values), None
     return _kept(space, projection, state, verdict) if verdict else (state, None)
@@ -77,20 +77,20 @@ def give_up(
     space: Space, fallback: Fallback, state: State, values: np.ndarray | None = None
 ) -> State:
     """For good. The basis starts anew, from the state as a whole one."""
-    values = _values(space, state) if values is None else values
+    values = whole_values(space, state) if values is None else values
     space.close_projection()
     space.basis.clear()
-    return fallback.hold(_standing(state, state.position.time, np.zeros(0)), values)
+    return fallback.hold(standing(state, state.position.time, np.zeros(0)), values)
 
 
 def rewound(state: State, segment: ExactSegment, time: float) -> State:
     """At an output within the last window, as if that had ended there."""
     at = int(np.searchsorted(segment.ends[1:], time))
-    state = _standing(state, time, segment.verdict.states[at], segment.errors[at + 1])
+    state = standing(state, time, segment.verdict.states[at], segment.errors[at + 1])
     return replace(state, sizes=segment.verdict.sizes.row(at))
 
 
-def _values(space: Space, state: State) -> np.ndarray:
+def whole_values(space: Space, state: State) -> np.ndarray:
     basis, values = space.basis, np.empty(len(space.work))
     basis.combine(
         np.eye(basis.width)[-1] if basis.held else basis.mix @ state.position.state, values
@@ -130,7 +130,7 @@ def _end(space: Space, projection: Projection, time: float, until: float) -> flo
     return min(last, clock.time(clock.outputs_by(time) + MOST_STEPS), *ahead)
 
 
-def _standing(
+def standing(
     state: State, time: float, coordinates: np.ndarray, error: float | None = None
 ) -> State:
     none, error = np.zeros(len(coordinates)), state.estimate.outside if error is None else error

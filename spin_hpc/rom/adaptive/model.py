@@ -14,7 +14,7 @@ from spin_hpc.fom.pace import SLOW, WINDOW, Pace
 from spin_hpc.rom.adaptive import checkpoint
 from spin_hpc.rom.adaptive.basis import GrowingBasis
 from spin_hpc.rom.adaptive.check import longest_gap
-from spin_hpc.rom.adaptive.exact import ExactSegment, rewound
+from spin_hpc.rom.adaptive.exact import ExactSegment, give_up, rewound
 from spin_hpc.rom.adaptive.fallback import Fallback
 from spin_hpc.rom.adaptive.loop import Caller, advance
 from spin_hpc.rom.adaptive.space import Space
@@ -51,7 +51,7 @@ class AdaptiveModel(ReducedModel):
         with closing_on_failure(self):
             self._fallback = self._owned.enter_context(closing(Fallback(space)))
             self.now = first_state(space, self._fallback.first_credit())
-            if is_alone and (not saved or "gain" in saved[0]):
+            if is_alone and (not saved or {"gain", "quadratic"} & saved[0].keys()):
                 space.open_projection()
             if saved:
                 self.now = checkpoint.load(space, self.now, *saved)
@@ -117,10 +117,12 @@ class AdaptiveModel(ReducedModel):
             longest_gap(space) if in_inputs and values is None and not space.projection else 0.0
         )
         is_ahead, space.window = self.now.position.time > time, None
-        is_held = is_ahead and not isinstance(self._latest, ExactSegment)
+        is_held = bool(space.quadratic) or (is_ahead and not isinstance(self._latest, ExactSegment))
         old = self.state(np.empty(len(space.work))) if is_held or values is not None else space.work
         self._ahead.clear()
         space.follow()
+        if space.quadratic and not space.quadratic.follow():
+            self.now = give_up(space, self._fallback, self.now, old)
         if is_held:
             position, sizes = replace(self.now.position, time=time), self._sizes_before
             self.now = replace(self.now, position=position, sizes=space.sizes_with(sizes, old))

@@ -15,6 +15,7 @@ from spin_hpc.rom.adaptive.state import State
 from spin_hpc.rom.isvd import Update
 from spin_hpc.rom.linear.model import Projection, Window
 from spin_hpc.rom.method import FINEST, MAX_RANK, Method, capacity, default_cap, sampled
+from spin_hpc.rom.quadratic.model import QuadraticProjection
 from spin_hpc.rom.sampling import Samples
 from spin_hpc.rom.scaling import Scaling
 from spin_hpc.runtime.timing import phases
@@ -55,6 +56,7 @@ class Space:
         self.projection: Projection | None = None
         self.window: Window | None = None
         self.origin_at = -1, np.zeros(0)  # the basis's epoch, and the origin's coordinates in it
+        self.quadratic: QuadraticProjection | None = None  # the same of a quadratic one
         self._exact_method = method
 
     def open_projection(self) -> None:
@@ -66,11 +68,15 @@ class Space:
             self.projection = Projection(
                 system, linear, self._exact_method, self.basis, self.phases
             )
+        elif quadratic := system.quadratic():
+            self.quadratic = QuadraticProjection(
+                system, quadratic, self._exact_method, self.basis, self.phases
+            )
 
     def close_projection(self) -> None:
-        if self.projection:
-            self.projection.close()
-        self.projection = self.window = None
+        if exact := self.projection or self.quadratic:
+            exact.close()
+        self.projection = self.quadratic = self.window = None
 
     def close(self) -> None:
         self.close_projection()

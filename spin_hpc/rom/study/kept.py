@@ -72,7 +72,7 @@ def weighted(states: np.ndarray, sizes: np.ndarray, spans: np.ndarray) -> np.nda
 class Kept:
     """A sampled model has `most` modes at most. All is collective.
 
-    While the cases are `linear`, the basis is their exact projection's, and nothing else is used.
+    While the cases are `linear` or quadratic, only their exact projection's basis is used.
     """
 
     def __init__(self, system: System, method: Method, most: int) -> None:
@@ -105,14 +105,37 @@ class Kept:
             run = self.linear.solve(variant, typical)
         self.version += before != (space.basis.epoch, space.basis.width)
         if not (run or self.linear.has_solved):
-            self.leave_linear()
+            self.leave_exact()
         return run, projection.solvers.solves - solves
 
-    def leave_linear(self) -> None:
-        if self.linear:
+    def leave_exact(self) -> None:
+        if self.linear or self.space.quadratic:
             self.space.close_projection()
             self.space.basis.clear()
             self.linear = None
+
+    @contextmanager
+    def quadratic_run(self) -> Iterator[AdaptiveModel]:
+        """On the exact projection. If that fails once, the study goes on by samples."""
+        space, is_whole = self.space, False
+        assert space.quadratic
+        space.system.remeasure()
+        if not space.quadratic.follow():
+            self.leave_exact()
+            space.open_projection()
+        if space.quadratic:
+            space.quadratic.begin()
+        try:
+            with closing(AdaptiveModel(space.system, space.method, None, space)) as model:
+                yield model
+            is_whole = True
+        finally:
+            space.basis.forget(space.basis.held)
+            space.updates, space.ode, self.version = [], None, self.version + 1
+            if not (is_whole and space.quadratic):
+                space.close_projection()
+                space.basis.clear()
+                space.scaling.set_units(np.ones_like(space.scaling.units))
 
     @contextmanager
     def learning(self) -> Iterator[AdaptiveModel]:

@@ -1,0 +1,52 @@
+"""How much error a step may add, and how much there is so far. All is relative. Pure Python."""
+
+from dataclasses import dataclass, replace
+
+SAFETY = 1.4  # a query finds only most of a step's error
+STEADY = 1.5  # of the tolerance, for what stays of the errors of a run whose basis does not change
+DEAR, FIRST = 1.5, 100  # the same for a step with new modes, over the count of those plus so many
+LEAST_RETENTION = 0.05  # errors that have faded so far may yet come to stay
+ASTRAY = 0.03  # of each error, which the carried one is taken to lose
+MOST = 0.1  # of the tolerance, for one step
+
+
+@dataclass(frozen=True)
+class Budget:
+    """Of the errors that checked steps have `made`, so much is `carried` along by now.
+
+    An unchecked step is taken to make the next check's error, and to keep the same share of it.
+    """
+
+    tol: float
+    made: float = 0.0
+    carried: float = 0.0
+    uncarried: float = 0.0
+    changes: int = 0  # steps that needed new modes
+
+    @property
+    def retention(self) -> float:
+        return min(max(self.carried / self.made, LEAST_RETENTION), 1) if self.made else 1.0
+
+    def estimate(self, carried: float) -> float:
+        return SAFETY * carried + self.uncarried
+
+    def steady(self, span: float) -> float:
+        """For a step of this share of the run."""
+        return self._share(STEADY * span)
+
+    def dear(self, span: float) -> float:
+        """For one that needs new modes. Its cost goes with the digits, whatever its length."""
+        return self._share(max(STEADY * span, DEAR / (self.changes + FIRST)))
+
+    def after(self, local: float, carried: float, unchecked: int, is_new: bool) -> "Budget":
+        """A checked step with this `local` error, which followed so many others."""
+        more = self.uncarried + local * (unchecked * self.retention + ASTRAY)
+        changes = self.changes + is_new
+        return replace(
+            self, made=self.made + local, carried=carried, uncarried=more, changes=changes
+        )
+
+    def _share(self, share: float) -> float:
+        """Less is allowed as the error nears the tolerance, which is for its mean over the run."""
+        room = min(max(2 * (1.2 - self.estimate(self.carried) / self.tol), 0.1), 1)
+        return room * self.tol * min(share / self.retention, MOST)
