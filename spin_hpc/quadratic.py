@@ -12,6 +12,8 @@ class Quadratic(Protocol):
     N does not read the time or the multipliers, and is zero in the algebraic rows.
     """
 
+    multipliers: np.ndarray  # marks this rank's unknowns that the constraints hardly read, or not
+
     @property
     def mass(self) -> Any: ...
 

@@ -262,6 +262,7 @@ class System(Protocol):
     coupling: float = 0.0  # the sum of a rate's slopes against its neighbours; it sets round-off
     typical_coupling: float = 0.0  # the same for a typical row, where the stiffest is far off
     is_linear: bool = False  # known to have a Jacobian that never changes
+    bound: np.ndarray = np.zeros(1, bool)  # marks the groups that constraints tie to the others
     is_quadratic: bool = False  # whether it gives a `quadratic` one
     # A model of the seconds an unknown, on two ranks: of an implicit step, and an explicit stage.
     solve_seconds: float = 3e-7
@@ -299,7 +300,7 @@ class System(Protocol):
         return None
 
     def quadratic(self) -> Quadratic | None:
-        """The same if it is quadratic, and an exact projection is cheaper than samples."""
+        """The same if it is quadratic."""
         return None
 
     def refresh(self) -> None:

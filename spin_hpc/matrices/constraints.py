@@ -57,7 +57,8 @@ class Constraints:
         self._is_tested = weighed.is_algebraic & ~np.isin(equation.own, equation.held)
         self._draws = 0.5 + uniform_hash(equation.reads[: halo.size])
         self._any = halo.comm.allreduce(bool(self._is_tested.any()), op=max)
-        if not self._any and self._is_singular(weighed.is_algebraic):
+        self.are_hidden = not self._any and self._is_singular(weighed.is_algebraic)
+        if self.are_hidden:
             self._any, self._is_tested = True, ~weighed.is_algebraic
         self.multipliers: np.ndarray | None = None
 

@@ -9,7 +9,7 @@ from spin_hpc.matrices.inputs import Inputs
 from spin_hpc.runtime.layout import uniform_hash
 from spin_hpc.runtime.parallel import Comm
 
-ZERO = 1e-9  # of a sum's terms
+ZERO = 1e-9  # of the largest sum of terms
 
 
 def fix_constants(
@@ -32,9 +32,10 @@ def fix_constants(
         if comm.allreduce(bool((has_mass | is_held[:size])[is_own].any()), op=max):
             continue
         is_felt = any(
-            (abs(matrix @ marks) > ZERO * (abs(matrix) @ marks))[some].any()
+            (abs(matrix @ marks) > ZERO * (abs(matrix) @ marks)[some].max(initial=0))[some].any()
             for matrix, some in (
-                *((one, ~is_held[:size]) for one in (rows.mass, rows.linear)),
+                *((rows.linear, some) for some in (is_own, ~is_held[:size] & ~is_own)),
+                (rows.mass, ~is_held[:size]),
                 *((one, slice(None)) for term in rows.terms for one in term.gathers),
             )
         ) or any(term.scatter[is_own].nnz for term in rows.terms)

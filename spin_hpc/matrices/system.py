@@ -127,20 +127,27 @@ class MatrixSystem(System):
     def rates(self) -> MatrixRates:
         return MatrixRates(self.equation, self._halo, self.initial)
 
+    @property
+    def _is_projected_linearly(self) -> bool:
+        """Not with multipliers, which that projection loses, or with bounds, which clip."""
+        return self.is_linear and self.multipliers is None and not self._bounds
+
     def linear(self) -> MatrixLinear | None:
-        """Not with multipliers, which a Galerkin projection loses, or with bounds, which clip."""
-        if not self.is_linear or self.multipliers is not None or self._bounds:
+        if not self._is_projected_linearly:
             return None
         return MatrixLinear(self.equation, self._halo, self.traits, self._weighed, self.oscillates)
 
     def quadratic(self) -> MatrixQuadratic | None:
-        import os
-        if os.environ.get('Q') == '0' or (self.multipliers is None and not os.environ.get('Q')) or self._bounds:
+        """Not with bounds, or with a mass that is singular in other ways than by its zero rows."""
+        if self._bounds or self._constraints.are_hidden:
             return None
-        found = MatrixQuadratic(
-            self.equation, self._halo, self._weighed.is_algebraic, self.multipliers
+        found = MatrixQuadratic(self.equation, self._halo, self._weighed, self._blocks.bound)
+        is_lost = self.multipliers is not None and (self.multipliers & ~found.multipliers).any()
+        return (
+            None
+            if self.comm.allreduce(bool(is_lost), op=max) or not found.is_quadratic()
+            else found
         )
-        return found if found.is_quadratic() else None
 
     def ports(self, constant: str) -> tuple[MatrixLinear, list[str], np.ndarray]:
         """The same with terms that are known to be linear; the names of its inputs; and D."""
@@ -366,7 +373,7 @@ class MatrixSystem(System):
             if not saved and self._settle_start():
                 slopes = self._slopes()
         self._note_traits(slopes)
-        self.is_quadratic = bool(self.quadratic())
+        self.is_quadratic = not self._is_projected_linearly and bool(self.quadratic())
 
     def _impose(self, is_checked: bool) -> None:
         """Put the prescribed values into the initial state."""
@@ -392,6 +399,7 @@ class MatrixSystem(System):
             name: self._field_of[self.layout.labels()] == at for at, name in enumerate(self.fields)
         }
         self._blocks = survey.blocks(equation, self._weighed, fields, self.comm)
+        self.bound = self.layout.groups.peaks(1.0 * self._blocks.bound) > 0
         traits = partial(survey.traits, equation, self._halo, slopes, self._weighed, self._blocks)
         self._constraints = Constraints(
             equation, self._halo, groups, self._weighed, self.clock, traits

@@ -126,9 +126,9 @@ def most_columns(system: Any, method: Method) -> int:
     return size if size <= WHOLE and has_linear_cap(system, method) else min(method.rank, size)
 
 
-def capacity(system: Any, method: Method) -> int:
+def capacity(system: Any, method: Method, is_sampled: bool = False) -> int:
     """The most columns of a basis: the modes, and those for queries."""
-    if method.adapts_rank and system.is_quadratic:  # the multipliers have modes of their own
+    if method.adapts_rank and system.is_quadratic and not is_sampled:  # multipliers have their own
         own = 2 * (quadratic_cap(system, method) + method.spare) + MOST_LIFTINGS
         return max(own, sampled(system, method).rank + method.spare)
     return most_columns(system, method) + method.spare

@@ -67,7 +67,7 @@ class Series:
             fit = int(own_share(comm) / (COPIES * 8 * self.system.initial.getLocalSize() + 1))
             most = method.max_rank or max(min(comm.allreduce(fit, op=min), MOST_MODES), MAX_RANK)
             cap = LINEAR_RANK if self.system.is_linear and not method.max_rank else most
-            if self.system.is_quadratic and not method.max_rank:
+            if self.system.is_quadratic and self.system.bound.any() and not method.max_rank:
                 cap = method.rank
             self.methods = {self.name: replace(method, rank=cap, max_rank=cap)}
             self.noise_tol = error_in_time(self.methods)  # as `System.simplify` takes it
@@ -175,8 +175,8 @@ class Series:
             return None
         with self.kept.quadratic_run() as model:
             outcome = Outcome(*runner(model))
-        self._work = model.counts
-        return self._after_loop(outcome, began)
+        self._work, projection = model.counts, self.kept.space.quadratic
+        return self._after_loop(outcome, began, is_learning=bool(projection and projection.has_room))
 
     def _linear_outcome(self, run: LinearRun, began: float) -> Outcome:
         assert self.kept.linear
@@ -214,12 +214,13 @@ class Series:
         is_ok = outcome.summary["models"][self.name]["status"] == "ok"
         return is_ok and outcome.summary["steps"] == self.system.clock.steps
 
-    def _after_loop(self, outcome: Outcome, began: float) -> Outcome | None:
+    def _after_loop(self, outcome: Outcome, began: float, is_learning: bool = False) -> Outcome | None:
         """The model cannot repeat this run. If it is not even catching on, it rests ever longer."""
         report = outcome.summary["models"][self.name]
         if report["status"] != "ok":  # which says nothing of the next case
             return None
-        if report["full_steps"] or report["fom_solves"] > CATCHING_ON * self._first_solves > 0:
+        is_behind = report["fom_solves"] > CATCHING_ON * self._first_solves > 0
+        if report["full_steps"] or (is_behind and not is_learning):
             self._pause, self._next_pause = self._next_pause, 2 * self._next_pause
         self._first_solves = self._first_solves or report["fom_solves"]
         if not (self._is_whole(outcome) and report["estimated_error"] <= self.tol):

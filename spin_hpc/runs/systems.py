@@ -60,7 +60,7 @@ def check_laid_out(system: System, models: Mapping[str, Choice]) -> None:
     """The size of matrices, and each rank's share, are known only once they are laid out."""
     capped = (one for one in models.values() if isinstance(one, Method) and one.max_rank)
     for method in (one for one in capped if not has_linear_cap(system, one)):  # that one yields
-        reserved = 8 * capacity(system, method) * system.initial.getLocalSize()
+        reserved = 8 * capacity(system, method, is_sampled=True) * system.initial.getLocalSize()
         with together(system.comm):
             if reserved > min(free_memory(), free_address_space()):
                 raise InputError(

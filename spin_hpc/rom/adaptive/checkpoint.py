@@ -31,6 +31,7 @@ def save(space: Space, state: State) -> tuple[dict[str, Any], list[np.ndarray]]:
     if space.quadratic:
         error = space.quadratic.error[: len(space.work)]
         return small | {"quadratic": space.quadratic.save()}, [*tall, error]
+    small |= {"may_project": True} if space.may_project else {}
     if state.samples and space.ode:
         small["stiffness"] = float(space.ode.patch.stiffness)
     if not state.held.size and (kept := space.defects.rough.state):

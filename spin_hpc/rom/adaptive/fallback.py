@@ -19,12 +19,13 @@ from spin_hpc.rom.adaptive.control import Credit
 from spin_hpc.rom.adaptive.estimate import Estimate
 from spin_hpc.rom.adaptive.prices import Prices, Spectrum, explicit_step, prices, typical_steps
 from spin_hpc.rom.adaptive.query import absorb, fit_units
-from spin_hpc.rom.adaptive.space import Space
+from spin_hpc.rom.adaptive.space import MULTIPLIERS, Space
 from spin_hpc.rom.adaptive.state import Point, Position, Segment, State
 from spin_hpc.rom.dense import norm
 from spin_hpc.rom.model import Counts
 
 NODES = 6  # whole states that the basis takes in
+SETTLING = 8  # first steps, after which BDF has forgotten its start
 
 
 class Fallback:
@@ -96,6 +97,8 @@ class Fallback:
                 * space.scaling.least
             )
             errors[sizes.peak == 0] = errors.max()  # which a first step will give a size
+            if model.solves < SETTLING:  # they jump to meet the constraints, as with a penalty
+                errors = errors * np.where(space.system.bound, MULTIPLIERS, 1)
             allowed = max(allowed, ROUND_OFF)
             values = basis.hold(model.order)
             taken = model.take_step(errors, values, min(until, now.time + longest))

@@ -16,7 +16,7 @@ from spin_hpc.rom.adaptive.exact import exact_pass
 from spin_hpc.rom.adaptive.fallback import Fallback
 from spin_hpc.rom.adaptive.integrate import MOST_STEPS, Limits, Steps, integrate
 from spin_hpc.rom.adaptive.learn import in_span
-from spin_hpc.rom.adaptive.quadratic import quadratic_pass
+from spin_hpc.rom.adaptive.quadratic import quadratic_pass, samples_fail, take_up
 from spin_hpc.rom.adaptive.query import fit_units, query, query_point
 from spin_hpc.rom.adaptive.space import Space
 from spin_hpc.rom.adaptive.stability import with_growth
@@ -49,6 +49,8 @@ def advance(
         return exact_pass(space, fallback, state, caller.until)
     if jumped := handover.jump(space, fallback, state):
         return jumped
+    if space.may_project and samples_fail(fallback, state):
+        state = take_up(space, fallback, state)
     if space.quadratic:
         return quadratic_pass(space, fallback, state, caller.until)
     if state.held.size and state.credit.wait <= 0:

@@ -52,7 +52,9 @@ class AdaptiveModel(ReducedModel):
             self._fallback = self._owned.enter_context(closing(Fallback(space)))
             self.now = first_state(space, self._fallback.first_credit())
             if is_alone and (not saved or {"gain", "quadratic"} & saved[0].keys()):
-                space.open_projection()
+                space.open_projection(is_due=bool(saved))
+            elif is_alone and saved:
+                space.may_project = saved[0].get("may_project", False)
             if saved:
                 self.now = checkpoint.load(space, self.now, *saved)
             else:
@@ -107,6 +109,7 @@ class AdaptiveModel(ReducedModel):
     def new_diagnostics(self) -> Diagnostics:
         """They are those of the iSVD, which an exact projection does not take."""
         self.space.close_projection()
+        self.space.may_project = False
         return super().new_diagnostics()
 
     def resume(self, values: np.ndarray | None, in_inputs: bool) -> None:

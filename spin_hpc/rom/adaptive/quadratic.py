@@ -3,13 +3,13 @@
 All is collective.
 """
 
-import os
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from spin_hpc.errors import SolveError
+from spin_hpc.rom.adaptive.control import CREDIT, Credit
 from spin_hpc.rom.adaptive.exact import give_up, standing, whole_values
 from spin_hpc.rom.adaptive.fallback import Fallback
 from spin_hpc.rom.adaptive.space import Space
@@ -31,9 +31,7 @@ def quadratic_pass(
         if state.held.size:
             _enter(space, projection, state, values)
         taken = projection.advance(until, partial(_scales, space, state))
-    except SolveError as failure:
-        if os.environ.get("DEBUG"):
-            print("GIVE UP", failure, flush=True)
+    except SolveError:
         return give_up(space, fallback, state, values), None
     work = solver.solves - solves
     counts = state.counts.plus(solves=work, linear_solves=work, reduced_steps=taken.tried)
@@ -50,6 +48,28 @@ def quadratic_pass(
     sizes = space.sizes_with(state.sizes, values, times[-1, -1] - now.time)
     state = replace(state, counts=counts, sizes=sizes)
     return standing(state, float(times[-1, -1]), weights[-1, -1], taken.errors[-1]), segment
+
+
+def samples_fail(fallback: Fallback, state: State) -> bool:
+    """Whether they hand over to implicit steps for the second time in a row, for their cost."""
+    credit, prices = state.credit, fallback.prices(state.credit.stride)
+    is_again = credit.wait > 0 and credit.patience > 4 * CREDIT and not state.held.size
+    return is_again and prices.implicit <= prices.explicit and not state.estimate.is_unstable
+
+
+def take_up(space: Space, fallback: Fallback, state: State) -> State:
+    """The exact projection goes on from here, on a new basis, if the equation still allows it."""
+    error = state.estimate.total(space.size_of(state)(state.position.state))
+    space.scaling.to_state(values := whole_values(space, state))
+    space.open_projection(is_due=True)
+    if not (projection := space.quadratic):
+        return state
+    projection.budget = replace(projection.budget, uncarried=error)
+    space.close_defects()
+    space.basis.clear()
+    space.scaling.set_units(np.ones_like(space.scaling.units))
+    state = standing(replace(state, credit=Credit()), state.position.time, np.zeros(0), error)
+    return fallback.hold(state, values)
 
 
 def _enter(space: Space, projection: QuadraticProjection, state: State, values: np.ndarray) -> None:

@@ -57,21 +57,23 @@ class Space:
         self.window: Window | None = None
         self.origin_at = -1, np.zeros(0)  # the basis's epoch, and the origin's coordinates in it
         self.quadratic: QuadraticProjection | None = None  # the same of a quadratic one
-        self._exact_method = method
+        self._exact_method, self.may_project = method, False  # whether that may yet begin
 
-    def open_projection(self) -> None:
-        """If the equation is linear, and its run not so long that round-off would add up."""
-        system, tol = self.system, self.tol
+    def open_projection(self, is_due: bool = False) -> None:
+        """If the equation has one, and its run is not so long that round-off would add up.
+
+        A quadratic one's waits until it `is_due`, unless constraints bind its terms: samples
+        follow those badly.
+        """
+        system, tol, given = self.system, self.tol, (self._exact_method, self.basis, self.phases)
         if tol < FINEST or ROUND_OFF * system.typical_coupling * system.clock.end > tol:
             return
         if (linear := system.linear()) and linear.input_count <= MOST_INPUTS:
-            self.projection = Projection(
-                system, linear, self._exact_method, self.basis, self.phases
-            )
-        elif quadratic := system.quadratic():
-            self.quadratic = QuadraticProjection(
-                system, quadratic, self._exact_method, self.basis, self.phases
-            )
+            self.projection = Projection(system, linear, *given)
+        self.may_project = system.is_quadratic
+        if self.may_project and (is_due or (system.bound.any() and not system.is_linear)):
+            self.may_project, quadratic = False, system.quadratic()
+            self.quadratic = QuadraticProjection(system, quadratic, *given) if quadratic else None
 
     def close_projection(self) -> None:
         if exact := self.projection or self.quadratic:

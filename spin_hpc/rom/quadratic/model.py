@@ -24,12 +24,15 @@ from spin_hpc.rom.quadratic.step import Checked, Scales, Stepper
 from spin_hpc.rom.quadratic.subspace import Subspace
 from spin_hpc.rom.quadratic.tensor import Tensor
 from spin_hpc.rom.quadratic.unchecked import Unchecked
+from spin_hpc.runtime.memory import own_share
 from spin_hpc.runtime.timing import Phase
 from spin_hpc.system import System
 
 MULTIPLIERS = 0.1, 1.0  # of the tolerance: their error once they need modes, and before
 UNUSED, FADED = 0.2, 0.1  # of a step's error: what a new mode must hold, and what an old one
+YIELDING = 0.03  # of the tolerance: by so much may a penalty change the state, and be left out
 GROWN = 12  # modes, after which the basis is compressed
+COPIES = 8  # of the modes that must fit into memory, with the multipliers' and a step's
 RENT = 8  # a step on all rows costs as much as so many modes of a tensor
 MOST_UNCHECKED, LENIENT = 15, 2.0  # steps in a row; by so much more may a tensor's steps be wrong
 
@@ -58,7 +61,9 @@ class QuadraticProjection:
         phases: Mapping[str, Phase],
     ) -> None:
         self.system, self._method, self._phases = system, method, phases
-        self._tol, self._most = method.tol or 0.0, quadratic_cap(system, method)
+        room = own_share(system.comm) / (COPIES * 8 * system.initial.getLocalSize() + 1)
+        room = max(int(system.comm.allreduce(room, op=min)), 2 * GROWN)
+        self._tol, self._most = method.tol or 0.0, min(quadratic_cap(system, method), room)
         self.subspace = subspace = Subspace(system, equation, basis)
         self.modes = modes = subspace.modes
         self.pace = Pace(system, modes, self._tol, method.scheme == "beuler")
@@ -72,6 +77,10 @@ class QuadraticProjection:
 
     def close(self) -> None:
         self.stepper.solver.close()
+
+    @property
+    def has_room(self) -> bool:
+        return self._compressed < self._most - GROWN
 
     def begin(self) -> None:
         """A run, on the basis as it is."""
@@ -203,6 +212,8 @@ class QuadraticProjection:
         if is_new and not may_change:
             return False
         modes.scales, self._local = checked.scales, checked.local
+        if self._relative(self.stepper.yielding(stride)) > YIELDING * self._tol:
+            raise SolveError("the penalty is too soft to be taken as exact")
         with self._phases["basis_update"]:
             end = modes.values(stride.nodes[-1])
             share = MULTIPLIERS[0] * self._tol if is_new else math.inf

@@ -13,8 +13,7 @@ class Multipliers:
 
     def __init__(self, system: System, equation: Quadratic) -> None:
         self._equation, self._size = equation, equation.mass.shape[0]
-        marks = np.zeros(self._size) if system.multipliers is None else 1.0 * system.multipliers
-        self.places = np.flatnonzero(equation.extended(marks[None])[0])
+        self.places = np.flatnonzero(equation.extended(1.0 * equation.multipliers[None])[0])
         self.span = Span(system.comm, len(self.places), self._dual)
 
     def weigh(self, weights: np.ndarray) -> None:

@@ -104,6 +104,15 @@ class Stepper:
             stride, last, is_new = _moved(stride, update), np.inf, True
         return None
 
+    def yielding(self, stride: Stride) -> np.ndarray:
+        """The extended values by which a penalty would give way to this step's last multipliers."""
+        multipliers, own = self._multipliers, stride.multipliers[-1]
+        side = multipliers.forces @ (own @ multipliers.span.vectors[: len(own)])
+        side *= self._subspace.weights == 0
+        if not self._system.comm.allreduce(bool(side.any()), op=max):
+            return np.zeros(self._modes.liftings.shape[1])
+        return self._solver_for(stride)(side[None])[0]
+
     def solver_at(self, state: Callable[[], np.ndarray], time: float, length: float) -> Solve:
         """For a step of this length. The `state` gives this rank's values near that time."""
         return partial(self._solved, state, time, length)

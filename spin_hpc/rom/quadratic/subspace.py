@@ -38,9 +38,7 @@ class Subspace:
     def __init__(self, system: System, equation: Quadratic, basis: GrowingBasis) -> None:
         self._comm, self._equation, self.basis = system.comm, equation, basis
         self.multipliers = Multipliers(system, equation)
-        is_state = np.ones(system.initial.getLocalSize())
-        is_state -= 0 if system.multipliers is None else system.multipliers
-        groups = np.flatnonzero(system.layout.groups.peaks(is_state) > 0)
+        groups = np.flatnonzero(system.layout.groups.peaks(1.0 * ~equation.multipliers) > 0)
         self.modes = Modes(system, equation, groups)
         self._spans = self.modes.span, self.multipliers.span
         self.kinds, self.version = np.zeros(0, np.int64), 0

@@ -78,6 +78,7 @@ class Kept:
     def __init__(self, system: System, method: Method, most: int) -> None:
         self.space, self.most = Space(system, method), most
         self.space.open_projection()
+        self.space.may_project = False  # a sampled model is kept for its predictions
         self.linear = LinearCases(self.space) if self.space.projection else None
         self.learnt: Learnt | None = None
         self.surrogate: Surrogate | None = None
@@ -122,7 +123,7 @@ class Kept:
         space.system.remeasure()
         if not space.quadratic.follow():
             self.leave_exact()
-            space.open_projection()
+            space.open_projection(is_due=True)
         if space.quadratic:
             space.quadratic.begin()
         try:
