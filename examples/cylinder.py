@@ -69,8 +69,9 @@ def wake(cells):
     rim = np.hypot(x - CENTRE, y - CENTRE) < 0.5001 * D
     inlet, walls = x < 1e-9, (y < 1e-9) | (y > H - 1e-9)
 
-    def inflow(t, Re):
-        return Re * NU / D * 6 * y[inlet] * (H - y[inlet]) / H**2 * (1 - np.exp(-((4 * t) ** 2)))
+    def inflow(t, Re, Re0):
+        mean = (Re + (Re0 - Re) * np.exp(-((4 * t) ** 2))) * NU / D
+        return mean * 6 * y[inlet] * (H - y[inlet]) / H**2
 
     # The force on the cylinder is the reaction of its nodes. At U = 1, these are the coefficients.
     drag, lift = (2 / D * np.ones(rim.sum()) @ stokes[u.unknowns[rim, i]] for i in axes)
@@ -87,7 +88,7 @@ def wake(cells):
         fields={"velocity": u.unknowns, "pressure": p.unknowns},
         prescribed=[(u.unknowns[inlet | walls | rim], 0.0), (u.unknowns[inlet, 0], inflow)],
         outputs={"drag": drag, "lift": lift, "pressure difference": difference},
-        parameters={"Re": 100},
+        parameters={"Re": 100, "Re0": 0},  # Re0 is that at the start
         initial=0.0,
         t_end=15,
         dt=0.005,

@@ -19,6 +19,7 @@ from spin_hpc.bench.measure import measure, on_ranks, rank_counts
 from spin_hpc.bench.meshes import driven, heated_box
 from spin_hpc.bench.pod import pod_galerkin
 from spin_hpc.bench.precision import work_precision
+from spin_hpc.bench.quadratic import quadratic_runs
 from spin_hpc.bench.study import TRAININGS, random_cases, study_of
 from spin_hpc.bench.traffic import start_counting, traffic
 from spin_hpc.bench.truncation import against_truncation
@@ -35,7 +36,7 @@ from spin_hpc.runtime.parallel import Comm, on_root, together
 from spin_hpc.runtime.petsc import MPI, versions
 
 DEFAULT_NX = {1: 2**16, 2: 128, 3: 32}
-OF_ONE_SIZE = ("speed", "strong", "integrators", "pod", "study", "linear", "reduce")
+OF_ONE_SIZE = ("speed", "strong", "integrators", "pod", "study", "linear", "quadratic", "reduce")
 DEFAULT_STUDIES = "strong,weak,growth,yardsticks"
 PHASES = ("training", "query", "basis_update", "sampling", "reduced_steps")
 Rows = list[list[Any]]
@@ -175,6 +176,15 @@ class Benchmark:
         return plain(found), report.yardstick_rows(
             found, {"first": "a first run", "late": "a study's last ten"}
         )
+
+    def quadratic(self) -> tuple[Any, Rows]:
+        tol, fom_tol = self._options["tol"] or 1e-4, self._options["fom_tol"]
+        found = quadratic_runs(self.problem, tol, fom_tol, self._comm)
+        rows: Rows = [["", "seconds", "over SPIN's", "distance from the loop"]]
+        for name, run in found.items():
+            ratio = run["seconds"] / found["spin"]["seconds"]
+            rows.append([name, f"{run['seconds']:.1f}", f"{ratio:.1f}", figure(run["error"])])
+        return plain(found), rows
 
     def control(self) -> tuple[Any, Rows]:
         """On heated_box. --cases is linear, radiation or both."""

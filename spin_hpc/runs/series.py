@@ -176,7 +176,9 @@ class Series:
         with self.kept.quadratic_run() as model:
             outcome = Outcome(*runner(model))
         self._work, projection = model.counts, self.kept.space.quadratic
-        return self._after_loop(outcome, began, is_learning=bool(projection and projection.has_room))
+        return self._after_loop(
+            outcome, began, is_learning=bool(projection and projection.has_room)
+        )
 
     def _linear_outcome(self, run: LinearRun, began: float) -> Outcome:
         assert self.kept.linear
@@ -214,7 +216,9 @@ class Series:
         is_ok = outcome.summary["models"][self.name]["status"] == "ok"
         return is_ok and outcome.summary["steps"] == self.system.clock.steps
 
-    def _after_loop(self, outcome: Outcome, began: float, is_learning: bool = False) -> Outcome | None:
+    def _after_loop(
+        self, outcome: Outcome, began: float, is_learning: bool = False
+    ) -> Outcome | None:
         """The model cannot repeat this run. If it is not even catching on, it rests ever longer."""
         report = outcome.summary["models"][self.name]
         if report["status"] != "ok":  # which says nothing of the next case

@@ -87,3 +87,10 @@ def test_a_control_loop_meets_its_yardsticks(folder):
         "scaling --problem heated_box --nx 12 --studies control --cases linear --tol 1e-2"
     )
     assert found["control"]["linear"]["loop"]["against_fom"] < 1e-2
+
+
+def test_a_quadratic_model_meets_the_extrapolated_loop(folder):
+    Path("p.py").write_text("from flows import flow\nproblem = flow(3, t_end=1, steps=20)")
+    found = cli_json("scaling --problem p.py --studies quadratic --tol 1e-3 --fom-tol 1e-5")
+    spin, loop, fom = (found["quadratic"][name] for name in ("spin", "loop", "fom"))
+    assert max(spin["error"], fom["error"]) < 1e-2 and loop["step"] <= 0.05 and spin["changes"] > 0

@@ -83,7 +83,10 @@ def test_a_flow_that_recurs_needs_no_more_solves_than_its_checks():
     problem = flow(4, nu=0.05, lid=lambda t: start(t) * np.sin(4 * t), t_end=60)
     short, long = solved(problem.replace(t_end=20), 1e-3), solved(problem, 1e-3)
     wanted = by_null_space(problem, [6.0 + 0.5 * np.pi * 3])
-    assert gap(long.state(6.0 + 0.5 * np.pi * 34)["velocity"], wanted[0][problem.fields["velocity"]]) < 1e-3
+    assert (
+        gap(long.state(6.0 + 0.5 * np.pi * 34)["velocity"], wanted[0][problem.fields["velocity"]])
+        < 1e-3
+    )
     assert report(long)["reduced_steps"] > 2.5 * report(short)["reduced_steps"]
     assert long.linear_solves < 1.5 * short.linear_solves
 
@@ -123,13 +126,17 @@ def test_closed_walls_with_a_net_inflow_are_refused():
 
 @pytest.mark.parallel(1, slow=[2])
 def test_a_run_from_rest_through_the_round_off_of_its_inflow():
-    problem = flow(3, inflow=lambda t, y: (1 - np.exp(-16 * t * t)) * y * (1 - y), t_end=15, dt=0.005)
+    problem = flow(
+        3, inflow=lambda t, y: (1 - np.exp(-16 * t * t)) * y * (1 - y), t_end=15, dt=0.005
+    )
     found = reports(problem.replace(steps=40), "reference", "fom", tol=1e-7)
     assert found["reference"]["status"] == "ok" and found["fom"]["mean_error"] < 1e-4
 
 
 @pytest.mark.parallel(1, slow=[2])
-@pytest.mark.parametrize("way", ["large", "asked", pytest.param("by fields", marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "way", ["large", "asked", pytest.param("by fields", marks=pytest.mark.slow)]
+)
 def test_fieldsplit_has_the_names_of_the_fields(way, monkeypatch):
     options, seen = {"pc_type": "fieldsplit", "fieldsplit_velocity_pc_type": "jacobi"}, []
     problem = flow(4, inflow=swaying, t_end=1.0)
@@ -141,7 +148,10 @@ def test_fieldsplit_has_the_names_of_the_fields(way, monkeypatch):
         options |= {"pc_fieldsplit_type": "multiplicative", "ksp_gmres_restart": 300}
 
     def close(solver, close=Solver.close):
-        seen.extend((one.getOptionsPrefix(), one.getPC().getType()) for one in solver._ksp.getPC().getFieldSplitSubKSP())
+        seen.extend(
+            (one.getOptionsPrefix(), one.getPC().getType())
+            for one in solver._ksp.getPC().getFieldSplitSubKSP()
+        )
         close(solver)
 
     monkeypatch.setattr(Solver, "close", close)
@@ -160,7 +170,9 @@ def test_a_restart_and_an_earlier_basis(folder, monkeypatch):
     problem, calls = flow(4, inflow=swaying), iter(range(999))
     with monkeypatch.context() as patch:
         patch.setattr(Stopper, "reason", lambda *_: "a test" * (next(calls) == 5))
-        assert main(problem, "--models spin --output out.h5 --checkpoint run.ck".split()) == 3
+        assert (
+            main(problem, ["--models", "spin", "--output", "out.h5", "--checkpoint", "run.ck"]) == 3
+        )
     assert main(problem, ["--restart", "run.ck"]) == 0
     wanted = by_null_space(problem, TIMES)
     with Result("out.h5") as result:

@@ -31,7 +31,9 @@ def test_the_graph_tells_the_degree(name, comm):
     function, wanted = FUNCTIONS[name]
     data = {"w": np.linspace(-1, 1, 5)} if name == "powers" else None
     term = Term(sp.eye(5), function, sp.eye(5), data=data)
-    problem = MatrixProblem(linear=-sp.eye(5), terms=[term], parameters={"k": 2}, initial=1.0, t_end=1)
+    problem = MatrixProblem(
+        linear=-sp.eye(5), terms=[term], parameters={"k": 2}, initial=1.0, t_end=1
+    )
     with closing(lay_out(problem, comm)) as system:
         assert system.is_quadratic == wanted
 
@@ -69,7 +71,9 @@ def test_fields_in_any_units_that_a_potential_ties_together(unit):
 @pytest.mark.slow
 @pytest.mark.parallel(1, 2)
 def test_the_projection_takes_over_where_samples_hand_over_again(comm):
-    basis = skfem.Basis(skfem.MeshTri.init_tensor(*[np.linspace(0, 1, 24)] * 2), skfem.ElementTriP2())
+    basis = skfem.Basis(
+        skfem.MeshTri.init_tensor(*[np.linspace(0, 1, 24)] * 2), skfem.ElementTriP2()
+    )
     u = quadrature(basis)
     problem = MatrixProblem(
         mass=u.test @ u.value,
@@ -86,7 +90,9 @@ def test_the_projection_takes_over_where_samples_hand_over_again(comm):
 
 def test_profiles_hold_each_input_in_its_own_unit():
     times = np.linspace(0, 1, 7)[:, None]
-    inputs = np.hstack([np.sin(times) * np.arange(50), 1e-12 * times**2, 1e9 * np.sin(times), 0 * times])
+    inputs = np.hstack(
+        [np.sin(times) * np.arange(50), 1e-12 * times**2, 1e9 * np.sin(times), 0 * times]
+    )
     profiles = Profiles.none(53).grown(inputs[:1], 1e-6).grown(inputs, 1e-6)
     assert len(profiles.shapes) == 2
     assert profiles.amounts(inputs) @ profiles.shapes == pytest.approx(inputs, rel=1e-9, abs=1e-24)
@@ -104,7 +110,10 @@ def test_quadrature_gives_the_matrices_that_scikit_fem_assembles():
     scalar, rim = (kind(mesh, skfem.ElementTriP2()) for kind in (skfem.Basis, skfem.FacetBasis))
     u, edge = quadrature(scalar), quadrature(rim)
     assert abs(u.test @ u.value - mass.assemble(scalar)).max() < 1e-14
-    assert abs(sum(a @ b for a, b in zip(u.test_grad, u.grad)) - laplace.assemble(scalar)).max() < 1e-13
+    assert (
+        abs(sum(a @ b for a, b in zip(u.test_grad, u.grad)) - laplace.assemble(scalar)).max()
+        < 1e-13
+    )
     assert (edge.test @ np.ones(edge.x.shape[1])).sum() == pytest.approx(4)
     mixed = skfem.Basis(mesh, skfem.ElementVector(skfem.ElementTriP2()) * skfem.ElementTriP1())
     (v, p), values = quadrature(mixed), np.zeros(mixed.N)

@@ -1,10 +1,13 @@
 """How much error a step may add, and how much there is so far. All is relative. Pure Python."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 SAFETY = 1.4  # a query finds only most of a step's error
-STEADY = 1.5  # of the tolerance, for what stays of the errors of a run whose basis does not change
-DEAR, FIRST = 1.5, 100  # the same for a step with new modes, over the count of those plus so many
+STEADY = 1.2  # of the tolerance, for what stays of the errors of a run whose basis does not change
+GROWING, FIRST = (
+    1.5,
+    100,
+)  # the same for a step with new modes, over the count of those plus so many
 LEAST_RETENTION = 0.05  # errors that have faded so far may yet come to stay
 ASTRAY = 0.03  # of each error, which the carried one is taken to lose
 MOST = 0.1  # of the tolerance, for one step
@@ -22,6 +25,8 @@ class Budget:
     carried: float = 0.0
     uncarried: float = 0.0
     changes: int = 0  # steps that needed new modes
+    done: float = 0.0  # the share of the run that has passed
+    mean: float = 0.0  # its part in the estimate's mean over the run
 
     @property
     def retention(self) -> float:
@@ -34,19 +39,29 @@ class Budget:
         """For a step of this share of the run."""
         return self._share(STEADY * span)
 
-    def dear(self, span: float) -> float:
+    def growing(self, span: float) -> float:
         """For one that needs new modes. Its cost goes with the digits, whatever its length."""
-        return self._share(max(STEADY * span, DEAR / (self.changes + FIRST)))
+        return self._share(max(STEADY * span, GROWING / (self.changes + FIRST)))
 
-    def after(self, local: float, carried: float, unchecked: int, is_new: bool) -> "Budget":
+    def after(
+        self, done: float, local: float, carried: float, unchecked: int, is_new: bool
+    ) -> "Budget":
         """A checked step with this `local` error, which followed so many others."""
-        more = self.uncarried + local * (unchecked * self.retention + ASTRAY)
-        changes = self.changes + is_new
-        return replace(
-            self, made=self.made + local, carried=carried, uncarried=more, changes=changes
+        return Budget(
+            self.tol,
+            self.made + local,
+            carried,
+            self.uncarried + local * (unchecked * self.retention + ASTRAY),
+            self.changes + is_new,
+            done,
+            self.mean + (done - self.done) * self.estimate(carried),
         )
 
     def _share(self, share: float) -> float:
-        """Less is allowed as the error nears the tolerance, which is for its mean over the run."""
-        room = min(max(2 * (1.2 - self.estimate(self.carried) / self.tol), 0.1), 1)
+        """Less is allowed as the mean, were the error to stay as it is, nears the tolerance."""
+        room = 3 * (
+            (1 - self.mean / self.tol) / max(1 - self.done, 0.01)
+            - self.estimate(self.carried) / self.tol
+        )
+        room = min(max(room, 0.1, self.done), 1)  # late in a run, strictness changes little
         return room * self.tol * min(share / self.retention, MOST)

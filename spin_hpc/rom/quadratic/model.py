@@ -185,17 +185,19 @@ class QuadraticProjection:
             self.last = replace(self.last, nodes=nodes)
         span = plan.length / self.system.clock.end
         allowed = budget.steady(span) * (LENIENT if self._present_tensor() else 1)
-        aim = 0.0 if unchecked else budget.dear(span)
+        aim = 0.0 if unchecked else budget.growing(span)
         checked = self.stepper.take(
             *plan.guesses(self.last, modes), self.error, scales_of, allowed, aim
         )
-        within = checked and pace.judge(
-            checked.stride, checked.scales, aim if checked.is_new else allowed
-        )
+        within = checked and pace.judge(checked.stride, checked.scales, max(allowed, checked.local))
         within, pace.length = self.system.comm.bcast((within, pace.length))
         if checked and within is not None and self._accept(checked, may_change=not unchecked):
             self.budget = budget.after(
-                checked.local, self._relative(self.error), unchecked, checked.is_new
+                plan.times[-1] / self.system.clock.end,
+                checked.local,
+                self._relative(self.error),
+                unchecked,
+                checked.is_new,
             )
             return math.hypot(self.budget.estimate(self.budget.carried), within)
         self.subspace.drop()

@@ -17,16 +17,14 @@ from spin_hpc.rom.quadratic.collocation import Newton, Stride
 from spin_hpc.rom.quadratic.constraints import Solve
 from spin_hpc.rom.quadratic.solver import Solver
 from spin_hpc.rom.quadratic.subspace import Subspace
-from spin_hpc.runtime.compiled import product
 from spin_hpc.runtime.timing import Phase
 from spin_hpc.system import System
 
-MOST_ITERATIONS = 60
+MOST_ITERATIONS = 80
 SHIFT = 4.0  # over the length of a step of several stages: that of its queries
 WEAK = 0.15  # of a defect's first shape: a smaller one waits for the next query
 SETTLED = 0.3  # of the error that a query is likely to find, which Newton's method may leave
 GAIN = 0.4  # of a step's first error, at most, once it needs modes: they should serve later ones
-FAR = 3.0  # times the allowance, from which on a query goes on as Arnoldi does, for a second solve
 SLOW = 0.05  # a Newton update over the last, from which on the next step takes a new Jacobian
 Scales = Callable[[np.ndarray, float], np.ndarray]  # by group, for this rank's values at a time
 
@@ -87,7 +85,7 @@ class Stepper:
             if size > SETTLED * max(allowed, found):
                 stride, last = _moved(stride, update), size
                 continue
-            newton, residuals = self._query(stride, defects, residuals, 1 + (found > FAR * allowed))
+            newton, residuals = self._query(stride, defects, residuals)
             scales = self._scales(
                 _moved(stride, self._update(newton, residuals, scales)[0]), scales_of
             )
@@ -157,7 +155,7 @@ class Stepper:
         return self._system.comm.bcast((update, size))
 
     def _query(
-        self, stride: Stride, defects: np.ndarray, residuals: np.ndarray, depth: int
+        self, stride: Stride, defects: np.ndarray, residuals: np.ndarray
     ) -> tuple[Newton, np.ndarray]:
         """Returns Newton's method and its residuals, with the new directions."""
         modes, comm, weights = self._modes, self._system.comm, self._subspace.weights
@@ -168,13 +166,9 @@ class Stepper:
             raise SolveError("the defect is not finite")
         squares, turn = comm.bcast(np.linalg.eigh(gram))
         if (shapes := turn[:, squares > WEAK**2 * squares[-1]]).size:
-            solve, found = self._solver_for(stride), list[tuple[np.ndarray, np.ndarray]]()
-            for _ in range(depth):
-                sides = product(modes.equation.mass, found[-1][0].T) if found else rests @ shapes
-                found.append((solve(sides.T * (weights != 0)), self._split_off))
-            directions, others = map(np.vstack, zip(*found))
+            directions = (solve := self._solver_for(stride))((rests @ shapes).T)
             with self._phases["basis_update"]:
-                self._multipliers.span.extend(others)
+                self._multipliers.span.extend(self._split_off)
                 modes.extend(directions, solve)
         residuals = np.hstack([residuals, modes.tested(defects, residuals.shape[1])])
         return Newton(stride, modes.mass, modes.jacobian), residuals
@@ -191,7 +185,7 @@ class Stepper:
         )
         stride.nodes[:, modes.lifted :] += start
         defects = self._defects(stride)
-        newton, residuals = self._query(stride, defects, modes.tested(defects), 1)
+        newton, residuals = self._query(stride, defects, modes.tested(defects))
         stride = _moved(stride, newton.update(residuals, modes.lifted))
         update = newton.update(modes.tested(self._defects(stride)), modes.lifted)
         return self._system.comm.bcast(stride.nodes[-1] + update[-1])
