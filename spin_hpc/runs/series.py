@@ -170,15 +170,12 @@ class Series:
 
     def _quadratic(self, values: Values, runner: Runner, began: float) -> Outcome | None:
         """The loop alone: while the kept basis does, its steps are the tensor's."""
-        if self._pause or not self.system.vary(values):
-            self._pause = max(self._pause - 1, 0)
+        if not self.system.vary(values):
             return None
         with self.kept.quadratic_run() as model:
             outcome = Outcome(*runner(model))
-        self._work, projection = model.counts, self.kept.space.quadratic
-        return self._after_loop(
-            outcome, began, is_learning=bool(projection and projection.has_room)
-        )
+        self._work = model.counts
+        return self._if_right(outcome, began)
 
     def _linear_outcome(self, run: LinearRun, began: float) -> Outcome:
         assert self.kept.linear
@@ -216,17 +213,18 @@ class Series:
         is_ok = outcome.summary["models"][self.name]["status"] == "ok"
         return is_ok and outcome.summary["steps"] == self.system.clock.steps
 
-    def _after_loop(
-        self, outcome: Outcome, began: float, is_learning: bool = False
-    ) -> Outcome | None:
+    def _after_loop(self, outcome: Outcome, began: float) -> Outcome | None:
         """The model cannot repeat this run. If it is not even catching on, it rests ever longer."""
         report = outcome.summary["models"][self.name]
         if report["status"] != "ok":  # which says nothing of the next case
             return None
-        is_behind = report["fom_solves"] > CATCHING_ON * self._first_solves > 0
-        if report["full_steps"] or (is_behind and not is_learning):
+        if report["full_steps"] or report["fom_solves"] > CATCHING_ON * self._first_solves > 0:
             self._pause, self._next_pause = self._next_pause, 2 * self._next_pause
         self._first_solves = self._first_solves or report["fom_solves"]
+        return self._if_right(outcome, began)
+
+    def _if_right(self, outcome: Outcome, began: float) -> Outcome | None:
+        report = outcome.summary["models"][self.name]
         if not (self._is_whole(outcome) and report["estimated_error"] <= self.tol):
             return None
         report |= self._work_since(began)

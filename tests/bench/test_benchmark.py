@@ -1,5 +1,7 @@
 """Communication is counted here. Times are the benchmark's business, and no test judges them."""
 
+from pathlib import Path
+
 import pytest
 from support import cli_json
 

@@ -148,10 +148,8 @@ def test_fieldsplit_has_the_names_of_the_fields(way, monkeypatch):
         options |= {"pc_fieldsplit_type": "multiplicative", "ksp_gmres_restart": 300}
 
     def close(solver, close=Solver.close):
-        seen.extend(
-            (one.getOptionsPrefix(), one.getPC().getType())
-            for one in solver._ksp.getPC().getFieldSplitSubKSP()
-        )
+        parts = solver._ksp.getPC().getFieldSplitSubKSP()
+        seen.extend((one.getOptionsPrefix(), one.getPC().getType()) for one in parts)
         close(solver)
 
     monkeypatch.setattr(Solver, "close", close)

@@ -31,6 +31,7 @@ from spin_hpc.system import System
 MULTIPLIERS = 0.1, 1.0  # of the tolerance: their error once they need modes, and before
 UNUSED, FADED = 0.2, 0.1  # of a step's error: what a new mode must hold, and what an old one
 YIELDING = 0.03  # of the tolerance: by so much may a penalty change the state, and be left out
+FORGETTING = 0.9  # at most, once the basis has been full
 GROWN = 12  # modes, after which the basis is compressed
 COPIES = 8  # of the modes that must fit into memory, with the multipliers' and a step's
 RENT = 8  # a step on all rows costs as much as so many modes of a tensor
@@ -71,16 +72,13 @@ class QuadraticProjection:
         self._tensor: tuple[int, Tensor | None] = -1, None  # and the version that it is for
         self._seen = np.zeros(0)  # each coordinate's largest value, while the basis has stayed
         self._compressed = self._quiet = 0  # the rank after that; checked steps without a change
+        self._forgetting = method.gamma_out
         self._local = 0.0  # the last one's error
         self.last = Stride(np.zeros(2), np.zeros((2, 0)), np.zeros((1, 0)))
         self.begin()
 
     def close(self) -> None:
         self.stepper.solver.close()
-
-    @property
-    def has_room(self) -> bool:
-        return self._compressed < self._most - GROWN
 
     def begin(self) -> None:
         """A run, on the basis as it is."""
@@ -141,10 +139,12 @@ class QuadraticProjection:
         is_large = subspace.rank >= min(self._compressed + GROWN, self._most)
         if not (is_due or is_large or modes.has_stale_units()):
             return
+        if subspace.rank >= self._most:  # or old modes would leave no room for new ones
+            self._forgetting = min(self._forgetting, FORGETTING)
         span = self.last.length / self.system.clock.end
         local = max(self._local, UNUSED * self.budget.steady(span))
         # Where each step needs much that is new, weak modes of earlier ones are of no use.
-        slack = max(2 * self.stepper.first / (local or 1), 1) if self._method.gamma_out < 1 else 1
+        slack = max(2 * self.stepper.first / (local or 1), 1) if self._forgetting < 1 else 1
         self.last = subspace.compress(
             self.last,
             (FADED * local * modes.size_of_scales, FADED * MULTIPLIERS[0] * self._tol),
@@ -225,9 +225,7 @@ class QuadraticProjection:
             self.error = checked.error + end - modes.values(last.nodes[-1])
             if is_new or self._method.learns_in_span:
                 is_settled = not is_new and self._present_tensor()
-                subspace.learn(
-                    last, self._method.gamma_in if is_settled else self._method.gamma_out
-                )
+                subspace.learn(last, self._method.gamma_in if is_settled else self._forgetting)
         peaks, self._quiet = abs(last.nodes).max(axis=0), 0 if is_new else self._quiet + 1
         self._seen = np.maximum(self._seen, peaks) if self._present_tensor() else peaks
         return True
