@@ -263,6 +263,7 @@ class System(Protocol):
     typical_coupling: float = 0.0  # the same for a typical row, where the stiffest is far off
     is_linear: bool = False  # known to have a Jacobian that never changes
     bound: np.ndarray = np.zeros(1, bool)  # marks the groups that constraints tie to the others
+    exactly_bound: np.ndarray = bound  # those of them with no penalty, or a very stiff one
     is_quadratic: bool = False  # whether it gives a `quadratic` one
     # A model of the seconds an unknown, on two ranks: of an implicit step, and an explicit stage.
     solve_seconds: float = 3e-7

@@ -6,8 +6,11 @@ import runpy
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
-from support import ROOT, cli_json, launch
+from support import ROOT, cli_json, launch, python_block
+
+from spin_hpc import main
 
 EXAMPLES = ROOT / "examples"
 
@@ -67,3 +70,37 @@ def test_a_control_loop_is_the_same_on_the_mesh_and_on_the_exported_model(folder
     for whole, exported in runs.values():
         assert whole == pytest.approx(exported, abs=0.01) and abs(whole[-200:] - 60).max() < 10
     assert runs["pid"][0][-1] == pytest.approx(60, abs=0.01) and Path("hot_plate.mat").exists()
+
+
+def street(cells, t_end, model="spin", tol=1e-3):
+    """The Strouhal number, the largest drag and lift, and the benchmark's pressure difference."""
+    problem = runpy.run_path(str(EXAMPLES / "cylinder.py"))["wake"](cells)
+    flags = f"--models {model} --tol {tol} --t-end {t_end} --dt 0.005 --csv street.csv"
+    assert main(problem, flags.split()) == 0
+    t, drag, lift, difference = np.loadtxt("street.csv", delimiter=",", skiprows=1).T[-4:]
+    at = np.flatnonzero((lift[:-1] < lift[-200:].mean()) & (lift[1:] >= lift[-200:].mean()))[-3:]
+    crossings = [np.interp(lift[-200:].mean(), lift[i : i + 2], t[i : i + 2]) for i in at]
+    period, cycle = crossings[2] - crossings[1], slice(at[0], at[1])
+    later = t[cycle][lift[cycle].argmax()] + period / 2
+    return 0.1 / period, drag[cycle].max(), lift[cycle].max(), np.interp(later, t, difference)
+
+
+def test_a_coarse_mesh_sheds_vortices_behind_the_cylinder(folder):
+    strouhal, drag, lift, difference = street(16, 6, tol=1e-2)
+    assert 0.22 < strouhal < 0.33 and 2.5 < drag < 3.6 and lift > 0.05 and 2 < difference < 3
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("model, tol", [("spin", 1e-3), ("fom", 1e-4)])
+def test_the_cylinder_is_within_the_bounds_of_schaefer_and_turek(model, tol, folder):
+    strouhal, drag, lift, difference = street(40, 7.5, model, tol)
+    assert 0.295 < strouhal < 0.305 and 2.46 < difference < 2.50
+    assert (drag, lift) == pytest.approx((3.23, 1.0), rel=0.04)
+
+
+def test_the_manual_s_cavity(folder):
+    names = {}
+    exec(python_block("docs/flows.md").rpartition("solve(")[0], names)
+    state = names["solve"](names["cavity"], 1e-3, progress=False).state(15)["velocity"]
+    centre = (names["x"] == 0.5) & (names["y"] == 0.5)
+    assert state[centre, 0] == pytest.approx(-0.2058, abs=0.015)

@@ -8,10 +8,13 @@ import numpy as np
 
 from spin_hpc.equations.callbacks import call, with_parameters
 from spin_hpc.errors import InputError
+from spin_hpc.matrices.partition import Numbering
 from spin_hpc.matrices.problem import MatrixProblem
 from spin_hpc.matrices.sources import Sources
 from spin_hpc.matrices.spread import Spread
 from spin_hpc.runtime.parallel import on_root, together
+
+MOST_SNAPSHOTS = 1000
 
 
 class InitialState:
@@ -107,3 +110,17 @@ def has_varying_start(problem: MatrixProblem) -> bool:
     given += [value for _, value in problem.prescribed]
     given += [problem.vibration.velocity] if problem.vibration else []
     return any(with_parameters(one, problem.values) for one in given)
+
+
+def snapshot_table(source: Any, layout: Numbering) -> np.ndarray:
+    """[unknown here, state], from a matrix with a state in each column, or in each row."""
+    sources, size = Sources(layout.comm), layout.points
+    sources.unknowns = size
+    states = sources.matrix(source, "snapshots", "snapshots")
+    if size not in states.shape or states.shape[states.shape[0] == size] > MOST_SNAPSHOTS:
+        raise InputError(
+            f"the snapshots have the shape {states.shape}, not up to {MOST_SNAPSHOTS} "
+            f"states of {size} unknowns"
+        )
+    states = states if states.shape[0] == size else states.transposed()
+    return states.take(layout.naturals).toarray()

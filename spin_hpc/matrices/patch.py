@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from spin_hpc.equations.bounds import Bounds
-from spin_hpc.matrices.equation import Equation
-from spin_hpc.matrices.partition import compressed
+from spin_hpc.matrices.equation import Equation, Rows
+from spin_hpc.matrices.partition import Numbering, compressed
 from spin_hpc.system import Patch
 
 
@@ -139,3 +139,23 @@ class MatrixPatch(Patch):
 
     def _tidy(self, rows: np.ndarray) -> np.ndarray:
         return (rows * self._scale[:, None])[self._order]
+
+
+def sampled_rows(
+    whole: Equation, layout: Numbering, points: np.ndarray
+) -> tuple[Equation, np.ndarray]:
+    """The equation at these points on every rank, and the place of each one's row. Collective."""
+    mine, local = layout.owned(points)
+    used = np.unique((own := whole.rows.take(local)).pattern.indices)
+    own = own.renumbered(whole.reads.__getitem__, layout.points)
+    share = own, np.flatnonzero(mine), whole.reads[used], whole.labels[used]
+    parts, *lists = zip(*layout.comm.allgather(share))
+    rows, (sent, numbers, labels) = Rows.joined(parts), map(np.concatenate, lists)
+    reads, first = np.unique(numbers, return_index=True)
+    rows = rows.renumbered(reads.searchsorted, len(reads))
+    columns = np.searchsorted(reads, points[sent])
+    equation = Equation(
+        rows, reads, labels[first], columns, whole.inputs, whole.functions, whole.weights
+    )
+    equation.drives = whole.drives
+    return equation, np.argsort(sent)

@@ -6,27 +6,17 @@ import numpy as np
 
 from spin_hpc.matrices.equation import Equation
 from spin_hpc.matrices.operator import Halo
-from spin_hpc.matrices.weights import Weighed
 from spin_hpc.quadratic import Quadratic
-
-PENALTY = 1e-9  # of the run: a constraint that is met so fast is as good as exact
 
 
 class MatrixQuadratic(Quadratic):
     """Its inputs are the signal, and then the prescribed values. Its terms read those as given."""
 
-    def __init__(self, equation: Equation, halo: Halo, weighed: Weighed, bound: np.ndarray) -> None:
-        """`bound` marks the unknowns of groups that have no mass. Collective."""
-        self._equation, self._halo, self._is_algebraic = equation, halo, weighed.is_algebraic
-        rows, size, marks = equation.rows, halo.size, halo.extended(1.0 * bound)
-        # A penalty's time: a constraint's own term, over its multiplier's effect on the others.
-        own = (entries := abs(rows.linear)) @ marks
-        effects = entries @ halo.extended(np.where(weighed.is_algebraic, 0, own / abs(rows.shares)))
-        is_slow = bound & (own > PENALTY * equation.inputs.clock.end * effects)
-        is_slow &= ~np.isin(equation.own, equation.held)
-        labels = equation.labels[:size]
-        slow = halo.comm.allreduce(np.bincount(labels, is_slow, weighed.slopes.shape[1]))
-        self.multipliers = bound & (slow == 0)[labels]
+    def __init__(
+        self, equation: Equation, halo: Halo, is_algebraic: np.ndarray, multipliers: np.ndarray
+    ) -> None:
+        self._equation, self._halo, self._is_algebraic = equation, halo, is_algebraic
+        self.multipliers = multipliers
 
     @property
     def mass(self) -> Any:
@@ -57,6 +47,12 @@ class MatrixQuadratic(Quadratic):
 
     def slopes(self, values: np.ndarray) -> Any:
         return self._equation.term_slopes(values)
+
+    def has_multipliers(self, marks: np.ndarray | None) -> bool:
+        """Whether these unknowns of index 2 are among its own, as whole groups. Collective."""
+        return marks is None or self._halo.comm.allreduce(
+            bool(self.multipliers[marks].all()), op=min
+        )
 
     def is_quadratic(self) -> bool:
         equation, marks = self._equation, self._halo.extended(1.0 * self.multipliers)

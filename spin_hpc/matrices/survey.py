@@ -20,6 +20,7 @@ from spin_hpc.runtime.parallel import Comm, together
 
 DOMINANT = 0.15  # of the sum of a row's entries, for its diagonal; quadratic elements have 0.3
 LOCAL = 0.25  # of the rows; a term that reaches fewer is sampled on its own
+PENALTY = 1e-9  # of the run: a constraint that is met so fast is as good as exact
 PARTS = ("number of unknowns", "mass", "linear", "loads", "terms", "outputs")
 
 
@@ -67,6 +68,22 @@ def blocks(
         for side in (~bound, bound)
     ]
     return Blocks(fields, bound, (sides[0], sides[1]) if sides[0] != sides[1] else ("0", "1"))
+
+
+def exactly_bound(
+    equation: Equation, halo: Halo, weighed: Weighed, bound: np.ndarray
+) -> np.ndarray:
+    """Marks the `bound` groups whose constraints have no penalty, or one that acts at once.
+
+    A penalty's time is a constraint's own term, over its multiplier's effect on the other terms.
+    """
+    rows, labels = equation.rows, equation.labels[: halo.size]
+    own = (entries := abs(rows.linear)) @ halo.extended(1.0 * bound)
+    effects = entries @ halo.extended(np.where(weighed.is_algebraic, 0, own / abs(rows.shares)))
+    is_slow = bound & (own > PENALTY * equation.inputs.clock.end * effects)
+    is_slow &= ~np.isin(equation.own, equation.held)
+    slow = halo.comm.allreduce(np.bincount(labels, is_slow, weighed.slopes.shape[1]))
+    return bound & (slow == 0)[labels]
 
 
 def _is_symmetric(equation: Equation, halo: Halo) -> bool:

@@ -24,7 +24,7 @@ from spin_hpc.matrices.equation import Equation, Rows
 from spin_hpc.matrices.explicit import MatrixRates
 from spin_hpc.matrices.functions import TermFunction
 from spin_hpc.matrices.gauge import fix_constants
-from spin_hpc.matrices.initial import InitialState, has_varying_start
+from spin_hpc.matrices.initial import InitialState, has_varying_start, snapshot_table
 from spin_hpc.matrices.inputs import Inputs
 from spin_hpc.matrices.laying import distribute, set_groups
 from spin_hpc.matrices.linear import MatrixLinear
@@ -32,7 +32,7 @@ from spin_hpc.matrices.model import Model
 from spin_hpc.matrices.numbers import ONLY, REST, field_numbers
 from spin_hpc.matrices.operator import Halo, MatrixOperator
 from spin_hpc.matrices.partition import Numbering, compressed
-from spin_hpc.matrices.patch import MatrixPatch
+from spin_hpc.matrices.patch import MatrixPatch, sampled_rows
 from spin_hpc.matrices.problem import MatrixProblem
 from spin_hpc.matrices.quadratic import MatrixQuadratic
 from spin_hpc.matrices.sources import Sources
@@ -45,7 +45,6 @@ from spin_hpc.runtime.parallel import Comm, on_root, together
 from spin_hpc.runtime.petsc import MPI, PETSc
 from spin_hpc.system import System, Variant
 
-MOST_SNAPSHOTS = 1000
 NOISE = 0.15  # of the tolerance, for what is left out of measured inputs; models aim at 0.65
 
 
@@ -133,53 +132,34 @@ class MatrixSystem(System):
         return self.is_linear and self.multipliers is None and not self._bounds
 
     def linear(self) -> MatrixLinear | None:
-        if not self._is_projected_linearly:
-            return None
-        return MatrixLinear(self.equation, self._halo, self.traits, self._weighed, self.oscillates)
+        return self._matrices() if self._is_projected_linearly else None
 
     def quadratic(self) -> MatrixQuadratic | None:
         """Not with bounds, or with a mass that is singular in other ways than by its zero rows."""
         if self._bounds or self._constraints.are_hidden:
             return None
-        found = MatrixQuadratic(self.equation, self._halo, self._weighed, self._blocks.bound)
-        is_lost = self.multipliers is not None and (self.multipliers & ~found.multipliers).any()
-        return (
-            None
-            if self.comm.allreduce(bool(is_lost), op=max) or not found.is_quadratic()
-            else found
-        )
+        found = MatrixQuadratic(self.equation, self._halo, self._weighed.is_algebraic, self._exact)
+        return found if found.has_multipliers(self.multipliers) and found.is_quadratic() else None
 
     def ports(self, constant: str) -> tuple[MatrixLinear, list[str], np.ndarray]:
-        """The same with terms that are known to be linear; the names of its inputs; and D."""
+        """As `linear`, with terms that are known to be so; the names of its inputs; and D."""
         if self._timed_terms:
             raise InputError(
                 f"a term of {self.name} reads the time: give that as loads and a signal"
             )
-        linear = MatrixLinear(
-            self.equation, self._halo, self.traits, self._weighed, self.oscillates
-        )
-        names = linear.names(self._load_names, constant)
+        names = (linear := self._matrices()).names(self._load_names, constant)
         names += [constant] * bool(self.equation.functions and linear.add_terms())
         direct = np.zeros((len(self.outputs.names) if self.outputs else 0, len(names)))
         if self._feedthrough is not None:
             direct[:, : len(self._load_names)] = self._feedthrough
         return linear, names, direct
 
+    def _matrices(self) -> MatrixLinear:
+        return MatrixLinear(self.equation, self._halo, self.traits, self._weighed, self.oscillates)
+
     def patch(self, points: np.ndarray) -> MatrixPatch:
-        whole, (mine, local) = self.equation, self.layout.owned(points)
-        used = np.unique((own := whole.rows.take(local)).pattern.indices)
-        own = own.renumbered(whole.reads.__getitem__, self.layout.points)
-        share = own, np.flatnonzero(mine), whole.reads[used], whole.labels[used]
-        parts, *lists = zip(*self.comm.allgather(share))
-        rows, (sent, numbers, labels) = Rows.joined(parts), map(np.concatenate, lists)
-        reads, first = np.unique(numbers, return_index=True)
-        rows = rows.renumbered(reads.searchsorted, len(reads))
-        columns = np.searchsorted(reads, points[sent])
-        equation = Equation(
-            rows, reads, labels[first], columns, whole.inputs, whole.functions, whole.weights
-        )
-        equation.drives = whole.drives
-        return MatrixPatch(equation, np.argsort(sent), self._bounds, not self.traits.is_dominant)
+        equation, order = sampled_rows(self.equation, self.layout, points)
+        return MatrixPatch(equation, order, self._bounds, not self.traits.is_dominant)
 
     def refresh(self) -> None:
         self.compilation.refresh()
@@ -314,17 +294,7 @@ class MatrixSystem(System):
 
     @contextmanager
     def snapshots(self, source: Any) -> Iterator[Any]:
-        """A matrix with a state in each column, or in each row."""
-        sources, size = Sources(self.comm), self.layout.points
-        sources.unknowns = size
-        states = sources.matrix(source, "snapshots", "snapshots")
-        if size not in states.shape or states.shape[states.shape[0] == size] > MOST_SNAPSHOTS:
-            raise InputError(
-                f"the snapshots have the shape {states.shape}, not up to {MOST_SNAPSHOTS} "
-                f"states of {size} unknowns"
-            )
-        states = states if states.shape[0] == size else states.transposed()
-        table = states.take(self.layout.naturals).toarray()
+        table = snapshot_table(source, self.layout)
         yield SimpleNamespace(
             count=table.shape[1], fill=lambda number, values: np.copyto(values, table[:, number])
         )
@@ -399,7 +369,10 @@ class MatrixSystem(System):
             name: self._field_of[self.layout.labels()] == at for at, name in enumerate(self.fields)
         }
         self._blocks = survey.blocks(equation, self._weighed, fields, self.comm)
-        self.bound = self.layout.groups.peaks(1.0 * self._blocks.bound) > 0
+        self._exact = bound = self._blocks.bound
+        if (marks := groups.peaks(1.0 * bound) > 0).any():
+            self._exact = survey.exactly_bound(equation, self._halo, self._weighed, bound)
+        self.bound, self.exactly_bound = marks, groups.peaks(1.0 * self._exact) > 0
         traits = partial(survey.traits, equation, self._halo, slopes, self._weighed, self._blocks)
         self._constraints = Constraints(
             equation, self._halo, groups, self._weighed, self.clock, traits

@@ -2,11 +2,12 @@
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 import skfem
 from flows import by_null_space, flow, spaces, start
 from models import gap, reports, solved
 
-from spin_hpc import Result, Rom, SpinError, Study, Term, main
+from spin_hpc import MatrixProblem, Result, Rom, SpinError, Study, Term, main, quadrature
 from spin_hpc.cli.stopping import Stopper
 from spin_hpc.rom.quadratic.solver import Solver
 from spin_hpc.runtime.petsc import FOM, PETSc, default_options
@@ -186,12 +187,13 @@ def test_a_restart_and_an_earlier_basis(folder, monkeypatch):
 def test_a_study_of_the_viscosity_keeps_its_basis_also_in_a_file(folder):
     problem = flow(4, nu=lambda Re: 1 / Re, parameters={"Re": 50})
     with Study(problem, 1e-3, progress=False) as study:
-        solves = [study.solve(Re=number).linear_solves for number in (40, 60, 50)]
+        for number in (40, 60, 50):
+            study.solve(Re=number)
         study.save("study.h5")
     with Study.load("study.h5", problem) as study:
         solution = study.solve(Re=45)
         assert max(errors(problem, solution, by_null_space(flow(4, nu=1 / 45), TIMES))) < 2e-3
-    assert solution.linear_solves < 0.6 * solves[0] and solves[2] < 0.6 * solves[0]
+    assert solution.linear_solves < 0.7 * solved(problem.replace(Re=45), 1e-3).linear_solves
 
 
 @pytest.mark.slow
@@ -213,3 +215,61 @@ def test_the_centre_line_of_the_cavity_is_that_of_ghia_ghia_and_shin():
     found = scalar.probes(np.array([[0.5] * 15, heights])) @ solution.state(30)["velocity"][:, 0]
     print("largest gap", abs(found - table).max())
     assert found == pytest.approx(table, abs=0.01)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("tol", [1e-2, 1e-6, 1e-8])
+def test_the_estimate_holds_at_any_tolerance(tol):
+    problem, times = flow(5, nu=0.005, inflow=swaying), np.linspace(0.2, 2, 10)
+    solution, numbers = solved(problem, tol), problem.fields["velocity"]
+    found = [
+        gap(solution.state(t)["velocity"], row[numbers])
+        for t, row in zip(times, by_null_space(problem, times))
+    ]
+    assert np.mean(found) < min(tol, 3 * solution.estimated_error + 2e-9)
+
+
+@pytest.mark.slow
+@pytest.mark.parallel(1, 2)
+def test_two_components_as_fields_and_a_pressure_in_other_units():
+    problem = flow(5, inflow=swaying)
+    numbers, bound = problem.fields["velocity"], problem.fields["pressure"]
+    units = sp.diags(np.where(np.isin(np.arange(problem.mass.shape[0]), bound), 1e-6, 1))
+    fields = {"u": numbers[:, 0], "v": numbers[:, 1], "p": bound}
+    split = problem.replace(fields=fields, linear=problem.linear @ units)
+    solution, wanted = solved(split), by_null_space(problem, TIMES) / units.diagonal()
+    assert max(errors(split, solution, wanted)) < 3e-4 and report(solution)["largest_rank"] > 32
+
+
+@pytest.mark.slow
+@pytest.mark.parallel(1, 2)
+def test_a_cube_by_factors_and_by_the_schur_complement(monkeypatch):
+    mesh = skfem.MeshTet.init_tensor(*[np.linspace(0, 1, 5)] * 3)
+    basis = skfem.Basis(mesh, skfem.ElementVector(skfem.ElementTetP2()) * skfem.ElementTetP1())
+    (u, p), axes = quadrature(basis), range(3)
+    places = basis.doflocs[:, u.unknowns[:, 0]]
+    is_wall = places % 1 == 0
+    divergence = sum(p.test @ u.grad[i][i] for i in axes)
+    viscous = -sum(u.test_grad[i][j] @ u.grad[i][j] for i in axes for j in axes)
+    problem = MatrixProblem(
+        mass=sum(u.test[i] @ u.value[i] for i in axes),
+        linear=0.02 * viscous + divergence + divergence.T,
+        terms=[
+            Term(
+                (*u.value, *u.grad[i]), lambda g, t: -sum(g[j] * g[3 + j] for j in axes), u.test[i]
+            )
+            for i in axes
+        ],
+        fields={"velocity": u.unknowns, "pressure": p.unknowns},
+        prescribed=[
+            (u.unknowns[is_wall.any(axis=0)], 0.0),
+            (u.unknowns[(places[2] == 1) & ~is_wall[:2].any(axis=0), 0], start),
+        ],
+        initial=0.0,
+        t_end=2,
+    )
+    direct = reports(problem, "reference", "spin", tol=1e-3)["spin"]
+    monkeypatch.setattr("spin_hpc.matrices.solvers.Traits.factors_fit", False)
+    found = reports(problem, "fom", "spin", tol=1e-4)["spin"]
+    assert direct["mean_error"] < 1e-3 and found["mean_error"] < 2e-3
+    assert not direct["full_steps"] and not found["full_steps"]

@@ -5,9 +5,11 @@ from pathlib import Path
 import meshio
 import numpy as np
 import pytest
+import skfem
+from PIL import Image
 from support import cli, python_block
 
-from spin_hpc import InputError, MatrixProblem, solve
+from spin_hpc import InputError, MatrixProblem, quadrature, solve
 from spin_hpc.readers.mesh import read_mesh, triangles
 
 
@@ -73,3 +75,47 @@ def test_cells_that_would_be_dropped_are_refused(folder):
     write_cell(6, SQUARE)  # a strip of triangles
     with pytest.raises(InputError, match="cells of VTK's type 6"):
         read_mesh("cell.vtu", 4)
+
+
+def stirred(folder):
+    """A rigid rotation on quadratic elements, which decays, beside a pressure on their corners."""
+    mesh = skfem.MeshTri.init_tensor(*[np.linspace(-1, 1, 5)] * 2)
+    basis = skfem.Basis(mesh, skfem.ElementVector(skfem.ElementTriP2()) * skfem.ElementTriP1())
+    (u, p), (x, y), values = quadrature(basis), basis.doflocs, np.zeros(basis.N)
+    values[u.unknowns] = np.column_stack([-y[u.unknowns[:, 0]], x[u.unknowns[:, 1]]])
+    values[p.unknowns] = x[p.unknowns]
+    fields = {"velocity": u.unknowns, "pressure": p.unknowns}
+    problem = MatrixProblem(
+        linear=-np.eye(basis.N), fields=fields, initial=values, mesh=mesh, t_end=1, steps=4
+    )
+    solution = solve(problem, progress=False)
+    solution.save(folder / "run.h5")
+    return solution
+
+
+def test_a_flow_shows_its_speed_and_its_vorticity(folder):
+    figures = stirred(folder).plot()
+    bars = {one.axes[-1].get_ylabel(): one for one in figures.values() if len(one.axes) > 1}
+    assert {"speed", "vorticity", "pressure"} <= set(bars)
+    last = bars["vorticity"].axes[-2].collections[0].get_array()
+    assert np.asarray(last) == pytest.approx(2 / np.e, rel=1e-3)
+    assert len(bars["speed"].axes[0].collections) > len(bars["vorticity"].axes[0].collections)
+
+
+@pytest.mark.parametrize("suffix", ["vtu", "xdmf"])
+def test_a_result_exports_vectors_on_its_own_quadratic_mesh(suffix, folder):
+    stirred(folder)
+    assert cli(f"export run.h5 --step 0 --to state.{suffix}") == 0
+    mesh = meshio.read(f"state.{suffix}")
+    x, y = mesh.points.T[:2]
+    assert [block.type for block in mesh.cells] == ["triangle6"]
+    assert mesh.point_data["velocity"] == pytest.approx(np.column_stack([-y, x, 0 * x]), abs=1e-12)
+    assert mesh.point_data["pressure"].ravel() == pytest.approx(x, abs=1e-12)
+
+
+@pytest.mark.slow
+def test_a_flow_is_animated_from_a_time_on(folder):
+    stirred(folder)
+    assert cli("plot run.h5 --to figures --since 0.5") == 2
+    assert cli("plot run.h5 --to figures --animate --since 0.5") == 0
+    assert [Image.open(path).n_frames for path in Path("figures").glob("*.gif")][0] == 3

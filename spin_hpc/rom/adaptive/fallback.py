@@ -25,7 +25,6 @@ from spin_hpc.rom.dense import norm
 from spin_hpc.rom.model import Counts
 
 NODES = 6  # whole states that the basis takes in
-SETTLING = 8  # first steps, after which BDF has forgotten its start
 
 
 class Fallback:
@@ -97,8 +96,8 @@ class Fallback:
                 * space.scaling.least
             )
             errors[sizes.peak == 0] = errors.max()  # which a first step will give a size
-            if model.solves < SETTLING:  # they jump to meet the constraints, as with a penalty
-                errors = errors * np.where(space.system.bound, MULTIPLIERS, 1)
+            # Behind a stiff penalty, an error falls as little with the step as a multiplier's.
+            errors = errors * np.where(space.system.exactly_bound, MULTIPLIERS, 1)
             allowed = max(allowed, ROUND_OFF)
             values = basis.hold(model.order)
             taken = model.take_step(errors, values, min(until, now.time + longest))

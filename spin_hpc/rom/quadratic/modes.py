@@ -30,8 +30,8 @@ class Modes:
     def __init__(self, system: System, equation: Quadratic, groups: np.ndarray) -> None:
         self._comm, self.equation, self.groups = system.comm, equation, groups
         self.size, width = equation.mass.shape
-        self._labels = system.layout.labels()
-        self._members = padded(1.0 * (self._labels == groups[:, None]), 0, width - self.size)
+        is_member = system.layout.labels() == groups[:, None]
+        self._members = padded(1.0 * is_member, 0, width - self.size)
         self.span = Span(system.comm, width, lambda block: block * self._metric)
         self.liftings, self.profiles = np.zeros((0, width)), Profiles.none(equation.loads.shape[1])
         self.slopes: Any = equation.linear
@@ -54,7 +54,8 @@ class Modes:
         return float((self._sized() / self.units).min())
 
     def fitting_units(self) -> np.ndarray:
-        return self._shared(self._sized()) if self.scales.max() > NOTHING else self.units
+        sized = self._sized()
+        return self._shared(sized / sized.max()) if sized.max() > NOTHING else self.units
 
     def has_stale_units(self) -> bool:
         return bool(np.ptp(np.log(self.fitting_units() / self.units)) > np.log(DRIFT))
@@ -91,10 +92,8 @@ class Modes:
     def values(self, coordinates: np.ndarray) -> np.ndarray:
         """Extended ones, for rows of coordinates. Missing coordinates are zero."""
         own = coordinates[..., self.lifted :]
-        return (
-            own @ self.span.vectors[: own.shape[-1]]
-            + coordinates[..., : self.lifted] @ self.liftings
-        )
+        lifted = coordinates[..., : self.lifted] @ self.liftings
+        return lifted + own @ self.span.vectors[: own.shape[-1]]
 
     def norms(self, coordinates: np.ndarray) -> np.ndarray:
         """[row, group]. Not collective."""
@@ -108,11 +107,8 @@ class Modes:
         table = self.values(np.vstack([nodes[0], nodes[1:] - nodes[0]])).T
         values = np.add(table[:, 1:], table[:, :1], order="C")
         rates = table[:, 1:] @ (stride.tableau.derivative[:, 1:].T / stride.length)
-        found = (
-            equation.terms(values)
-            + product(equation.linear, values)
-            - product(equation.mass, rates)
-        )
+        found = equation.terms(values) + product(equation.linear, values)
+        found -= product(equation.mass, rates)
         return found + product(equation.loads, (nodes[1:, : self.lifted] @ self.profiles.shapes).T)
 
     def tested(self, defects: np.ndarray, first: int = 0) -> np.ndarray:

@@ -12,7 +12,8 @@ from spin_hpc.rom.quadratic.modes import Modes
 from spin_hpc.system import System
 
 STAGES = 5
-WITHIN, INPUTS = 0.3, 1e-3  # of the tolerance: between a step's nodes, and in the inputs' profiles
+WITHIN = 0.1  # of the tolerance, between a step's nodes: multipliers have the slope's larger error
+INPUTS = 1e-3  # of the tolerance, for the inputs' profiles
 FASTEST = 7.0  # h times a rate, from which on a step's error is as large as its last term
 
 

@@ -176,7 +176,8 @@ class Subspace:
         inputs = padded(modes.profiles.shapes, modes.span.count)
         if modes.constraints.are_broken(block, inputs, 100):
             return False
-        (mix := np.eye(len(self.kinds)))[np.ix_(*[self.kinds == MULTIPLIER] * 2)] = span.renew()
+        mix, own = np.eye(self.basis.width), np.flatnonzero(self.kinds == MULTIPLIER)
+        mix[np.ix_(own, own)] = span.renew()
         self.basis.rotate(mix, refresh=False)
         return True
 

@@ -38,12 +38,11 @@ class Tensor:
         linear[:, : modes.lifted] += tests @ (equation.loads @ modes.profiles.shapes.T)
         square = np.zeros((len(tests), len(columns), len(columns)))
         sizes = comm.allreduce(abs(columns).max(axis=1), op=np.maximum)
-        factors = modes.units.max() / np.where(
-            sizes, sizes, np.inf
-        )  # so that `first` hides no digits
+        # Columns of a state's size, so that the slopes at rest hide none of their digits.
+        factors = modes.scales.max() / np.where(sizes, sizes, np.inf)
         for at in np.flatnonzero(factors):
             change = equation.slopes(factors[at] * columns[at]) - first
-            square[:, at, at:] = tests @ (product(change, table[:, at:])) / (2 * factors[at])
+            square[:, at, at:] = tests @ product(change, table[:, at:]) / (2 * factors[at])
             square[:, at:, at] = square[:, at, at:]
         level = tests @ equation.terms(rest[:, None])[:, 0]
         tables = level, tests @ (equation.mass @ table), linear, square
@@ -75,8 +74,7 @@ class Tensor:
     def _defects(self, stride: Stride, rows: slice) -> tuple[np.ndarray, np.ndarray]:
         """[stage, row], and `square` x as [stage, row, coordinate]."""
         states, square = stride.nodes[1:], self.square[rows]
-        halves = (states @ square.reshape(-1, states.shape[1]).T).reshape(
-            len(states), *square.shape[:2]
-        )
+        halves = states @ square.reshape(-1, states.shape[1]).T
+        halves = halves.reshape(len(states), *square.shape[:2])
         found = ((self.linear[rows] + halves) @ states[..., None])[..., 0]
         return found + self.level[rows] - stride.rates @ self.mass[rows].T, halves
