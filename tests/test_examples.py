@@ -86,8 +86,10 @@ def street(cells, t_end, model="spin", tol=1e-3):
 
 
 def test_a_coarse_mesh_sheds_vortices_behind_the_cylinder(folder):
-    strouhal, drag, lift, difference = street(16, 6, tol=1e-2)
-    assert 0.22 < strouhal < 0.33 and 2.5 < drag < 3.6 and lift > 0.05 and 2 < difference < 3
+    strouhal, drag, lift, difference = street(24, 4, tol=1e-2)
+    assert (
+        0.28 < strouhal < 0.31 and 3.0 < drag < 3.3 and 0.6 < lift < 1.1 and 2.4 < difference < 2.6
+    )
 
 
 @pytest.mark.slow

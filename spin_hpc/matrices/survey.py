@@ -20,7 +20,7 @@ from spin_hpc.runtime.parallel import Comm, together
 
 DOMINANT = 0.15  # of the sum of a row's entries, for its diagonal; quadratic elements have 0.3
 LOCAL = 0.25  # of the rows; a term that reaches fewer is sampled on its own
-PENALTY = 1e-9  # of the run: a constraint that is met so fast is as good as exact
+PENALTY = 1e-8  # of the run: a constraint that is met so fast is as good as exact
 PARTS = ("number of unknowns", "mass", "linear", "loads", "terms", "outputs")
 
 

@@ -30,7 +30,7 @@ from spin_hpc.system import System
 
 MULTIPLIERS = 0.1, 1.0  # of the tolerance: their error once they need modes, and before
 UNUSED, FADED = 0.2, 0.1  # of a step's error: what a new mode must hold, and what an old one
-YIELDING = 0.03  # of the tolerance: by so much may a penalty change the state, and be left out
+YIELDING = 0.2  # of the tolerance: by so much may a penalty change the state, and be left out
 FORGETTING = 0.9  # at most, once the basis has been full
 GROWN = 12  # modes, after which the basis is compressed
 COPIES = 8  # of the modes that must fit into memory, with the multipliers' and a step's
@@ -73,7 +73,7 @@ class QuadraticProjection:
         self._seen = np.zeros(0)  # each coordinate's largest value, while the basis has stayed
         self._compressed = self._quiet = 0  # the rank after that; checked steps without a change
         self._forgetting = method.gamma_out
-        self._local = 0.0  # the last one's error
+        self._local = self._yielded = 0.0  # the last one's error; and what a penalty would add
         self.last = Stride(np.zeros(2), np.zeros((2, 0)), np.zeros((1, 0)))
         self.begin()
 
@@ -199,7 +199,7 @@ class QuadraticProjection:
                 unchecked,
                 checked.is_new,
             )
-            return math.hypot(self.budget.estimate(self.budget.carried), within)
+            return math.hypot(self.budget.estimate(self.budget.carried), within, self._yielded)
         self.subspace.drop()
         if not (checked or unchecked):
             if pace.is_euler:
@@ -214,7 +214,8 @@ class QuadraticProjection:
         if is_new and not may_change:
             return False
         modes.scales, self._local = checked.scales, checked.local
-        if self._relative(self.stepper.yielding(stride)) > YIELDING * self._tol:
+        self._yielded = self._relative(self.stepper.yielding(stride))
+        if self._yielded > YIELDING * self._tol:
             raise SolveError("the penalty is too soft to be taken as exact")
         with self._phases["basis_update"]:
             end = modes.values(stride.nodes[-1])
