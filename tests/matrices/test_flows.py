@@ -106,14 +106,17 @@ def test_a_lid_that_jumps_and_the_same_in_a_control_loop():
     found = reports(problem, "reference", "spin", tol=1e-3)["spin"]
     assert found["mean_error"] < 1e-3 and not found["full_steps"]
     steered = flow(3, lid=lambda t, speed: speed, parameters={"speed": 1.0}, dt=0.25)
-    with Rom(steered, tol=1e-3) as rom:
+    weights = np.cos(np.arange(problem.mass.shape[0]))
+    weights[problem.fields["pressure"]] = 0
+    with Rom(steered.replace(outputs=weights), tol=1e-3) as rom:
         for _ in range(4):
             rom.step()
         rom.set(speed=-0.5)
         for _ in range(4):
             rom.step()
-        last = rom.state()
-    assert gap(last["velocity"], solved(problem, 1e-5).state(2.0)["velocity"]) < 1e-3
+        last = rom.outputs()["y1"]
+    wanted = solved(problem, 1e-5).state(2.0)["velocity"]
+    assert last == pytest.approx(np.sum(wanted * np.cos(problem.fields["velocity"])), rel=1e-3)
 
 
 @pytest.mark.parallel(1, slow=[2])

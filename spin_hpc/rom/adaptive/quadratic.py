@@ -14,6 +14,7 @@ from spin_hpc.rom.adaptive.exact import give_up, standing, whole_values
 from spin_hpc.rom.adaptive.fallback import Fallback
 from spin_hpc.rom.adaptive.space import Space
 from spin_hpc.rom.adaptive.state import Segment, State
+from spin_hpc.rom.quadratic.budget import SAFETY
 from spin_hpc.rom.quadratic.model import QuadraticProjection
 
 
@@ -64,7 +65,7 @@ def take_up(space: Space, fallback: Fallback, state: State) -> State:
     space.open_projection(is_due=True)
     if not (projection := space.quadratic):
         return state
-    projection.budget = replace(projection.budget, uncarried=error)
+    projection.budget = replace(projection.budget, uncarried=error / SAFETY)
     space.close_defects()
     space.basis.clear()
     space.scaling.set_units(np.ones_like(space.scaling.units))

@@ -2,15 +2,13 @@
 
 from dataclasses import dataclass
 
-SAFETY = 1.4  # a query finds only most of a step's error
-STEADY = 1.2  # of the tolerance, for what stays of the errors of a run whose basis does not change
-GROWING, FIRST = (
-    1.5,
-    100,
-)  # the same for a step with new modes, over the count of those plus so many
+# A query finds only a part of a step's error, and the rest grows by chance more or less than that.
+SAFETY = 2.5
+STEADY = 0.5  # of the tolerance, for what stays of the errors of a run whose basis does not change
+GROWING, FIRST = 0.8, 100  # the same for a step with new modes, over their count plus so many
 LEAST_RETENTION = 0.05  # errors that have faded so far may yet come to stay
 ASTRAY = 0.03  # of each error, which the carried one is taken to lose
-MOST = 0.1  # of the tolerance, for one step
+MOST = 0.05  # of the tolerance, for one step
 
 
 @dataclass(frozen=True)
@@ -33,7 +31,7 @@ class Budget:
         return min(max(self.carried / self.made, LEAST_RETENTION), 1) if self.made else 1.0
 
     def estimate(self, carried: float) -> float:
-        return SAFETY * carried + self.uncarried
+        return SAFETY * (carried + self.uncarried)
 
     def steady(self, span: float) -> float:
         """For a step of this share of the run."""
