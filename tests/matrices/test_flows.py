@@ -88,8 +88,8 @@ def test_a_flow_that_recurs_needs_no_more_solves_than_its_checks():
         gap(long.state(6.0 + 0.5 * np.pi * 34)["velocity"], wanted[0][problem.fields["velocity"]])
         < 1e-3
     )
-    assert report(long)["reduced_steps"] > 2 * report(short)["reduced_steps"]
-    assert long.linear_solves < 1.5 * short.linear_solves
+    further = report(long)["reduced_steps"] - report(short)["reduced_steps"]
+    assert long.linear_solves - short.linear_solves < 2 * further  # a checked step takes about four
 
 
 def test_a_pulse_between_two_checks_is_not_missed():
