@@ -53,9 +53,11 @@ def quadratic_pass(
 
 def samples_fail(fallback: Fallback, state: State) -> bool:
     """Whether they hand over to implicit steps for the second time in a row, for their cost."""
-    credit, prices = state.credit, fallback.prices(state.credit.stride)
-    is_again = credit.wait > 0 and credit.patience > 4 * CREDIT and not state.held.size
-    return is_again and prices.implicit <= prices.explicit and not state.estimate.is_unstable
+    credit = state.credit
+    if credit.wait <= 0 or credit.patience <= 4 * CREDIT or state.held.size:
+        return False
+    prices = fallback.prices(credit.stride)
+    return prices.implicit <= prices.explicit and not state.estimate.is_unstable
 
 
 def take_up(space: Space, fallback: Fallback, state: State) -> State:

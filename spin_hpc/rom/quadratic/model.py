@@ -178,8 +178,9 @@ class QuadraticProjection:
         plan = pace.plan(float(self.last.times[-1]), until)
         if unchecked and pace.needs_profiles(plan):
             return None
-        start = modes.values(self.last.nodes[-1])[: modes.size]
-        solve = self.stepper.solver_at(lambda: start, plan.times[-1], plan.length)
+        solve = self.stepper.solver_at(
+            lambda: modes.values(self.last.nodes[-1])[: modes.size], plan.times[-1], plan.length
+        )
         if added := self.subspace.lift(plan.inputs, pace.accuracy, solve):
             nodes = np.insert(self.last.nodes, [modes.lifted - added] * added, 0, axis=1)
             self.last = replace(self.last, nodes=nodes)

@@ -38,7 +38,6 @@ class Modes:
         self.scales = np.full(len(groups), NOTHING)
         self.mass = self.jacobian = np.zeros((0, 0))
         self._grams = np.zeros((len(groups), 0, 0))
-        self.constraints = Constraints(self._comm, equation, self._members[:, : self.size])
 
     @property
     def lifted(self) -> int:
@@ -81,9 +80,9 @@ class Modes:
     def weigh(self, units: np.ndarray) -> np.ndarray:
         """Returns the weights of the defects' squares. The span must then be rotated."""
         shares, members = self.equation.shares, self._members[:, : self.size]
+        self.constraints = Constraints(self._comm, self.equation, members)
         sums = self._comm.allreduce(np.array([members @ abs(shares), members @ (shares != 0)]))
         usual = self._shared(sums[0] / sums[1].clip(1)).clip(1e-150)
-        self.constraints = Constraints(self._comm, self.equation, members)
         self._transposed = [one.T.tocsr() for one in (self.equation.mass, self.slopes)]
         self.units, self._metric = units, units**-2.0 @ self._members
         self.weights = np.sign(shares) * ((units**-2.0 / usual) @ members)
