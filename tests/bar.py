@@ -1,13 +1,14 @@
 """A heated bar as a user's TS, in each form that PETSc takes, and its solution by SciPy."""
 
 import contextlib
+import ctypes
 
 import numpy as np
 import pytest
 import scipy.integrate
 import scipy.sparse
 
-from spin_hpc.runtime.petsc import PETSc, default_options
+from spin_hpc.runtime.petsc import PETSc, default_options, library
 
 SPIN = {"ts_type": "python", "ts_python_type": "spin_hpc.ts.Spin"}
 SIZE = 48
@@ -30,6 +31,12 @@ def tridiagonal(matrix, local=None):
 
 def gathered(vector):
     return np.concatenate(vector.comm.tompi4py().allgather(vector.array_r.copy()))
+
+
+def adapter(ts):
+    """Its TSAdapt, which petsc4py does not wrap."""
+    library().TSGetAdapt(ctypes.c_void_p(ts.handle), ctypes.byref(found := ctypes.c_void_p()))
+    return found
 
 
 class Bar:

@@ -1,11 +1,13 @@
 """Starting MPI, PETSc and SLEPc, so that a failure is one line and leaves no rank waiting."""
 
+import ctypes
 import os
 import re
 import sys
 import tempfile
 import time
 from collections.abc import Sequence
+from pathlib import Path
 from typing import IO, Any
 
 from spin_hpc.errors import InputError, SpinError
@@ -50,7 +52,7 @@ def start_petsc(options: Sequence[str] = ()) -> bool:
                     on_root(comm, lambda: _check_files(options))
                 _initialise(options, comm)
             if not (fault := stack.scalar_fault()):
-                from slepc4py import SLEPc  # noqa: F401
+                _import_slepc()
     except InputError:
         raise
     except (ImportError, ValueError) as error:  # the second if built against another NumPy
@@ -58,6 +60,21 @@ def start_petsc(options: Sequence[str] = ()) -> bool:
     if fault:
         raise _unusable(fault)
     return is_first
+
+
+def _import_slepc() -> None:
+    """conda's slepc4py finds libslepc through Python's executable, which a C program is not."""
+    import slepc4py
+
+    try:
+        from slepc4py import SLEPc
+    except ImportError as error:
+        name = re.search(r"libslepc[\w.]*", str(error))
+        path = Path(slepc4py.get_config()["SLEPC_DIR"], "lib", name[0]) if name else None
+        if not (path and path.is_file()):
+            raise
+        ctypes.CDLL(str(path))
+        from slepc4py import SLEPc  # noqa: F401
 
 
 def _unusable(cause: object) -> SetupError:

@@ -10,6 +10,8 @@ import numpy as np
 from spin_hpc.runtime.petsc import PETSc, Vec, reason_name
 from spin_hpc.ts import native
 
+TOTALS = "TSGetSNESIterations", "TSGetKSPIterations", "TSGetStepRejections"
+
 
 class UsersError(Exception):
     """PETSc failed in the user's function or solver. No shorter step would mend that."""
@@ -37,7 +39,11 @@ class Equation:
         self._state, self._rate, self._rows, self._at, self._before = self._vectors
         self._step, self._staged = (0.0, 1.0), np.nan
         self._coarse: dict[int, tuple[Any, Vec]] = {}
-        self.evaluations = self.solves = self.iterations = 0
+        self.evaluations = self.solves = self.iterations = self.rejections = 0
+        self._counted = 0, 0, 0
+        # Outside the program's domain F is NaN. But PETSc's own types check only the end of a step,
+        # and so does the full model: its first guess may lie outside.
+        self.is_guarded = True
 
     def close(self) -> None:
         for owned in chain(*self._coarse.values(), self._vectors):
@@ -46,6 +52,14 @@ class Equation:
     def enter(self, ts: Any) -> None:
         self.ts, self._staged = ts, np.nan
 
+    def count_in(self, ts: Any) -> None:
+        """Add the work since the last call to PETSc's totals. A solve is one Newton iteration."""
+        counts = self.solves, self.iterations, self.rejections
+        for getter, count, before in zip(TOTALS, counts, self._counted):
+            if count > before:
+                native.add_to_total(ts, getter, count - before)
+        self._counted = counts
+
     def residual(self, time: float, state: np.ndarray, rate: np.ndarray, out: np.ndarray) -> None:
         """out = F, or NaN outside the user's domain."""
         size = self.size
@@ -53,6 +67,15 @@ class Equation:
         with _in_users_code():
             self._function(self.ts, time, self._state, self._rate, self._rows)
         out[:size], out[size:] = self._rows.array_r, rate[size:]
+
+    def accepts(self, time: float, state: np.ndarray) -> bool:
+        """Whether a step may end here."""
+        self._state.array[:] = state[: self.size]
+        with _in_users_code():
+            answer = native.accepts_stage(self.ts, min(self.t0 + time, self.last), self._state)
+        answer = self.ts.getComm().tompi4py().allreduce(answer, op=min)
+        self.rejections += not answer
+        return answer
 
     def mark(self, time: float, state: np.ndarray, previous: np.ndarray, h: float) -> None:
         """Choose the step and the state that `linearise` is for."""
@@ -90,14 +113,29 @@ class Equation:
 
     def step_jacobian(self, snes: Any, state: Vec, matrix: Any, preconditioner: Any) -> None:
         (time, h), (ts, rate) = self._step, self._on_grid_of(snes, state)
-        if ts is not self.ts:
+        when = self._stage(time)
+        if ts is self.ts:
+            ts.computeIJacobian(when, state, rate, 1 / h, matrix, preconditioner)
+            return
+        # PETSc would add the RHSJacobian through this TS's own SNES, and hook that into the grid.
+        if native.has_jacobian(ts, "I"):
             rate.zeroEntries()
-        ts.computeIJacobian(self._stage(time), state, rate, 1 / h, matrix, preconditioner)
+            ts.computeIJacobian(when, state, rate, 1 / h, matrix, preconditioner, True)
+        else:
+            preconditioner.zeroEntries()
+            preconditioner.assemble()
+            preconditioner.shift(1 / h)
+        if native.has_jacobian(ts, "RHS"):
+            part = preconditioner.duplicate()
+            state.stateIncrease()  # or PETSc takes the part for filled already
+            ts.computeRHSJacobian(when, state, part, part)
+            preconditioner.axpy(-1, part)
+            part.destroy()
 
     def _function(self, ts: Any, time: float, state: Vec, rate: Vec, rows: Vec) -> None:
         self.evaluations += 1
         when = self._stage(time)
-        if native.is_in_domain(ts, when, state):
+        if not self.is_guarded or native.is_in_domain(ts, when, state):
             ts.computeIFunction(when, state, rate, rows)
         else:
             rows.set(np.nan)

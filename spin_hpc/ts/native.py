@@ -1,6 +1,7 @@
 """What petsc4py does not tell of a TS in every release, through PETSc's C functions."""
 
 import ctypes
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from spin_hpc.runtime.petsc import MPI, PETSc, Vec, library
 
 INTEGER = np.ctypeslib.as_ctypes_type(PETSc.IntType)
-DECIDE = -1.0
+ADAPTER = "spin"  # the type of a TSAdapt that the program has left alone
 
 
 def _check(code: int) -> None:
@@ -35,16 +36,68 @@ def is_in_domain(ts: Any, time: float, state: Vec) -> bool:
     return bool(accept.value)
 
 
-def has_events(ts: Any) -> bool:
-    """Setting no tolerance is an error without events. Asking for their number may crash."""
-    library().PetscPushErrorHandler(library().PetscReturnErrorHandler, None)
-    try:
-        _call("TSSetEventTolerances", ts, ctypes.c_double(DECIDE), None)
-    except PETSc.Error:
-        return False
-    finally:
-        library().PetscPopErrorHandler()
-    return True
+def accepts_stage(ts: Any, time: float, state: Vec) -> bool:
+    """The domain check and the adapter's own. A rejection shortens the TS's step: undo that."""
+    accept, values, dt = ctypes.c_int(0), ctypes.c_void_p(state.handle), ts.getTimeStep()
+    arguments = ctypes.c_void_p(ts.handle), ctypes.c_double(time), values, ctypes.byref(accept)
+    _check(library().TSAdaptCheckStage(_adapter(ts), *arguments))
+    ts.setTimeStep(dt)
+    return bool(accept.value)
+
+
+def _adapter(ts: Any) -> ctypes.c_void_p:
+    _call("TSGetAdapt", ts, ctypes.byref(found := ctypes.c_void_p()))
+    return found
+
+
+def adapter(ts: Any) -> str | None:
+    """The type of its TSAdapt."""
+    _check(library().TSAdaptGetType(_adapter(ts), ctypes.byref(name := ctypes.c_char_p())))
+    return name.value.decode() if name.value else None
+
+
+def claim_adapter(ts: Any) -> None:
+    """Unless it has a type. PETSc's default is none, which could not be told from the user's."""
+    if not adapter(ts):
+        _check(library().TSAdaptRegister(ADAPTER.encode(), library().TSAdaptCreate_None))
+        _check(library().TSAdaptSetType(_adapter(ts), ADAPTER.encode()))
+
+
+def run_steps(ts: Any) -> int:
+    """The most steps of one solve, which newer releases can limit."""
+    steps = INTEGER(np.iinfo(PETSc.IntType).max)
+    if hasattr(library(), "TSGetRunSteps"):
+        _call("TSGetRunSteps", ts, ctypes.byref(steps))
+    return steps.value
+
+
+def add_to_total(ts: Any, getter: str, count: int) -> None:
+    """Add to the total that this function of PETSc's returns. There is no setter."""
+    INTEGER.from_address(ts.handle + _offset(getter, ts.getClassId())).value += count
+
+
+@cache
+def _offset(getter: str, class_id: int) -> int:
+    """Of that total within a TS: the getter reads a stand-in, whose entries are their offsets."""
+    width = ctypes.sizeof(INTEGER)
+    stand_in = np.arange(0, 2**16, width, dtype=PETSc.IntType)
+    stand_in.view(np.intc)[0] = class_id  # which a debugging build checks
+    address, offset = ctypes.c_void_p(stand_in.ctypes.data), INTEGER(0)
+    _check(getattr(library(), getter)(address, ctypes.byref(offset)))
+    return offset.value
+
+
+def has_transient_variable(ts: Any) -> bool:
+    _call("TSHasTransientVariable", ts, ctypes.byref(found := ctypes.c_int(0)))
+    return bool(found.value)
+
+
+def has_splits_alone(ts: Any) -> bool:
+    splits, whole = INTEGER(0), ctypes.c_void_p()
+    _call("TSRHSSplitGetSubTSs", ts, ctypes.byref(splits), None)
+    if splits.value:
+        _call("TSGetRHSFunction", ts, None, ctypes.byref(whole), None)
+    return bool(splits.value and not whole.value)
 
 
 def has_sensitivities(ts: Any) -> bool:
@@ -74,6 +127,13 @@ def share_context(ts: Any, other: Any) -> None:
     _call("TSGetApplicationContext", ts, ctypes.byref(context))
     _call("TSSetApplicationContext", other, context)
     other.getDict().update(ts.getDict())
+
+
+def has_jacobian(ts: Any, kind: str) -> bool:
+    """Of the kind "I" or "RHS"."""
+    function, dm = ctypes.c_void_p(), ts.getDM()
+    _call(f"DMTSGet{kind}Jacobian", dm, ctypes.byref(function), None)
+    return bool(function.value)
 
 
 def note_step(ts: Any) -> None:

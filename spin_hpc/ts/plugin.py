@@ -1,6 +1,7 @@
 """The context of a Python TS. PETSc calls its methods by their names."""
 
 import atexit
+import math
 import sys
 import time
 import traceback
@@ -16,6 +17,7 @@ from spin_hpc.runtime.petsc import PETSc, Vec
 from spin_hpc.ts import native
 from spin_hpc.ts.equation import Equation, UsersError
 from spin_hpc.ts.run import Run
+from spin_hpc.ts.schedule import Schedule, limits
 from spin_hpc.ts.settings import Options, refuse_unsupported
 
 PATIENCE = 5.0  # seconds for all ranks to meet the same exception
@@ -38,12 +40,15 @@ class Spin:
         self._equation: Equation | None = None
         self._run: Run | None = None
         self._comms: list[Any] = []  # for the run, and for its failure
+        self._schedule: Schedule | None = None
+        self._dt = self._left = math.nan  # the program's time step; the one that SPIN has left
         self._is_over = True  # whether the last step has ended a solve
         self._has_warned = False  # in this solve
         self._solves = self._steps = self._largest_rank = 0  # of the runs before this one
 
     def create(self, ts: Any) -> None:
         _living.append(ts.handle)
+        native.claim_adapter(ts)
 
     def setFromOptions(self, ts: Any) -> None:
         self._options = Options.read(ts)
@@ -51,7 +56,7 @@ class Spin:
             PETSc.Sys.Print(self._options.help(ts), comm=ts.getComm())
 
     def reset(self, ts: Any) -> None:
-        self._end_run()
+        self._end_run(ts)
         while self._comms:
             self._comms.pop().Free()
 
@@ -62,26 +67,35 @@ class Spin:
 
     def step(self, ts: Any) -> None:
         self._comms = self._comms or [ts.getComm().tompi4py().Dup() for _ in range(2)]
-        with self._failing_together(), self._entered(ts), np.errstate(all="ignore"):
-            if self._is_over or not ts.getStepNumber():
-                refuse_unsupported(ts)
+        with self._working(ts):
+            schedule = self._schedule_of(ts)
+            reach = schedule.reach(ts, is_set=ts.getTimeStep() != self._left)
             try:
-                run = self._run_of(ts)
-                run.step(ts)
+                run = self._run_of(ts, reach.goal)
+                run.step(ts, reach)
             except SolveError as error:
-                self._say(f"SPIN failed at t = {ts.getTime():.6g}: {error}")
-                self._end_run()
+                time = self._run.time if self._run else ts.getTime()
+                self._say(f"SPIN failed at t = {time:.6g}: {error}")
+                self._end_run(ts)
                 ts.setConvergedReason(PETSc.TS.ConvergedReason.DIVERGED_STEP_REJECTED)
+                self._is_over = True
                 return
-        self._report(ts, run)
+            if not schedule.is_fixed:
+                ts.setTimeStep(run.length)
+            self._left = ts.getTimeStep()
+            if len(native.output_times(ts)):
+                native.note_step(ts)
+            native.post_stage(ts, ts.getTime(), ts.getSolution())
+        self._report(ts, run, schedule)
 
     def interpolate(self, ts: Any, time: float, state: Vec) -> None:
-        if not self._run:
-            raise InputError("SPIN has no step to interpolate in")
-        self._run.interpolate(time, state)
+        run = self._running("interpolate in")
+        with self._working(ts):
+            run.interpolate(time, state)
 
     def rollback(self, ts: Any) -> None:
-        self.interpolate(ts, ts.getPrevTime(), ts.getSolution())
+        self._running("take back").roll_back(ts)
+        self._is_over = False
 
     def view(self, ts: Any, viewer: Any) -> None:
         if viewer.getType() != PETSc.Viewer.Type.ASCII:
@@ -114,33 +128,48 @@ class Spin:
             raise InputError("the SNES of a SPIN TS has an equation only during a step")
         return self._equation
 
-    def _run_of(self, ts: Any) -> Run:
+    def _running(self, purpose: str) -> Run:
+        if not self._run:
+            raise InputError(f"SPIN has no step to {purpose}")
+        return self._run
+
+    def _schedule_of(self, ts: Any) -> Schedule:
+        is_first = not ts.getStepNumber() and not (self._run and self._run.is_rolled_back)
+        if self._is_over or is_first or not self._schedule or self._schedule.limits != limits(ts):
+            refuse_unsupported(ts)
+            self._dt = self._dt if ts.getTimeStep() == self._left else ts.getTimeStep()
+            self._schedule = Schedule(ts, self._dt)
+        return self._schedule
+
+    def _run_of(self, ts: Any, goal: float) -> Run:
         if not (self._run and self._run.continues(ts, self._options)):
-            self._end_run()
+            self._end_run(ts)
             self._equation = Equation(ts)
-            self._run = Run(self._equation, self._options, self._comms[0])
+            self._run = Run(self._equation, self._options, self._comms[0], self._dt, goal)
         if not ts.getStepNumber():
             self._solves = self._steps = self._largest_rank = 0
         return self._run
 
-    def _end_run(self) -> None:
+    def _end_run(self, ts: Any) -> None:
         if run := self._run:
             self._solves += run.equation.solves
             self._steps += run.model.counts.reduced_steps
             self._largest_rank = max(self._largest_rank, run.model.largest_rank)
             run.close()
         if self._equation:
+            self._equation.count_in(ts)
             self._equation.close()
         self._run = self._equation = None
 
-    def _report(self, ts: Any, run: Run) -> None:
+    def _report(self, ts: Any, run: Run, schedule: Schedule) -> None:
         mean, last = run.estimates
         if self._options.monitor:
             solves = self._solves + run.equation.solves
             text = f"rank {run.model.rank}, {solves} solves, estimated error {last:.2e}"
             PETSc.Sys.Print(f"  SPIN at t = {ts.getTime():.6g}: {text}", comm=ts.getComm())
-        is_last = ts.getStepNumber() + 1 >= ts.getMaxSteps()
-        self._is_over = is_last or ts.getTime() >= ts.getMaxTime()
+        if doubt := schedule.doubt(ts):
+            warn(self._comms[0], doubt)
+        self._is_over = schedule.is_over(ts)
         is_news = run.is_under_way and not self._has_warned
         excess = max(mean, last / LAST) if self._is_over else is_news * last / PASSING
         if excess > run.rtol:
@@ -153,17 +182,19 @@ class Spin:
             print(text, file=sys.stderr, flush=True)
 
     @contextmanager
-    def _entered(self, ts: Any) -> Iterator[None]:
-        if self._equation:
-            self._equation.enter(ts)
-        try:
-            yield
-        finally:
+    def _working(self, ts: Any) -> Iterator[None]:
+        with self._failing_together(ts), np.errstate(all="ignore"):
             if self._equation:
-                self._equation.enter(None)
+                self._equation.enter(ts)
+            try:
+                yield
+            finally:
+                if self._equation:
+                    self._equation.count_in(ts)
+                    self._equation.enter(None)
 
     @contextmanager
-    def _failing_together(self) -> Iterator[None]:
+    def _failing_together(self, ts: Any) -> Iterator[None]:
         """An exception that not all ranks meet ends them all: the others wait for this one."""
         try:
             yield
@@ -179,7 +210,7 @@ class Spin:
                     )
                     comm.Abort(1)
                 time.sleep(0.005)
-            self._end_run()
+            self._end_run(ts)
             if isinstance(error, UsersError) and (cause := error.__cause__):
                 raise (cause.__cause__ or cause) from None  # newer releases wrap Python's errors
             raise

@@ -63,29 +63,16 @@ def tolerances(ts: Any) -> tuple[float, float]:
     return rtol or TIGHTEST, atol
 
 
-def horizon(ts: Any) -> float:
-    """The time that is left. Without a final time, what the steps would cover at their length."""
-    if not ts.getTimeStep() > 0:
-        raise InputError("SPIN needs a positive time step, and cannot integrate backwards")
-    if (left := ts.getMaxTime() - ts.getTime()) < 1e300 and left > 0:
-        return left
-    steps = ts.getMaxSteps() - ts.getStepNumber()
-    return ts.getTimeStep() * (steps if 0 < steps < 2**31 - 1 else 100)
-
-
 def refuse_unsupported(ts: Any) -> None:
-    kinds, adapt = PETSc.TS.EquationType, PETSc.Options(ts.getOptionsPrefix())
+    kinds = PETSc.TS.EquationType
     higher = [getattr(kinds, name) for name in dir(kinds) if name.endswith(("X2", "X3", "XHI"))]
     for is_asked, what in (
-        (native.has_events(ts), "events"),
         (native.has_sensitivities(ts), "adjoints, forward sensitivities or cost integrals"),
         (ts.getEquationType() in higher, "a system of higher index"),
         (ts.getSNES().getType() in ("vinewtonrsls", "vinewtonssls"), "bounds on the variables"),
         (native.is_second_order(ts), "an I2Function: write the system in first order"),
-        (
-            adapt.getString("ts_adapt_type", "") == "none",
-            "-ts_adapt_type none: for states at given times, use -ts_time_span",
-        ),
+        (native.has_transient_variable(ts), "a transient variable: write its rate out in du/dt"),
+        (native.has_splits_alone(ts), "split right-hand sides without the whole RHSFunction"),
     ):
         if is_asked:
             raise InputError(f"SPIN does not support {what}")

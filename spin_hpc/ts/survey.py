@@ -26,7 +26,9 @@ class Survey:
     instant: float  # a step in which only the constraints act
 
 
-def survey(equation: Equation, layout: Layout, state: np.ndarray, horizon: float) -> Survey:
+def survey(
+    equation: Equation, layout: Layout, state: np.ndarray, horizon: float, dt: float
+) -> Survey:
     comm, size = layout.comm, len(state)
     numbers = layout.box[0].start * layout.fields + np.arange(size)
     draws = [uniform_hash(PROBES * numbers + probe) for probe in range(PROBES)]
@@ -59,7 +61,7 @@ def survey(equation: Equation, layout: Layout, state: np.ndarray, horizon: float
     sizes, is_algebraic = _sizes(responses, probes), shares == 0
     stiffness = comm.allreduce(2 * abs(sizes / shares)[~is_algebraic].max(initial=0), op=max)
     has_constraints = anywhere(is_algebraic)
-    brief = max(INSTANT[1] * equation.ts.getTimeStep(), INSTANT[2] / stiffness if stiffness else 0)
+    brief = max(INSTANT[1] * dt, INSTANT[2] / stiffness if stiffness else 0)
     instant = min(INSTANT[0] * horizon, brief)
     if has_constraints:
         own = _sizes([slopes(probe * is_algebraic) for probe in probes], probes)

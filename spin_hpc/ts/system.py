@@ -26,7 +26,7 @@ class TsSystem(System):
 
     name, is_opaque = "the TS", True
 
-    def __init__(self, equation: Equation, horizon: float, comm: Any) -> None:
+    def __init__(self, equation: Equation, horizon: float, comm: Any, dt: float) -> None:
         solution = equation.ts.getSolution()
         self.equation, self.comm, self.clock = equation, comm, clock_until(horizon)
         fields = solution.getBlockSize()
@@ -35,7 +35,7 @@ class TsSystem(System):
         self.layout = Layout(comm, (sum(counts),), (slice(first, first + count),), fields)
         self.fields, values = tuple(map(str, range(fields))), self.values_of(solution)
         self.bounds = Bounds({}, self.fields)
-        self.survey = survey(equation, self.layout, values, horizon)
+        self.survey = survey(equation, self.layout, values, horizon, dt)
         self.coupling = self.survey.stiffness
         self.initial = PETSc.Vec().createWithArray(values, (len(values), None), fields, comm)
 

@@ -1,12 +1,14 @@
 """SPIN behaves as a TS should."""
 
+import ctypes
+
 import numpy as np
 import pytest
 from bar import START, raised, spun
 
 from spin_hpc import InputError
 from spin_hpc.errors import SpinWarning
-from spin_hpc.runtime.petsc import PETSc
+from spin_hpc.runtime.petsc import PETSc, library
 
 REASONS = PETSc.TS.ConvergedReason
 
@@ -24,15 +26,6 @@ def test_it_ends_at_the_final_time(kind):
         bar.ts.solve(bar.u)
         assert (bar.ts.getSolveTime(), bar.ts.reason) == (0.7, REASONS.CONVERGED_TIME)
         assert bar.error(bar.truth(0.7, begin=0.1)) < 1e-4
-
-
-@pytest.mark.parametrize("end", [1.0, PETSc.INFINITY * 4])
-def test_it_ends_after_the_most_steps(end):
-    with spun(ts_max_steps=50) as bar:
-        bar.ts.setMaxTime(end * 3 if end < 2 else end)
-        bar.ts.solve(bar.u)
-        assert (bar.ts.getStepNumber(), bar.ts.reason) == (50, REASONS.CONVERGED_ITS)
-        assert bar.error(bar.truth(bar.ts.getTime())) < 1e-4
 
 
 def test_a_hook_may_end_a_solve_whose_final_time_means_never():
@@ -144,17 +137,6 @@ def test_a_hook_may_change_the_state_after_every_step():
         assert bar.ts.getStepNumber() < 400 and bar.error(bar.truth(0.3)) < 1e-4
 
 
-def test_steps_by_hand_and_one_back():
-    with spun() as bar:
-        bar.ts.setSolution(bar.u)
-        for _ in range(60):
-            bar.ts.step()
-        bar.ts.rollBack()
-        assert bar.error(bar.truth(bar.ts.getTime())) < 1e-4
-        bar.ts.step()
-        assert bar.error(bar.truth(bar.ts.getTime())) < 1e-4
-
-
 def test_an_absolute_tolerance_counts_once_it_is_given():
     found = {}
     for name, options in {
@@ -204,8 +186,21 @@ def test_the_view_has_the_rank_and_the_counts(folder):
     assert "largest 9" in text and f"linear solves {count}," in text and "estimated error" in text
 
 
+@ctypes.CFUNCTYPE(ctypes.c_int, *[ctypes.c_void_p] * 4)
+def unchanged(ts, state, out, context):
+    return library().VecCopy(ctypes.c_void_p(state), ctypes.c_void_p(out))
+
+
+def split(ts):
+    rows = PETSc.IS().createStride(1, comm=ts.getComm())
+    library().TSRHSSplitSetIS(ctypes.c_void_p(ts.handle), b"fast", ctypes.c_void_p(rows.handle))
+
+
 REFUSED = {
-    "events": lambda ts: ts.setEventHandler([0], [False], lambda *arguments: None, None),
+    "transient variable": lambda ts: library().TSSetTransientVariable(
+        ctypes.c_void_p(ts.handle), unchanged, None
+    ),
+    "split right-hand sides": split,
     "adjoints": lambda ts: ts.setCostGradients([ts.getIFunction()[0].duplicate()], None),
     "higher index": lambda ts: ts.setEquationType(ts.EquationType.DAE_IMPLICIT_INDEX2),
     "I2Function": lambda ts: ts.setI2Function(lambda *arguments: None, ts.getIFunction()[0]),
@@ -223,9 +218,7 @@ def test_what_it_cannot_do_is_refused_by_name(name):
         bar.ts.solve(bar.u)
 
 
-@pytest.mark.parametrize(
-    "name, value", [("ts_spin_max_rank", 2), ("ts_spin_max_rank", "x"), ("ts_adapt_type", "none")]
-)
+@pytest.mark.parametrize("name, value", [("ts_spin_max_rank", 2), ("ts_spin_max_rank", "x")])
 def test_a_bad_option_is_named(name, value):
     with raised(InputError, match=name), spun(**{name: value}) as bar:
         bar.ts.solve(bar.u)

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import scipy.integrate
 import scipy.linalg
+import scipy.sparse
 from bar import CONDUCTION, SIZE, SPIN, START, raised, spun
 from support import distance
 
@@ -142,3 +143,46 @@ def test_a_constant_matrix_that_petsc_shifts_in_place():
 def test_a_higher_index_is_refused_though_it_is_not_declared():
     with raised(ValueError, match="higher index"):
         small(lambda t, u, rate: [rate[0] - u[1], u[0] - np.sin(t)], [0, 1], 1)
+
+
+@pytest.mark.parametrize("parts", ["I", "RHS", "I and RHS"])
+def test_geometric_multigrid_gets_each_grids_whole_jacobian(parts):
+    def conduction(n):
+        return 0.05 * (n + 1) ** 2 * scipy.sparse.diags([1.0, -2.0, 1.0], [-1, 0, 1], (n, n))
+
+    def fill(matrix, values):
+        rows = scipy.sparse.csr_matrix(values)
+        matrix.zeroEntries()
+        matrix.setValuesCSR(rows.indptr, rows.indices, rows.data)
+        matrix.assemble()
+
+    ts, grid = PETSc.TS().create(), PETSc.DMDA().create([129], stencil_width=1)
+    ts.setDM(grid)
+    u, x = grid.createGlobalVec(), np.arange(1, 130) / 130
+    u.array[:] = start = np.minimum(x, 1 - x)
+    share = {"I": 0.0, "RHS": 1.0, "I and RHS": 0.95}[parts]  # of the conduction, on the right
+    if share < 1:
+        ts.setIFunction(
+            lambda ts, t, u, rate, out: out.setArray(
+                rate.array_r - (1 - share) * conduction(u.size) @ u.array_r
+            )
+        )
+        ts.setIJacobian(
+            lambda ts, t, u, rate, shift, A, B: fill(
+                B, shift * scipy.sparse.eye(u.size) - (1 - share) * conduction(u.size)
+            )
+        )
+    if share:
+        ts.setRHSFunction(
+            lambda ts, t, u, out: out.setArray(share * conduction(u.size) @ u.array_r)
+        )
+        ts.setRHSJacobian(lambda ts, t, u, A, B: fill(B, share * conduction(u.size)))
+    ts.setMaxTime(1.0)
+    ts.setTimeStep(1e-3)
+    solver = {"pc_type": "mg", "pc_mg_levels": 4, "ksp_rtol": 1e-6, "mg_levels_pc_type": "jacobi"}
+    with default_options("", SPIN | solver | {"ts_rtol": 1e-4}):
+        ts.setFromOptions()
+        ts.solve(u)
+    assert distance(u.array_r, scipy.linalg.expm(conduction(129).toarray()) @ start) < 1e-4
+    assert ts.getKSPIterations() < 8 * ts.getSNESIterations()
+    ts.destroy()

@@ -11,7 +11,7 @@ import numpy as np
 
 from spin_hpc.errors import closing_on_failure
 from spin_hpc.fom.pace import SLOW, WINDOW, Pace
-from spin_hpc.rom.adaptive import checkpoint
+from spin_hpc.rom.adaptive import checkpoint, handover
 from spin_hpc.rom.adaptive.basis import GrowingBasis
 from spin_hpc.rom.adaptive.check import longest_gap
 from spin_hpc.rom.adaptive.exact import ExactSegment, give_up, rewound
@@ -170,12 +170,20 @@ class AdaptiveModel(ReducedModel):
             self._pace.is_in_doubt, credit = False, self.now.credit
             self.now = replace(self.now, credit=replace(credit, wait=max(credit.wait, 3 * WINDOW)))
 
-    def take_step(self, caller: Caller) -> Segment:
-        """The next pass that stands, for a caller without output times."""
-        while not (segment := self.take_pass(caller)):
-            pass
-        self._updates = []
+    def take_step(self, caller: Caller) -> Segment | None:
+        """A pass, for a caller without output times."""
+        segment, self._updates = self.take_pass(caller), []
         return segment
+
+    def move_to(self, time: float, values: np.ndarray) -> None:
+        """Go on from a state that this run has had, with the basis as it is now."""
+        position = replace(self.now.position, time=time, began=time)
+        self.now = self._fallback.hold(replace(self.now, position=position), values)
+
+    def fall_back(self) -> None:
+        """The full model takes the next steps."""
+        if self.now.credit.wait <= 0:
+            self.now = handover.begin(self._fallback, self.now)
 
     def set_state(self, values: np.ndarray, change: np.ndarray) -> None:
         """The caller has changed the state to these values. That is no change of the solution's."""

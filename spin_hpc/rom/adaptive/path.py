@@ -23,7 +23,7 @@ class Tableau:
     """A step's polynomial is given by its values at the `nodes` 0, c_1, …, c_s = 1."""
 
     def __init__(self, stages: int) -> None:
-        roots = legendre.legroots([0] * (stages - 1) + [-1, 1])
+        roots = legendre.legroots([0] * (stages - 1) + [-1, 1]).real
         self.stages, self.nodes = stages, np.concatenate([[0], (roots[:-1] + 1) / 2, [1]])
         self._powers = np.arange(stages + 1)
         self._coefficients = np.linalg.inv(self.nodes[:, None] ** self._powers)
