@@ -25,7 +25,13 @@ Kind = TypeVar("Kind", bound="Description")
 
 @dataclass(frozen=True)
 class Parameter:
-    """A coefficient with the help text and the lower bound of its command-line flag."""
+    """A parameter with more than its value.
+
+    Args:
+        value: its default.
+        help: the text of its command-line flag.
+        minimum: smaller values are refused.
+    """
 
     value: float
     help: str = ""

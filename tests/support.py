@@ -20,6 +20,7 @@ ENVIRONMENT = {
     "OMPI_MCA_orte_execute_quiet": "1",
     "OMPI_MCA_odls_base_sigkill_timeout": "0",
     "OMPI_MCA_mpi_yield_when_idle": "1",  # the tests run two at a time
+    "OMPI_MCA_btl": "^tcp",  # the ranks share one machine, which may have no usable network
     "OMPI_MCA_hwloc_base_binding_policy": "none",
     "PRTE_MCA_hwloc_default_binding_policy": "none",
     "OMPI_ALLOW_RUN_AS_ROOT": "1",

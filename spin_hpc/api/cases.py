@@ -18,15 +18,18 @@ FIGURES = ("estimated_error", "linear_solves", "seconds")
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Cases:
-    """The outputs of many runs. To NumPy it is its `outputs`; ``cases[name]`` is one of them.
+    """The outputs of many runs. To NumPy it is its `outputs`; `cases[name]` is one's [case, time].
 
     Every rank has all of it, and nothing here communicates.
 
     Attributes:
         outputs: [case, time, output]; NaN where a case has failed.
-        times, names: of the outputs.
+        times: the output times.
+        names: those of the outputs.
         parameters: each one's value in each case, by name.
-        estimated_error, linear_solves, seconds: of each case.
+        estimated_error: of each case.
+        linear_solves: of each case.
+        seconds: of each case.
         messages: why each case has failed, or "".
     """
 
@@ -79,7 +82,8 @@ class Cases:
     def plot(self, folder: str | os.PathLike[str] | None = None) -> dict[str, Any]:
         """Matplotlib figures: the outputs' "quantiles", and the "cost" of each run.
 
-        PNGs go into `folder`. Under mpiexec, give that on one rank.
+        Args:
+            folder: where their PNGs go, if anywhere. Under mpiexec, give it on one rank only.
         """
         from spin_hpc.plots.study import study_figures
 

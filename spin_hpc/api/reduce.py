@@ -37,7 +37,7 @@ def reduce(
         inputs: of a `Problem`, the parameters that are inputs; by default all that scale a source.
         comm: its ranks; by default all.
 
-    Example:
+    Examples:
         >>> small = reduce(problem, tol=1e-3, band=(0, 100))
         >>> small.save("plate.mat")
         >>> scipy.signal.step(small.to_scipy())

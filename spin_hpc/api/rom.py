@@ -19,19 +19,21 @@ COUNTS = ("solves", "linear_solves", "reduced_steps", "full_steps")
 
 
 class Rom:
-    """A model of a problem at step 0. All ranks of `comm` make every call together.
+    """A model that you step yourself. All ranks of `comm` make every call together.
 
-    Use it in a ``with`` block, or `close` it.
+    Use it in a `with` block, or `close` it.
 
     Args:
         problem: a `Problem` or a `MatrixProblem`.
-        model: "spin", "baseline" or "static"; or to check a loop "fom", "explicit", "reference".
-        comm: its ranks; by default all.
-        diagnostics: whether to take the tables of ``--diagnostics``.
-        options: the command line's: preset, rank, samples, sampling, query, interval, gamma_in,
-            gamma_out, train, tol, snapshots, scheme, max_rank, basis, handover and t_end.
+        model: "spin", "baseline" or "static"; or, to check a loop, "fom", "explicit" or
+            "reference".
+        comm: an mpi4py communicator; by default all ranks.
+        diagnostics: whether to take the tables of `--diagnostics`.
+        **options: as the flags of these names: `tol`, `scheme`, `t_end`, `max_rank`, `basis`,
+            `preset`, `rank`, `samples`, `sampling`, `query`, `interval`, `gamma_in`, `gamma_out`,
+            `train`, `snapshots`; and `handover=False` for `--no-handover`.
 
-    Example:
+    Examples:
         >>> with Rom(burgers(probes=[0.7]), tol=1e-4) as rom:
         ...     rom.step(100)
         ...     rom.set(nu=0.02 if rom.outputs()["u(0.7)"] > 0.5 else 0.01)
@@ -133,10 +135,12 @@ class Rom:
         return self._system.layout.positions()
 
     def step(self, count: int = 1) -> None:
-        """Advance by `count` steps. A function that has changed since the last call is followed.
+        """Advance. It warns once if the estimated error passes `tol`, for it cannot start again.
 
-        A failure between corrections is raised at the next one, or by `state`. It warns once if
-        the estimated error passes `tol`, for it cannot go back as `solve` does.
+        A failure between two queries is raised at the next one, or by `state`.
+
+        Args:
+            count: the steps of dt; under the adaptive scheme, the outputs.
         """
         self._require_usable()
         count = whole_number("count", count, minimum=0)
@@ -148,9 +152,11 @@ class Rom:
             warn(self._comm, f"{text} tol = {tol:g}: try a smaller tol, or solve()")
 
     def set(self, values: Mapping[str, float] | None = None, /, **parameters: float) -> None:
-        """Give parameters new values, by name or in a dict, from the present time on.
+        """Give parameters new values from the present time on.
 
-        The state stays as it is, but for a jump that constraints force.
+        Args:
+            values: a dict of them.
+            **parameters: the values by name, in place of the dict.
         """
         self._require_usable()
         given, known = {**(values or {}), **parameters}, self._system.problem.values

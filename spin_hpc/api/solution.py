@@ -27,19 +27,26 @@ def _restored(content: bytes, *arguments: Any) -> Solution:
 
 
 class Solution:
-    """One run. All ranks call its methods together.
+    """One run, from `solve` or a `Study`. All ranks call its methods together.
 
-    Its states wait in a temporary result file, until it is closed or no longer used. That of a
-    run on one rank has no `layout`, and can be pickled.
+    Its states wait in a temporary file of rank 0, at about one vector for each solve; `TMPDIR`
+    moves that. The solution of a run on one rank can be pickled, and then opens without MPI.
 
     Attributes:
         times: the output times.
-        axes: the coordinates of the points along x, y, z; for matrices, the unknowns' numbers.
         outputs: the probes or outputs by name, each at `times`.
+        axes: the coordinates of the points along x, y, z; for matrices, the unknowns' numbers.
         sensitivities: by output and then by parameter, the derivatives at `times`, if asked for.
-        t_events, y_events: for each of the `events`, its times, and the outputs then.
-        estimated_error, linear_solves, fom_solves, reduced_steps, full_steps, largest_rank,
-            seconds: the counts and the time are sums over all attempts.
+        t_events: for each of the `events`, the times of its zeros.
+        y_events: the outputs at those times.
+        estimated_error: the estimate that `tol` is held against.
+        linear_solves: those of the problem's full size. Like all counts, it includes repeated
+            attempts.
+        fom_solves: the queries and the full-order steps.
+        full_steps: the full-order steps alone.
+        reduced_steps: all that were tried.
+        largest_rank: the most modes that the basis has had.
+        seconds: the elapsed time.
         summary: all this and the settings, as in the JSON summary.
     """
 
@@ -101,6 +108,7 @@ class Solution:
         )
 
     def close(self) -> None:
+        """Delete its temporary file now. A `with` block does that too."""
         self._states.close()
 
     @property
@@ -117,10 +125,13 @@ class Solution:
         return tuple(np.meshgrid(*self.axes[::-1], indexing="ij", copy=False)[::-1])
 
     def state(self, t: float | None = None, *, local: bool = False) -> dict[str, np.ndarray]:
-        """The fields by name, indexed [z, y, x], at any time of the run or else at its end.
+        """The fields by name, indexed [z, y, x]. A vector field of matrices is [node, component].
 
-        Every rank gets them whole, or with `local` only its own block. A vector field of a
-        `MatrixProblem` is [node, component]; in a block, what another rank has of a node is masked.
+        Args:
+            t: any time of the run; by default its end. Under "beuler" states are linear between
+                steps.
+            local: whether each rank gets only its own block, in which what another rank has of a
+                node is masked. By default every rank gets the whole fields.
         """
         first, last = self._all_times[[0, -1]]
         time = last if t is None else finite_number("t", t)
@@ -131,9 +142,10 @@ class Solution:
         return by_field(block, self._settings["fields"], unknowns, start)
 
     def jacobian(self, outputs: Sequence[str] | str | None = None) -> np.ndarray:
-        """The `sensitivities` as a matrix, for `scipy.optimize`: a column for each parameter.
+        """The `sensitivities` as a matrix for `scipy.optimize`, with a column for each parameter.
 
-        Its rows are those of ``np.concatenate`` over these outputs, or over all.
+        Args:
+            outputs: the names of those whose rows are concatenated; by default all.
         """
         if not self.sensitivities:
             raise InputError("there are no sensitivities: ask for them with sensitivities=[…]")
@@ -143,7 +155,12 @@ class Solution:
         return np.vstack([np.transpose([*self.sensitivities[name].values()]) for name in names])
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-        """As a result file, for `Result`, `basis`, and ``spin-hpc plot`` and ``export``."""
+        """Write a result file, for `Result`, `basis`, `spin-hpc plot` and `spin-hpc export`.
+
+        Args:
+            path: its name.
+            overwrite: whether a file of that name may be replaced.
+        """
         source, target = os.fspath(self), os.fspath(path)
 
         def copy() -> None:
@@ -156,7 +173,11 @@ class Solution:
         self._states.filed().on_root(copy)
 
     def plot(self, folder: str | os.PathLike[str] | None = None) -> dict[str, Any]:
-        """Matplotlib figures by name, on rank 0, which a notebook shows. PNGs go into `folder`."""
+        """Matplotlib figures by name, on rank 0, which a notebook shows.
+
+        Args:
+            folder: where their PNGs go, if anywhere.
+        """
         from spin_hpc.plots.run import run_figures
         from spin_hpc.plots.style import Figures
         from spin_hpc.plots.view import view_of
@@ -173,7 +194,12 @@ class Solution:
         return figures
 
     def to_xarray(self, times: Sequence[float] | None = None) -> Any:
-        """A Dataset of the fields over (t, z, y, x): at these times, or else with the outputs."""
+        """An xarray Dataset of a grid's fields over (t, z, y, x).
+
+        Args:
+            times: by default the output times, and then it has the outputs too. One that is named
+                like a field or an axis gets `_probe` after its name.
+        """
         if self._settings.get("kind") == "matrices":
             raise InputError("to_xarray needs a grid: for matrices, use state and outputs")
         xarray = import_xarray()

@@ -27,14 +27,30 @@ def solve(
     sensitivities: Sequence[str] = (),
     **options: Any,
 ) -> Solution:
-    """Run SPIN to the end, within the relative error `tol`. All ranks of `comm` call it together.
+    """Run SPIN to the final time. All ranks of `comm` call it together.
 
-    A run whose estimated error ends above `tol` is taken again, more strictly.
-    `basis` is an earlier solution or result file on the same grid, to start from what that has
-    learnt. `times` are those of the outputs, in rising order. `events` are functions of the time
-    and the outputs, as in SciPy's solve_ivp: they may have a `direction`, and be `terminal`.
-    `sensitivities` names the parameters in which the outputs' derivatives are wanted.
-    `options` are those of `Rom`, such as t_end, scheme and max_rank.
+    A run whose estimated error ends above `tol` is repeated more strictly, up to three times, and
+    then warns.
+
+    Args:
+        problem: a `Problem` or a `MatrixProblem`.
+        tol: the relative error wanted of the whole solution, in the mean over time.
+        basis: an earlier `Solution` or result file with the same points and number of fields, whose
+            modes the run starts with.
+        comm: an mpi4py communicator; by default all ranks.
+        progress: whether to show a progress bar.
+        times: the output times, in rising order, in place of the even ones.
+        events: functions `(t, outputs)` whose zeros are located. As in SciPy's `solve_ivp`, each
+            may have a `direction` and be `terminal`.
+        sensitivities: the names of the parameters in which the outputs' derivatives are wanted.
+        **options: those of `Rom`, such as `t_end`, `scheme` and `max_rank`.
+
+    Returns:
+        The states at any time, the outputs, the estimated error and the counts.
+
+    Examples:
+        >>> solution = solve(burgers(nx=4096), tol=1e-5, scheme="adaptive")
+        >>> u = solution.state(0.25)["u"]
     """
     from spin_hpc.runs.events import event_functions
     from spin_hpc.runtime.petsc import MPI  # these start PETSc

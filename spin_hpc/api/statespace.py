@@ -18,17 +18,19 @@ SUFFIXES = (".mat", ".npz")
 
 
 class StateSpace:
-    """dx/dt = A x + B w, y = C x + D w. Every rank has the matrices.
+    """dx/dt = A x + B w, y = C x + D w, from `reduce`. Every rank has the matrices.
 
     All ranks call `lift`, `save` and `plot` together.
 
     Attributes:
-        A, B, C, D: the matrices, as NumPy arrays.
-        inputs, outputs: the names of the entries of w and y.
+        A: a NumPy array, as are `B`, `C` and `D`.
+        inputs: the names of the entries of w.
+        outputs: those of y.
         band: (low, high) in rad/s.
         estimated_error: the largest error of the frequency response in the band, relative to the
             largest gain there.
-        lift_error: the same for the state that `lift` gives.
+        lift_error: the same for the state that `lift` gives. It is larger, since the states are
+            chosen for the outputs.
         summary: these figures, the unknowns, the linear solves and the seconds, as JSON values.
     """
 
@@ -69,7 +71,11 @@ class StateSpace:
         return len(self.A)
 
     def response(self, frequencies: Any) -> np.ndarray:
-        """C (i ω - A)⁻¹ B + D at these `frequencies` in rad/s, as [frequency, output, input]."""
+        """C (i ω - A)⁻¹ B + D, as [frequency, output, input].
+
+        Args:
+            frequencies: ω in rad/s.
+        """
         return self._small.gains(np.array(frequencies, float, ndmin=1))
 
     def to_scipy(self) -> Any:

@@ -34,17 +34,19 @@ NEAR = 1e-3  # of each parameter: a case within this of the last one is taken fo
 class Study:
     """A problem, to be solved for many values of its parameters. All ranks call it together.
 
-    It keeps one reduced model, and queries the full model only where that falls short.
+    It keeps one reduced model, and queries the full model only where that falls short. Use it in a
+    `with` block, or `close` it.
 
     Args:
         problem: a `Problem` or a `MatrixProblem`, with `parameters`.
-        tol: the relative error of each run.
-        comm: its ranks; by default all.
-        times: those of the outputs, as for `solve`.
-        progress: whether `run` shows how far it has got.
-        options: t_end, scheme, basis, and max_rank, which is 256 if memory allows.
+        tol: the relative error of each run, as for `solve`.
+        comm: an mpi4py communicator; by default all ranks.
+        times: the output times, as for `solve`.
+        progress: whether `run` shows a progress bar.
+        **options: `t_end`, `scheme`, `basis` and `max_rank`. The last is 256 by default, or 400 for
+            linear matrices, if the memory allows.
 
-    Example:
+    Examples:
         >>> study = Study(burgers(probes=[0.7]), tol=1e-3)
         >>> peaks = [study.solve(nu=nu).outputs["u(0.7)"].max() for nu in (0.01, 0.012)]
     """
@@ -112,9 +114,15 @@ class Study:
         sensitivities: Sequence[str] = (),
         **parameters: float,
     ) -> Solution:
-        """One run. Parameters that are not given, by name or in the dict, are the problem's.
+        """One run. If it needs no query, it leaves the model as it was.
 
-        `sensitivities` names those in which the outputs' derivatives are wanted.
+        Its states are built on request, from the study's latest model, or by a new run once that is
+        closed.
+
+        Args:
+            values: the parameters' values as a dict. Those left out are the problem's.
+            sensitivities: the names of the parameters in which the outputs' derivatives are wanted.
+            **parameters: the values by name, in place of the dict.
         """
         self._require_open()
         given = {**(values or {}), **parameters}
@@ -137,9 +145,12 @@ class Study:
     ) -> Cases:
         """The outputs of many cases. One that fails has its message, and the others go on.
 
+        The ranks share each query, and divide the runs that need none among themselves.
+
         Args:
-            cases: a dict of columns, a list of dicts, a data frame, a CSV file; or an array with a
-                row for each case, such as a scaled sample of `scipy.stats.qmc`. Rank 0's count.
+            cases: a dict of columns, a list of dicts, a data frame, a structured array or a CSV
+                file with a header; or an array with a row for each case, such as a scaled sample of
+                `scipy.stats.qmc`. Those of rank 0 are used.
             names: the parameters in that array's columns; by default all, in the problem's order.
             save: a file for the study, which is renewed as the cases end. If it exists, the study
                 goes on from it.
@@ -170,7 +181,11 @@ class Study:
         return found
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """The model, with the loaded cases and the last `run`'s. It replaces only a study."""
+        """Write the model, with the loaded cases and those of the last `run`.
+
+        Args:
+            path: the file. An existing one is replaced only if it is a study.
+        """
         from spin_hpc.output.study import write_study
 
         self._require_open()
@@ -186,7 +201,15 @@ class Study:
         comm: Any = None,
         progress: bool = True,
     ) -> Study:
-        """On any number of ranks, for the same problem. Its `run` skips the saved cases."""
+        """Open a saved study, on any number of ranks. Its `run` skips the saved cases.
+
+        Args:
+            path: the file.
+            problem: the same as before. Another equation, mesh, initial state, outputs or times are
+                refused.
+            comm: an mpi4py communicator; by default all ranks.
+            progress: whether `run` shows a progress bar.
+        """
         from spin_hpc.output.study import read_setup
         from spin_hpc.runtime.petsc import MPI
 

@@ -45,11 +45,10 @@ def enlarged(problem: Problem) -> Problem:
 
 def against_full_models(problem: Problem, tol: float, repeats: int, comm: Comm) -> dict[str, Any]:
     """Under its own scheme: SPIN's report, and the best full model's seconds at its error."""
-    problem = enlarged(problem)
     try:
         if problem.scheme == "beuler":
             models = measure(problem, ("fom", "spin"), repeats, {"tol": tol}, comm)["models"]
-            return models["spin"] | {"best": "fom", "best_seconds": models["fom"]["seconds"]}
+            return _with_best(models["spin"], {"fom": models["fom"]["seconds"]})
         with (
             closing(lay_out(problem.replace(steps=OUTPUTS), comm)) as system,
             closing(Comparison(system)) as study,
@@ -80,4 +79,9 @@ def _at_equal_error(study: Comparison, tol: float, repeats: int) -> dict[str, An
             found = point(model, share * tol)
             ratio = found["mean_error"] / spin["mean_error"]
             best[model] = found["seconds"] * ratio ** (1 / order)
-    return spin | {"best": min(best, key=best.__getitem__), "best_seconds": min(best.values())}
+    return _with_best(spin, best)
+
+
+def _with_best(spin: dict[str, Any], seconds: dict[str, float]) -> dict[str, Any]:
+    best = min(seconds, key=seconds.__getitem__)
+    return spin | {"best": best, "best_seconds": seconds[best], "full_seconds": seconds}

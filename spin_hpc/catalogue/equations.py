@@ -29,7 +29,11 @@ def fisher_kpp_rhs(s: Stencil, diffusivity: float, growth_rate: float) -> Any:
 
 
 def burgers(**changes: Any) -> Problem:
-    """Viscous Burgers on the periodic unit box. Keywords are those of `Problem.replace`."""
+    """Viscous Burgers on the periodic unit box.
+
+    Args:
+        **changes: as for `Problem.replace`. The parameter is `nu`.
+    """
     return Problem(
         name="burgers",
         rhs=burgers_rhs,
@@ -44,7 +48,11 @@ def burgers(**changes: Any) -> Problem:
 
 
 def fisher_kpp(**changes: Any) -> Problem:
-    """Fisher-KPP on the periodic unit box. Keywords are those of `Problem.replace`."""
+    """Fisher-KPP on the periodic unit box.
+
+    Args:
+        **changes: as for `Problem.replace`. The parameters are `diffusivity` and `growth_rate`.
+    """
     return Problem(
         name="fisher_kpp",
         rhs=fisher_kpp_rhs,

@@ -35,9 +35,14 @@ is_loading = False
 
 
 def run_problem(problem: Description, argv: Sequence[str] | None = None) -> int:
-    """Run a problem with all the drivers' flags, and return the exit status.
+    """Run a problem as a program, with all the drivers' flags and one for each parameter.
 
-    `argv` defaults to the process's arguments.
+    Args:
+        problem: a `Problem` or a `MatrixProblem`.
+        argv: the arguments; by default those of the process.
+
+    Returns:
+        The exit status.
     """
     if is_loading:
         raise ProblemFound(problem)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from spin_hpc.bench import accuracy, suite, yardsticks
-from spin_hpc.bench.cases import against_full_models, all_cases
+from spin_hpc.bench.cases import against_full_models, all_cases, enlarged
 from spin_hpc.bench.control import control_runs, steered
 from spin_hpc.bench.integrators import against_integrators, at_error
 from spin_hpc.bench.learning import by_rank
@@ -36,7 +36,17 @@ from spin_hpc.runtime.parallel import Comm, on_root, together
 from spin_hpc.runtime.petsc import MPI, versions
 
 DEFAULT_NX = {1: 2**16, 2: 128, 3: 32}
-OF_ONE_SIZE = ("speed", "strong", "integrators", "pod", "study", "linear", "quadratic", "reduce")
+OF_ONE_SIZE = (
+    "speed",
+    "strong",
+    "integrators",
+    "pod",
+    "study",
+    "linear",
+    "quadratic",
+    "reduce",
+    "best",
+)
 DEFAULT_STUDIES = "strong,weak,growth,yardsticks"
 PHASES = ("training", "query", "basis_update", "sampling", "reduced_steps")
 Rows = list[list[Any]]
@@ -238,20 +248,14 @@ class Benchmark:
                     rows[-1][-1] += f", then {(run['error_of_solve'] or np.nan) / run['tol']:.2f}"
         return {name: done[name] for name in cases}, rows
 
+    def best(self) -> tuple[Any, Rows]:
+        scheme = self._options["scheme"] or "adaptive"
+        return self._against_best({self.problem.name: self.problem.replace(scheme=scheme)})
+
     def large(self) -> tuple[Any, Rows]:
-        found, tol = {}, self._options["tol"] or 1e-4
-        rows: Rows = [["case", "scheme", "best full model", "its seconds", "SPIN's", "ratio"]]
-        rows[0] += ["solves", "full steps"]
-        for name, case in self._chosen_cases().items():
-            on_root(self._comm, partial(say, f"  {name}"))
-            found[name] = run = against_full_models(case, tol, self._repeats, self._comm)
-            if "best" not in run:
-                rows.append([name, case.scheme, run["message"][:40], *"-----"])
-                continue
-            times = run["best_seconds"], run["seconds"], run["seconds"] / run["best_seconds"]
-            rows.append([name, case.scheme, run["best"], *(f"{one:.2f}" for one in times)])
-            rows[-1] += [run["linear_solves"], run["full_steps"]]
-        return found, rows
+        return self._against_best(
+            {name: enlarged(one) for name, one in self._chosen_cases().items()}
+        )
 
     def learning(self) -> tuple[Any, Rows]:
         found = by_rank(self.problem, self._options["tol"] or 1e-3, self._comm)
@@ -260,6 +264,21 @@ class Benchmark:
             rows += [
                 [name, p["max_rank"], figure(p["mean_error"]), p["linear_solves"]] for p in points
             ]
+        return found, rows
+
+    def _against_best(self, cases: dict[str, Any]) -> tuple[Any, Rows]:
+        found, tol = {}, self._options["tol"] or 1e-4
+        rows: Rows = [["case", "scheme", "best full model", "its seconds", "SPIN's", "ratio"]]
+        rows[0] += ["solves", "full steps"]
+        for name, case in cases.items():
+            on_root(self._comm, partial(say, f"  {name}"))
+            found[name] = run = against_full_models(case, tol, self._repeats, self._comm)
+            if "best" not in run:
+                rows.append([name, case.scheme, run["message"][:40], *"-----"])
+                continue
+            times = run["best_seconds"], run["seconds"], run["seconds"] / run["best_seconds"]
+            rows.append([name, case.scheme, run["best"], *(f"{one:.2f}" for one in times)])
+            rows[-1] += [run["linear_solves"], run["full_steps"]]
         return found, rows
 
     def _study_cases(self, far: int) -> list[dict[str, float]]:

@@ -17,7 +17,10 @@ from spin_hpc.runtime.layout import coordinates
 
 
 class Result:
-    """A file written by ``--output``. Use it in a ``with`` block, or `close` it.
+    """A result file. It needs only NumPy and h5py. Use it in a `with` block, or `close` it.
+
+    Args:
+        path: a file from `--output` or `Solution.save`.
 
     Attributes:
         settings: the problem's and the method's settings, as in the JSON summary.
@@ -53,17 +56,24 @@ class Result:
         self.close()
 
     def close(self) -> None:
+        """Close the file."""
         self._store.close()
 
     def steps(self, model: str) -> list[int]:
-        """The steps at which `state` has this model's state."""
+        """The steps at which `state` has a state.
+
+        Args:
+            model: one of `models`.
+        """
         with self._store.reading():
             return self._group(model)["steps"][()].tolist()
 
     def state(self, model: str, step: int | None = None) -> dict[str, np.ndarray]:
-        """The fields by name, indexed [z, y, x], at a step or else at the last one.
+        """The fields by name, indexed [z, y, x]. A vector field of matrices is [node, component].
 
-        A vector field of a `MatrixProblem` is [node, component].
+        Args:
+            model: one of `models`.
+            step: one of `steps`; by default the last.
         """
         values = state_reader(self, model, step)(tuple(slice(None) for _ in self.axes))
         return by_field(values, self.fields, self._unknowns)
@@ -71,9 +81,11 @@ class Result:
     def history(self, model: str) -> dict[str, np.ndarray]:
         """A reduced model's `steps`, and at each its `error`, `estimate` and `interval`.
 
-        `error` is NaN without the full model. `interval` is the length of the interval at the
-        steps with a correction, and zero elsewhere. From format 2 on there are also the `rank`
-        and the linear `solves` so far.
+        `error` is NaN without the full model. `interval` is zero at a step without a correction.
+        From format 2 on there are also the `rank` and the linear `solves` so far.
+
+        Args:
+            model: one of `models`.
         """
         group = self._group(model)
         with self._store.reading():
@@ -81,14 +93,22 @@ class Result:
             return {name: group[name][()] for name in names if name in group}
 
     def outputs(self, model: str) -> dict[str, np.ndarray]:
-        """Each output by name, at the steps from 0 on; empty if the problem has none."""
+        """Each output by name, at the steps from 0 on; empty if the problem has none.
+
+        Args:
+            model: one of `models`.
+        """
         group = self._group(model)
         with self._store.reading():
             table = group["outputs"][()].T if "outputs" in group else ()
         return dict(zip(self.settings.get("outputs", ()), table))
 
     def diagnostics(self, model: str) -> dict[str, np.ndarray]:
-        """The tables of ``--diagnostics``; empty if the run did not take them."""
+        """The tables of `--diagnostics`; empty if the run did not take them.
+
+        Args:
+            model: one of `models`.
+        """
         group = self._group(model)
         with self._store.reading():
             return {name: table[()] for name, table in group.get("diagnostics", {}).items()}

@@ -80,8 +80,8 @@ def ghost_trap(halo: Halo, equation: Equation, time: float) -> str | None:
         if np.any((found < 0) & (usual > 0)):
             return (
                 f"the ghost value of {equation.names[field]} beyond the side {AXES[axis]}"
-                f"{'-+'[end]} is far from the wall's, and rhs is so nonlinear in it that the flux "
-                "there is wrong: write nonlinear diffusion with s.diffusion"
+                f"{'-+'[end]} is far from the boundary value, and rhs is so nonlinear in it that "
+                "the flux there is wrong: write nonlinear diffusion with s.diffusion"
             )
     return None
 

@@ -20,16 +20,22 @@ POWERS = {"cartesian": 0, "cylindrical": 1, "spherical": 2}  # of the radius, in
 
 @dataclass(frozen=True)
 class Dirichlet:
-    """The field's value on a side: a number, or a function ``(x, t)``."""
+    """The boundary condition u = value.
+
+    Args:
+        value: a number, or a function `(x, t)`.
+    """
 
     value: float | Callable[..., Any] = 0.0
 
 
 @dataclass(frozen=True)
 class Neumann:
-    """The field's outward normal derivative on a side: a number, or a function ``(x, t)``.
+    """The boundary condition ∂u/∂n = value, with the outward normal n.
 
-    A function ``(x, t, u)`` also gets the field's value on the wall, as radiation needs.
+    Args:
+        value: a number, a function `(x, t)`, or a function `(x, t, u)` of the field's value on the
+            boundary, as for radiation.
     """
 
     value: float | Callable[..., Any] = 0.0
@@ -37,9 +43,12 @@ class Neumann:
 
 @dataclass(frozen=True)
 class Robin:
-    """a u + b ∂u/∂n = value, with n outward. Each is a number or a function ``(x, t)``.
+    """The boundary condition a u + b ∂u/∂n = value, with the outward normal n.
 
-    `value` may also be a function ``(x, t, u)`` of the field's value on the wall.
+    Args:
+        a: a number, or a function `(x, t)`.
+        b: the same.
+        value: the same, or a function `(x, t, u)` of the field's value on the boundary.
     """
 
     a: float | Callable[..., Any]
@@ -60,9 +69,57 @@ def as_robin(wall: Dirichlet | Neumann | Robin) -> Robin:
 
 @dataclass(frozen=True, kw_only=True)
 class Problem(Description):
-    """The equation c(q) dq/dt = rhs on a box, with its grid, horizon and initial state.
+    """The equation c(u) du/dt = rhs on a uniform grid, with its initial state and its times.
 
-    ``docs/equations.md`` describes every argument.
+    Args:
+        rhs: `rhs(s, **parameters)` takes a `Stencil`, and returns the rate of each field: alone, in
+            a list, or in a dict by name.
+        nx: the points per axis: a number, a tuple for x, y, z, or defaults by dimension, as in `{1:
+            1000, 2: 128}`.
+        initial: a function of `x` that returns what `rhs` does, an array, a file, or a name in
+            `profiles`.
+        t_end: the final time. Alone, it means 100 outputs and the adaptive scheme.
+        dt: the backward-Euler step, or the time between the adaptive scheme's outputs. Any two of
+            `t_end`, `dt` and `steps` give the third; a `dt` that does not divide the run is
+            shortened.
+        steps: the number of those steps or outputs.
+        t0: the initial time.
+        scheme: "adaptive" or "beuler". The default is "beuler" if both `dt` and `steps` are given.
+        parameters: numbers or `Parameter`s by name. A function gets those that it names.
+        fields: the names of the unknown fields.
+        boundaries: "periodic", `Dirichlet`, `Neumann` or `Robin`, for all sides; or a dict by axis
+            ("x") or side ("x-", "x+"). Sides left out are periodic. In place of a condition, a dict
+            by field gives each field its own.
+        dim: the number of axes, 1 to 3; by default that of `nx`.
+        length: the box's size: a number, or a tuple.
+        origin: its lower corner, likewise.
+        coordinates: "cartesian", "cylindrical" (r, or r and z) or "spherical" (r).
+        data: fixed fields by name, each a number, a function of `x`, an array indexed [z, y, x] or
+            a file.
+        probes: the outputs: points, "mean", "min" or "max", in a list or in a dict by name.
+        capacity: c: a number, a name in `data`, a function of the field, or a dict of these by
+            field.
+        bounds: (low, high) by field, for a range that it cannot leave. Either may be None.
+        breakpoints: times at which the equation jumps, where a run cannot find them itself.
+        stencil_width: how many points `rhs` reads each way, 1 or 2.
+        corners: whether it also reads diagonal neighbours.
+        jacobian: `jacobian(s, **parameters)`, in place of automatic differentiation. It returns a
+            dict, in which the key ("a", "b", 1, 0) holds ∂rhs_a/∂b at the offset (1, 0), and ("a",
+            "b") that at the point itself. Entries left out are zero.
+        name: for tables, figures and checkpoints.
+        profiles: named initial states, for `--initial`.
+        reference: by field, a number or a function of `x` that the basis is centred on. Several
+            fields have their initial means by default, and a single one has 0.
+        scale: likewise, the size by which a field is divided. By default that of several fields is
+            measured as the run goes.
+        interval: at a fixed rank, the steps between two corrections.
+        gamma_in: at a fixed rank, the forgetting factor of the in-span update.
+        gamma_out: at a fixed rank, that of a correction.
+        paper_baseline_gamma_out: the baseline's `gamma_out` under the preset "paper".
+
+    Examples:
+        >>> rod = Problem(rhs=lambda s: s.laplacian("u"), initial=lambda x: 1, nx=100, t_end=1,
+        ...               boundaries=Dirichlet(0))
     """
 
     rhs: Callable[..., Any]
@@ -237,7 +294,12 @@ class Problem(Description):
         return bounds | super().settings() | {"fields": list(self.fields)} | outputs | curved
 
     def replace(self, **changes: Any) -> Problem:
-        """A copy with other arguments or parameter values: ``replace(nx=4096, nu=1e-3)``."""
+        """A copy with some changes.
+
+        Args:
+            **changes: arguments of the class, or values of parameters, as in `replace(nx=4096,
+                nu=1e-3)`.
+        """
         if "nx" in changes and not np.iterable(changes["nx"]):
             changes.setdefault("dim", len(self.shape))
         elif "nx" in changes and not isinstance(changes["nx"], Mapping):

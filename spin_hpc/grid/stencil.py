@@ -28,10 +28,11 @@ class Frame:
 
 
 class Stencil:
-    """The argument of a problem's ``rhs``. All its arrays have one shape and are read-only.
+    """The argument `s` of a problem's `rhs`. All its arrays have one shape and are read-only.
 
-    The points may be a block of the grid or scattered samples, so only pointwise operations
-    make sense on them.
+    `s["u"]` is a field, or one of `data`. `s["u", -1]` and `s["u", 0, 1]` are its values at an
+    offset, with one entry for each axis. The points may be a block of the grid or scattered
+    samples, so only pointwise operations make sense on them.
 
     Attributes:
         t: the time.
@@ -78,17 +79,32 @@ class Stencil:
         return self._at(key[0], key[1:])
 
     def shift(self, field: str, axis: int, points: int) -> Any:
-        """The field so many points further along an axis."""
+        """The field at an offset, for code that serves any number of axes.
+
+        Args:
+            field: its name.
+            axis: 0 for x.
+            points: the offset along that axis.
+        """
         offset = [0] * self.dim
         offset[axis] = points
         return self._at(field, tuple(offset))
 
     def derivative(self, field: str, axis: int = 0) -> Any:
-        """The centred first difference."""
+        """The centred first difference.
+
+        Args:
+            field: its name.
+            axis: 0 for x.
+        """
         return (self.shift(field, axis, 1) - self.shift(field, axis, -1)) * (0.5 / self.h[axis])
 
     def laplacian(self, field: str) -> Any:
-        """The sum of the centred second differences."""
+        """The sum of the centred second differences.
+
+        Args:
+            field: its name.
+        """
         centre, total = self[field], None
         for axis, h in enumerate(self.h):
             # Differences of neighbours are exact in floating point; left - 2 u + right is not.
@@ -98,7 +114,13 @@ class Stencil:
         return total
 
     def diffusion(self, field: str, k: Any = 1.0) -> Any:
-        """∇·(k ∇u), as differences of fluxes. k is a number, a name, or a function of u."""
+        """∇·(k ∇u), as differences of fluxes through the cells' faces. It is of second order.
+
+        Args:
+            field: the name of u.
+            k: a number; a name in `data`, of which a face takes the harmonic mean; another field's
+                name, of which it takes the mean; or a function of u, which gets the mean of u.
+        """
         self._frame.has_flux_form, centre, total = True, self[field], None
         for axis, h in enumerate(self.h):
             up, down = (
@@ -110,7 +132,14 @@ class Stencil:
         return total
 
     def advection(self, field: str, velocity: Any) -> Any:
-        """-∇·(v u), with upwind fluxes. v has a number or a name for each axis."""
+        """-∇·(v u), with upwind fluxes of first order. Add it to the rate, like the diffusion.
+
+        What flows in has the boundary's value. To close a boundary, let v vanish towards it.
+
+        Args:
+            field: the name of u.
+            velocity: v: a number or a name for each axis, as in `("wind", 0)`.
+        """
         parts = velocity if isinstance(velocity, tuple | list) else [velocity]
         if len(parts) != self.dim:
             raise ValueError(f"the velocity needs one entry for each of {self.dim} axes")

@@ -122,7 +122,7 @@ class Mirror:
             rise = rise - (update := excess / (both - pull))
             if not (abs(update) > 1e-6 * abs(rise) + 1e-15 * size).any():
                 return inside + 2 * rise, 1 + 2 * (pull - a) / (both - pull)
-        raise ProblemError(f"no value on the wall meets {describe(given)} at t = {time:.6g}")
+        raise ProblemError(f"no boundary value meets {describe(given)} at t = {time:.6g}")
 
 
 class Reflection:

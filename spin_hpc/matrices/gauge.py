@@ -1,15 +1,17 @@
 """A group whose constant no equation sets, as the pressure's within closed walls. Collective."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from spin_hpc.matrices.equation import Rows
 from spin_hpc.matrices.inputs import Inputs
 from spin_hpc.runtime.layout import uniform_hash
-from spin_hpc.runtime.parallel import Comm
+from spin_hpc.runtime.parallel import Comm, warn
 
 ZERO = 1e-9  # of the largest sum of terms
+FAINTEST = 1e-12  # `_penalty`; in a driven cavity, the constant is off by about 1e-16 over that
 
 
 def fix_constants(
@@ -31,10 +33,11 @@ def fix_constants(
         is_own = marks[:size] > 0
         if comm.allreduce(bool((has_mass | is_held[:size])[is_own].any()), op=max):
             continue
+        is_other = ~is_held[:size] & ~is_own
         is_felt = any(
-            (abs(matrix @ marks) > ZERO * (abs(matrix) @ marks)[some].max(initial=0))[some].any()
+            _is_felt(matrix, some, marks)
             for matrix, some in (
-                *((rows.linear, some) for some in (is_own, ~is_held[:size] & ~is_own)),
+                (rows.linear, is_other),
                 (rows.mass, ~is_held[:size]),
                 *((one, slice(None)) for term in rows.terms for one in term.gathers),
             )
@@ -43,9 +46,14 @@ def fix_constants(
         if not comm.allreduce(bool((abs(rows.linear) @ marks)[~is_own].any()), op=max):
             continue  # nothing but the constant itself could be wanted of it
         total, terms = comm.allreduce(
-            np.array([(own @ draws).sum(), (abs(own) @ draws).max(initial=0)])
+            np.array([(own @ (draws * (1 - marks))).sum(), (abs(own) @ draws).max(initial=0)])
         )
         if comm.allreduce(is_felt, op=max) or abs(total) > ZERO * terms:
+            continue
+        if comm.allreduce(_is_felt(rows.linear, is_own, marks), op=max):
+            if _penalty(rows, marks, is_own, is_other, inputs.clock.end, comm) < FAINTEST:
+                text = f"the penalty on {title(group)} is so small that round-off sets its constant"
+                warn(comm, f"{text}: leave the penalty out, or use only differences of that field")
             continue
         sums = np.zeros((2, inputs.loads + len(inputs.held)))
         places = inputs.loads + np.searchsorted(inputs.held, reads[is_held])
@@ -55,3 +63,23 @@ def fix_constants(
         first = comm.allreduce(int(reads[:size][is_own].min(initial=2**62)), op=min)
         inputs.pin(first, comm.allreduce(sums), title(group))
         is_held = np.isin(reads, inputs.held)
+
+
+def _is_felt(matrix: Any, rows: Any, marks: np.ndarray) -> bool:
+    """Whether these rows change with a constant in the marked unknowns."""
+    sizes = (abs(matrix) @ marks)[rows]
+    return bool((abs(matrix @ marks)[rows] > ZERO * sizes.max(initial=0)).any())
+
+
+def _penalty(
+    rows: Rows, marks: np.ndarray, is_own: np.ndarray, is_other: np.ndarray, end: float, comm: Comm
+) -> float:
+    """The size of the group's own block, over that of its Schur complement."""
+    entries = abs(rows.linear) + abs(rows.mass) / end
+    blocks = [
+        (entries @ columns)[some].max(initial=0)
+        for some in (is_own, is_other)
+        for columns in (marks, 1 - marks)
+    ]
+    own, constraint, force, rest = comm.allreduce(np.array(blocks), op=np.maximum)
+    return own * rest / (constraint * force) if constraint * force else np.inf

@@ -94,7 +94,7 @@ class Inputs:
             if abs(factors @ values) > UNBALANCED * (sizes @ abs(values)):
                 raise ProblemError(
                     f"{name} has a free constant, so the loads and the prescribed values must "
-                    f"balance, as the flows into and out of closed walls do, but at t = "
+                    f"balance, as the flows into and out of a closed box do, but at t = "
                     f"{self.when(time):.6g} they do not"
                 )
         return values

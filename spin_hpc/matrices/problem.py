@@ -23,10 +23,15 @@ class Negated(str):
 
 @dataclass(frozen=True, eq=False)
 class Term:
-    """The term S g(G u, t), where g is pointwise: ``function(values, t, **data)``.
+    """The nonlinear term S g(G u, t) of a `MatrixProblem`.
 
-    A tuple of gathers gives a tuple of values. None is the identity. `data` holds numbers, and
-    arrays with one entry per row of G.
+    Args:
+        gather: G, from the unknowns to values at quadrature points or faces; None is the identity.
+            A tuple of gathers gives the function a tuple of values, such as u and ∂u/∂x.
+        function: g, as `function(values, t, **data)`. It must be pointwise, and also gets the
+            parameters that it names.
+        scatter: S, from those points back to the rows.
+        data: by name, numbers and arrays with an entry for each row of G.
     """
 
     gather: Any
@@ -67,7 +72,49 @@ class Vibration:
 class MatrixProblem(Description):
     """M du/dt = A u + B w(t) + Σ S g(G u, t), with the outputs y = C u + D w.
 
-    ``docs/meshes.md`` describes every argument.
+    Only `initial`, the times, and one of `linear` and `terms` are required. A matrix is a SciPy or
+    NumPy array that is the same on every rank, a distributed PETSc `Mat` or `Vec`, or a file.
+
+    Args:
+        mass: M. A number or a vector is a diagonal; the default is 1. Like `linear` and `loads`, it
+            may be a sum `[M0, (M1, weight), ...]`, whose weights are functions of the parameters.
+        linear: A.
+        loads: B, or a dict of its columns by name.
+        signal: w: numbers, a function of t, or a table's file. The default is 1.
+        terms: the nonlinear `Term`s.
+        outputs: C, whose rows are then called y1, y2, ...; or a dict of rows by name.
+        feedthrough: D.
+        initial: a number, a vector, a file, an earlier result or a function of the parameters; or a
+            dict of these by field.
+        prescribed: Dirichlet values: `(unknowns, value)`, or a list of such pairs. The unknowns are
+            numbers or a mask, and the value is numbers or a function of t. Their own rows are
+            ignored.
+        fields: groups of unknowns by name, each as numbers, a slice or a mask; for a vector field,
+            as [node, component]. Without it the one field is "u".
+        mesh: for figures and `export`: a mesh of scikit-fem or meshio, or a file that meshio reads.
+            A field is drawn on it if it has a node for each point, in order, or for each corner of
+            quadratic cells.
+        symmetric: whether triangular M and A are halves of symmetric matrices. By default they are
+            completed if both look so; where that is in doubt, you are asked.
+        time_unit: the model's, such as "s" or "h", if a table's time has another.
+        t_end: as for `Problem`.
+        dt: as for `Problem`.
+        steps: as for `Problem`.
+        t0: as for `Problem`.
+        scheme: as for `Problem`.
+        parameters: as for `Problem`.
+        bounds: as for `Problem`.
+        breakpoints: as for `Problem`.
+        name: as for `Problem`.
+        profiles: as for `Problem`.
+        interval: as for `Problem`.
+        gamma_in: as for `Problem`.
+        gamma_out: as for `Problem`.
+        paper_baseline_gamma_out: as for `Problem`.
+        vibration: `second_order` sets it.
+
+    Examples:
+        >>> plate = MatrixProblem(mass=M, linear=-K, loads=f, signal=np.sin, initial=0, t_end=10)
     """
 
     mass: Any = None
@@ -95,9 +142,17 @@ class MatrixProblem(Description):
         velocity: Any = 0.0,
         **arguments: Any,
     ) -> MatrixProblem:
-        """M u″ + D u′ + K u = B w(t) + Σ S g(G u, t), from the `initial` u and its `velocity`.
+        """M u″ + D u′ + K u = B w(t) + Σ S g(G u, t). The state has the fields u and u_t.
 
-        The other arguments are those of the class, but for `linear`. The fields are u and u_t.
+        An output or a gather with twice as many columns as unknowns reads both.
+
+        Args:
+            mass: M.
+            stiffness: K.
+            damping: D.
+            initial: u at the start.
+            velocity: u′ at the start.
+            **arguments: the others of the class, except `linear`.
         """
         if stiffness is None or "linear" in arguments:
             raise InputError("second_order takes the stiffness K, in place of linear")
@@ -148,7 +203,12 @@ class MatrixProblem(Description):
         return names + [RATE.format(name) for name in names if self.vibration]
 
     def replace(self, **changes: Any) -> MatrixProblem:
-        """A copy with other arguments or parameter values: ``replace(t_end=2, mass=M)``."""
+        """A copy with some changes.
+
+        Args:
+            **changes: arguments of the class, or values of parameters, as in `replace(t_end=2,
+                mass=M)`.
+        """
         if self.vibration:
             names = (vars(self.vibration).keys() - self.parameters.keys()) & changes.keys()
             own = {name: changes.pop(name) for name in names}

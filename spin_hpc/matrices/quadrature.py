@@ -38,7 +38,7 @@ def quadrature(basis: Any) -> Any:
     Returns:
         A `Quadrature`; for a product of elements, such as Taylor and Hood's, a tuple of them.
 
-    Example:
+    Examples:
         >>> u = quadrature(skfem.Basis(mesh, skfem.ElementTriP2()))
         >>> burgers = Term((u.value, u.grad[0]), lambda g, t: -g[0] * g[1], u.test)
     """

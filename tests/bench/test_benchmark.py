@@ -40,11 +40,13 @@ def test_an_adaptive_query_has_few_collectives_on_any_grid_and_ranks(comm):
 @pytest.mark.slow
 def test_the_timed_runs_take_a_reference_and_the_suite_s_cases(folder):
     flags = "--scheme adaptive --tol 1e-3 --fom-tol 1e-6 --models reference,fom,spin --repeats 2"
-    found = cli_json(f"scaling --nx 512 --studies speed,large --cases cold_start {flags}")
+    found = cli_json(f"scaling --nx 512 --studies speed,large,best --cases cold_start {flags}")
     models = found["speed"][0]["models"]
     assert models["fom"]["mean_error"] < 3e-5 < models["spin"]["mean_error"] < 1e-3
     large = found["large"]["cold_start"]
     assert large["mean_error"] < 1e-3 and large["best"] == "fom" and large["best_seconds"] > 0
+    best = found["best"]["burgers"]
+    assert best["mean_error"] < 1e-3 and best["best_seconds"] == min(best["full_seconds"].values())
 
 
 @pytest.mark.slow

@@ -57,7 +57,7 @@ def heated(pulse, where, **more):
         pytest.param(
             name,
             where,
-            marks=[slow] * ((name, where) not in zip(QUICK, ["rhs", "wall", "signal", "signal"])),
+            marks=[slow] * ((name, where) not in zip(QUICK, ["rhs", "signal", "wall", "signal"])),
         )
         for name in PULSES
         for where in ("signal", "rhs", "wall")

@@ -9,6 +9,7 @@ from models import gap, reports, solved
 
 from spin_hpc import MatrixProblem, Result, Rom, SpinError, Study, Term, main, quadrature
 from spin_hpc.cli.stopping import Stopper
+from spin_hpc.errors import SpinWarning
 from spin_hpc.rom.quadratic.solver import Solver
 from spin_hpc.runtime.petsc import FOM, PETSc, default_options
 
@@ -77,6 +78,12 @@ def test_a_penalty_of_any_size(penalty, inflow):
         wanted[:, p.unknowns] -= (wanted @ weights)[:, None]
     assert max(errors(problem, solution, wanted)) < 1e-3 + 30 * penalty
     assert not report(solution)["full_steps"]
+
+
+@pytest.mark.parametrize("penalty", [1e-15, 1e-20])
+def test_a_penalty_that_leaves_the_pressures_constant_to_round_off_is_warned_of(penalty):
+    with pytest.warns(SpinWarning, match="penalty on pressure is so small"):
+        Rom(flow(3, penalty=penalty)).close()
 
 
 @pytest.mark.parallel(1, slow=[2])

@@ -17,6 +17,9 @@ POWERS = np.arange(7)
 NODES = (legendre.leggauss(len(POWERS))[0] + 1) / 2
 FIT = np.linalg.inv(NODES[:, None] ** POWERS)
 TAIL = np.linalg.inv(legendre.legvander(2 * NODES - 1, POWERS[-1]))[-2:]
+# The nodes miss what lies close to an end, such as a brief pulse's tail beyond its breakpoint. So
+# the polynomial is tested there too: this share of the time within the end, clear of any jump.
+INSIDE, AT_ENDS = 1e-13, 8.0  # the second is a polynomial's error there, over its last terms
 JUDGED = 64  # times in a run, at least, at which the error is estimated
 MOST_STEPS = 2**17  # that halving may add; an input that needs more is noise
 
@@ -77,7 +80,7 @@ def exact_drive(linear: Linear, clock: Clock, start: float, end: float, accuracy
     ).ravel()
     knots = linear.knots[slice(*np.searchsorted(linear.knots, [start, end]))]
     ends = _with_apart(np.append(start, ends), np.array(clock.stops_between(start, end)))
-    found, coefficients = _fitted(linear.inputs, _with_apart(ends, knots), accuracy)
+    found, coefficients = _fitted(linear.inputs, _with_apart(ends, knots), accuracy, clock.t0)
     return Drive(found, judged, coefficients, float(np.diff(ends).min()))
 
 
@@ -91,25 +94,28 @@ def _with_apart(times: np.ndarray, more: np.ndarray) -> np.ndarray:
 
 
 def _fitted(
-    inputs: Callable[[np.ndarray], np.ndarray], ends: np.ndarray, accuracy: float
+    inputs: Callable[[np.ndarray], np.ndarray], ends: np.ndarray, accuracy: float, t0: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """A polynomial's last terms must be small beside w's change within its step."""
     starts, stops, kept, floor = ends[:-1], ends[1:], [], None
     while starts.size:
         if len(starts) > len(ends) + MOST_STEPS:
             raise SolveError("the inputs are not smooth on any steps")
-        values = inputs((starts[:, None] + np.outer(stops - starts, NODES)).ravel())
-        values = values.reshape(len(starts), len(NODES), values.shape[1])
+        lengths = stops - starts
+        margins = np.minimum(INSIDE * (abs(t0) + stops) / lengths, NODES[0])
+        shares = np.column_stack([np.tile(NODES, (len(starts), 1)), margins, 1 - margins])
+        values = inputs((starts[:, None] + lengths[:, None] * shares).ravel())
+        values, edges = np.split(values.reshape(*shares.shape, values.shape[1]), [len(NODES)], 1)
         changes = values - values[:, :1]
         if floor is None:  # what no step needs to follow
             floor = 1e-4 * accuracy * np.ptp(values, axis=(0, 1))
         noise = 1e-13 * abs(values[:, 0]) + floor
-        noise = noise + (accuracy + 1e-14 * stops / (stops - starts))[:, None] * np.ptp(
-            values, axis=1
-        )
+        noise = noise + (accuracy + 1e-14 * stops / lengths)[:, None] * np.ptp(values, axis=1)
         is_rough = (abs(TAIL @ changes).max(axis=1) > noise).any(axis=1)
         coefficients = FIT @ changes
         coefficients[:, 0] += values[:, 0]
+        misses = shares[:, len(NODES) :, None] ** POWERS @ coefficients - edges
+        is_rough |= (abs(misses).max(axis=1) > AT_ENDS * noise).any(axis=1)
         kept.append((stops[~is_rough], coefficients[~is_rough]))
         starts, stops = starts[is_rough], stops[is_rough]
         middles = (starts + stops) / 2
