@@ -1,6 +1,6 @@
 """The benchmark: strong and weak scaling, growth with N, yardsticks, work against precision.
 
-The default studies take about a minute. docs/performance.md has the commands for large grids.
+The default studies take about a minute. docs/renew/ has the commands for large grids.
 
     mpiexec -n 2 python drivers/scaling.py --json scaling.json --plot figures
 """

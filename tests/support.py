@@ -132,4 +132,6 @@ def distance(one, other):
 
 
 def python_block(page, number=0):
-    return re.findall(r"```python\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL)[number]
+    return re.findall(r"```python[^\n]*\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL)[
+        number
+    ]

@@ -102,7 +102,7 @@ def test_the_cylinder_is_within_the_bounds_of_schaefer_and_turek(model, tol, fol
 
 def test_the_manual_s_cavity(folder):
     names = {}
-    exec(python_block("docs/flows.md").rpartition("solve(")[0], names)
+    exec(python_block("docs/guides/flows.md").rpartition("solve(")[0], names)
     state = names["solve"](names["cavity"], 1e-3, progress=False).state(15)["velocity"]
     centre = (names["x"] == 0.5) & (names["y"] == 0.5)
     assert state[centre, 0] == pytest.approx(-0.2058, abs=0.015)

@@ -157,5 +157,7 @@ def test_the_readme_s_figures_of_in_span_learning(folder):
     (line,) = [line for line in text.splitlines() if "--preset paper" in line]
     models = cli_json("burgers " + line.partition("burgers.py")[2].partition("#")[0])["models"]
     for name in ("static", "baseline", "spin"):
-        printed = next(row for row in text.splitlines() if row.startswith(f"{name} ")).split()[1]
+        printed = next(row for row in text.splitlines() if row.startswith(f"| `{name}`")).split(
+            "|"
+        )[2]
         assert models[name]["mean_error"] == pytest.approx(float(printed), rel=0.05)

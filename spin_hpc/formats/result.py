@@ -1,4 +1,4 @@
-"""Reading a result file, with NumPy and h5py alone. docs/files.md describes the format."""
+"""Reading a result file, with NumPy and h5py alone. See docs/reference/formats.md."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Checkpoints: all that a run needs to go on, on any number of ranks. See docs/files.md."""
+"""Checkpoints: all that a run needs to go on. See docs/reference/formats.md."""
 
 import contextlib
 import os

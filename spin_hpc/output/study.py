@@ -1,4 +1,4 @@
-"""A study's file: its kept model, on any number of ranks. See docs/files.md. All is collective."""
+"""A study's file, for any number of ranks. See docs/reference/formats.md. All is collective."""
 
 import json
 import os

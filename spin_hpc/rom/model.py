@@ -190,7 +190,7 @@ class ReducedModel(ABC):
         return Diagnostics(self.singular_values, most_columns(self.system, method), method.gamma_in)
 
     def save(self) -> tuple[dict[str, Any], list[np.ndarray]]:
-        """The small data, and this rank's part of the tall vectors. docs/files.md lists both."""
+        """The small data, and this rank's part of the tall vectors. The manual lists both."""
         clock, reached = self.system.clock, self.reached
         ahead = (
             one for at, one in enumerate(self._ahead, self.index + 1) if clock.time(at) <= reached

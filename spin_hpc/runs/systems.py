@@ -17,7 +17,7 @@ from spin_hpc.runtime.memory import GIB, check_indices, check_memory
 from spin_hpc.runtime.parallel import Comm, together
 from spin_hpc.system import System
 
-STIFFEST = 2e10  # of dt ν / h²; docs/performance.md has the measurements behind it
+STIFFEST = 2e10  # of dt ν / h²; just beyond 1-D Burgers at 2^25, whose rms is right to 3e-5
 
 
 def system_for(

@@ -221,7 +221,7 @@ def test_the_readme_s_program_is_the_example():
 
 @pytest.mark.slow
 def test_the_manual_s_programs(folder):
-    blocks = (python_block("docs/solve.md", number) for number in range(4))
+    blocks = (python_block("docs/guides/runs.md", number) for number in range(4))
     done = launch(2, [sys.executable, "-c", "".join(blocks)])
     assert done.returncode == 0, done.stderr
     peaks = [float(peak) for peak in re.findall(r"t = 0.5: peak ([\d.]+)", done.stdout)]
@@ -230,7 +230,7 @@ def test_the_manual_s_programs(folder):
 
 @pytest.mark.slow
 def test_the_manual_s_study(folder):
-    done = launch(2, [sys.executable, "-c", python_block("docs/study.md")])
+    done = launch(2, [sys.executable, "-c", python_block("docs/guides/studies.md")])
     assert done.returncode == 0 and "<20 cases of u(0.7): " in done.stdout, done.stderr
     assert " 0 solves" in done.stdout and Path("study.h5").exists()
 
@@ -238,7 +238,7 @@ def test_the_manual_s_study(folder):
 @pytest.mark.parallel(1, slow=[2])
 def test_the_manual_s_equation_runs_and_sweeps(folder, comm):
     if comm.rank == 0:
-        Path("plume.py").write_text(python_block("docs/equations.md"))
+        Path("plume.py").write_text(python_block("docs/guides/equations.md"))
     comm.Barrier()
     assert (
         cli_json("run plume.py --nx 48x24 --tol 1e-3 --models fom,spin")["models"]["spin"][

@@ -283,5 +283,5 @@ def test_files_of_format_one_have_these_entries():
 
 
 def test_the_manual_s_example_runs(folder, capsys):
-    exec(python_block("docs/linear.md"), {})
+    exec(python_block("docs/guides/linear.md"), {})
     assert "from heater to sensor" in capsys.readouterr().out and (folder / "rod.mat").exists()

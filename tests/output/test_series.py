@@ -64,7 +64,9 @@ def test_the_manual_s_mesh_goes_from_matrices_to_figures_and_a_series(folder):
 
     from support import python_block
 
-    Path("disc.py").write_text(python_block("docs/meshes.md").replace("circle(5)", "circle(3)"))
+    Path("disc.py").write_text(
+        python_block("docs/guides/meshes.md").replace("circle(5)", "circle(3)")
+    )
     run_path("disc.py")["mesh"].save("disc.vtk")
     flags = "--t-end 1 --steps 4 --models spin --mesh disc.vtk --output disc.h5"
     assert cli(f"run disc.py {flags}") == cli("export disc.h5 --to disc.pvd") == 0

@@ -1,4 +1,4 @@
-"""SPIN as an integrator that meets a tolerance. Start with `loop.py`, beside docs/method.md.
+"""SPIN with a tolerance. Start with `loop.py`, beside docs/method/adaptive.md.
 
 loop.py        one pass: query, project, integrate, check, control
 exact.py       the pass of a linear equation, which `rom/linear/` projects without samples

@@ -1,6 +1,6 @@
 """The error so far, and how much an interval or a full-order step may add. Pure NumPy.
 
-docs/accuracy.md has the formulas. Each change gives a new `Estimate`, so a pass that is taken
+See docs/method/error.md. Each change gives a new `Estimate`, so a pass that is taken
 back leaves no trace.
 """
 

@@ -1,4 +1,4 @@
-"""The exact projection of a linear equation. Start with `model.py`, beside docs/linear.md.
+"""The exact projection of a linear equation. See `model.py` and docs/method/projections.md.
 
 model.py        a run over a window of time, its estimate, and the block of queries that mends it
 rounds.py       what those runs tell: the error's gain, and the shapes to query

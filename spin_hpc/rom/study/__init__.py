@@ -1,4 +1,4 @@
-"""A reduced model that serves many runs. docs/study.md has the method; `runs/series.py` drives it.
+"""A reduced model that serves many runs. See `runs/series.py` and docs/method/projections.md.
 
 verdict.py   one case: predict, judge, check, and mend with a few queries. Start here
 linear.py    the same for a linear equation, whose exact projection needs no checks

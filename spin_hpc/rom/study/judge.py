@@ -1,4 +1,4 @@
-"""The estimated error of a run on the kept model. Pure NumPy; docs/study.md has the formulas."""
+"""The estimated error of a run on the kept model. Pure NumPy."""
 
 from dataclasses import dataclass, replace
 
