@@ -15,6 +15,7 @@ from spin_hpc.errors import SolveError, closing_on_failure
 from spin_hpc.fom.solver import blaming_options
 from spin_hpc.linear import Linear
 from spin_hpc.runtime.layout import Layout, uniform_hash
+from spin_hpc.runtime.parallel import Comm
 from spin_hpc.runtime.petsc import FOM, PETSc, default_options, reason_name, solve_block
 from spin_hpc.system import System
 
@@ -112,10 +113,13 @@ class Shifted:
         self._rows = shift.real * mass - linear
         self._is_symmetric = bool(pencil.is_wholly_symmetric.all()) and not shift.imag
         self._near: Shifted | None = None
+        self._turn: complex = 1.0
         if shift.imag:
-            turn = shift.imag * np.array([[0, -1], [1, 0]])
-            pairs = ((self._rows, np.eye(2)), (mass, turn))
-            self._rows = sum(scipy.sparse.kron(*pair, format="csr") for pair in pairs)
+            # Rotated by half the shift's angle, its diagonal has no zeros: LU needs no pivots.
+            self._turn = (abs(shift) / shift) ** 0.5
+            pairs = ((mass, self._turn * shift), (linear, -self._turn))
+            blocks = ((one, [[z.real, -z.imag], [z.imag, z.real]]) for one, z in pairs)
+            self._rows = sum(scipy.sparse.kron(*pair, format="csr") for pair in blocks)
         with closing_on_failure(self), blaming_options():
             self._solvers[False] = self._new_solver(False)
 
@@ -130,17 +134,14 @@ class Shifted:
         """With the matrix, or with its conjugate transpose. Raises `SolveError` if it cannot."""
         transposed = transposed and not self._is_symmetric
         sides = np.array(block, complex if self.shift.imag else float, order="C").view(float)
-        units = self._pencil.comm.allreduce(abs(sides).max(axis=1, initial=0), op=np.maximum)
-        units = np.where(units, units, 1)[:, None]  # PETSc's tolerances are for ordinary sizes
-        with blaming_options():
-            if transposed and not self._is_factored and True not in self._solvers:
+        if transposed and not self._is_factored and True not in self._solvers:
+            with blaming_options():
                 self._solvers[True] = self._new_solver(True)
-            ksp = self._solvers[transposed and not self._is_factored]
-            found, reason = solve_block(ksp, sides / units, transposed and self._is_factored)
-        if reason < 0 or not self._pencil.comm.allreduce(bool(np.isfinite(found).all()), op=min):
-            cause = reason_name(PETSc.KSP.ConvergedReason, reason) if reason < 0 else "singular"
-            raise SolveError(f"the linear solve failed ({cause})")
-        return (found * units).view(complex if self.shift.imag else float)
+        ksp = self._solvers[transposed and not self._is_factored]
+        found = solved(ksp, sides, self._pencil.comm, transposed and self._is_factored)
+        if not self.shift.imag:
+            return found
+        return found.view(complex) * (self._turn.conjugate() if transposed else self._turn)
 
     def _new_solver(self, transposed: bool) -> Any:
         pencil, matrix = self._pencil, square_matrix(self._rows, self._pencil.petsc_comm)
@@ -183,6 +184,18 @@ class Shifted:
         ksp.getPC().setType("python")
         ksp.getPC().setPythonContext(SimpleNamespace(apply=apply))
         return ksp
+
+
+def solved(ksp: Any, sides: np.ndarray, comm: Comm, transposed: bool = False) -> np.ndarray:
+    """For each row of this rank's values. Raises `SolveError` if it cannot."""
+    units = comm.allreduce(abs(sides).max(axis=1, initial=0), op=np.maximum)
+    units = np.where(units, units, 1)[:, None]  # PETSc's tolerances are for ordinary sizes
+    with blaming_options():
+        found, reason = solve_block(ksp, sides / units, transposed)
+    if reason < 0 or not comm.allreduce(bool(np.isfinite(found).all()), op=min):
+        cause = reason_name(PETSc.KSP.ConvergedReason, reason) if reason < 0 else "singular"
+        raise SolveError(f"the linear solve failed ({cause})")
+    return found * units
 
 
 def summed(parts: Sequence[Any], kind: str, weights: np.ndarray, tables: Any) -> Any:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from spin_hpc.runtime.petsc import PETSc, Vec
+from spin_hpc.runtime.petsc import PETSc, Vec, has_suitesparse
 
 SOUND = 1e-6  # a solve's residual, over its row's terms
 
@@ -69,9 +69,7 @@ class OrderedFactors:
         if not self._is_sound():
             self._owned.append(pivoted := PETSc.PC().create(PETSc.COMM_SELF))
             pivoted.setType("lu")
-            pivoted.setFactorSolverType(
-                "umfpack" if PETSc.Sys.hasExternalPackage("suitesparse") else "petsc"
-            )
+            pivoted.setFactorSolverType("umfpack" if has_suitesparse() else "petsc")
             pivoted.setOperators(self._matrix)
             self._factors = pivoted
 
@@ -97,7 +95,7 @@ class OrderedFactors:
 
     def _make(self, rows: Any, bound: np.ndarray) -> None:
         plain = _sequential(rows)[0]
-        orders = plain.getOrdering("amd" if PETSc.Sys.hasExternalPackage("suitesparse") else "nd")
+        orders = plain.getOrdering("amd" if has_suitesparse() else "nd")
         places = np.argsort(orders[0].getIndices()).astype(float)
         for owned in (plain, *orders):
             owned.destroy()

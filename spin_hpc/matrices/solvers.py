@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from spin_hpc.matrices.saddle import NO_BLOCKS, Blocks, OrderedFactors, schur_options
-from spin_hpc.runtime.petsc import PETSc
+from spin_hpc.runtime.petsc import PETSc, has_suitesparse
 from spin_hpc.system import Costs
 
 MILD = 2.0  # h times the stiffness, up to which Jacobi is enough
@@ -105,7 +105,7 @@ def choose_kept_solver(
     if traits.is_dominant and not traits.factors_fit:
         return choose_solver(ksp, replace(traits, has_groups=False), h)[0]
     is_parallel = ksp.getComm().getSize() > 1
-    if traits.is_dominant and work < PLAIN and not shift.imag and has("suitesparse"):
+    if traits.is_dominant and work < PLAIN and not shift.imag and has_suitesparse():
         kind, inner = ("redundant", "redundant_") if is_parallel else ("lu", "")
         return {
             "ksp_type": "preonly",
@@ -124,7 +124,7 @@ def _factor_options(kind: str, is_parallel: bool) -> dict[str, Any]:
     if is_parallel:
         packages = ["mumps", *["superlu_dist"] * (kind == "lu")]
         return next(({"pc_factor_mat_solver_type": name} for name in packages if has(name)), {})
-    if has("suitesparse"):
+    if has_suitesparse():
         return {"pc_factor_mat_solver_type": "cholmod" if kind == "cholesky" else "umfpack"}
     return {"pc_factor_mat_ordering_type": "nd"}
 

@@ -55,6 +55,12 @@ def partitioner() -> str | None:
     return "ptscotch" if is_fit else None
 
 
+def has_suitesparse() -> bool:
+    """UMFPACK, CHOLMOD and AMD. Newer releases list them one by one."""
+    has = PETSc.Sys.hasExternalPackage
+    return has("suitesparse") or all(map(has, ("umfpack", "cholmod", "amd")))
+
+
 def keep_preconditioner(snes: Any, keep: bool) -> None:
     """For this Newton iteration. The SNES overrides what is said to its KSP or its PC."""
     library().SNESSetLagPreconditioner(

@@ -62,6 +62,12 @@ def test_it_keeps_the_tolerance_and_is_stable(name):
     assert small.order <= 30 and (np.linalg.eigvals(small.A).real < 0).all()
 
 
+def test_a_vibration_needs_no_package_that_pivots(monkeypatch):
+    monkeypatch.setattr("spin_hpc.matrices.solvers.has_suitesparse", lambda: False)
+    small = reduce(problem := MODELS["damped string"](), tol=1e-4, band=(0, 1e3))
+    assert error_of(small, problem) < 1e-4
+
+
 @pytest.mark.parallel(1, slow=[2])
 def test_it_holds_for_any_input_and_lifts_its_state():
     problem = plate(signal=lambda t: [np.sin(3 * t) ** 2, t], steps=400)

@@ -80,6 +80,15 @@ def test_a_penalty_of_any_size(penalty, inflow):
     assert not report(solution)["full_steps"]
 
 
+@pytest.mark.slow
+def test_a_flow_needs_no_package_that_pivots(monkeypatch):
+    for module in ("solvers", "saddle"):
+        monkeypatch.setattr(f"spin_hpc.matrices.{module}.has_suitesparse", lambda: False)
+    problem = flow(12, inflow=swaying, t_end=0.3)
+    wanted = by_null_space(problem, [0.3])
+    assert max(errors(problem, solved(problem, 1e-3), wanted, [0.3])) < 1e-3
+
+
 @pytest.mark.parametrize("penalty", [1e-15, 1e-20])
 def test_a_penalty_that_leaves_the_pressures_constant_to_round_off_is_warned_of(penalty):
     with pytest.warns(SpinWarning, match="penalty on pressure is so small"):

@@ -4,9 +4,10 @@ from contextlib import ExitStack
 
 import numpy as np
 
-from spin_hpc.errors import SolveError, closing_on_failure
+from spin_hpc.errors import closing_on_failure
+from spin_hpc.fom.pencil import solved
 from spin_hpc.fom.solver import blaming_options
-from spin_hpc.runtime.petsc import FOM, PETSc, default_options, reason_name, solve_block
+from spin_hpc.runtime.petsc import FOM, PETSc, default_options
 from spin_hpc.system import System
 
 ACCURACY = 1e-4  # of an iterative solve: a direction need not be exact
@@ -58,17 +59,8 @@ class Solver:
                 ksp.getPC().setUpOnBlocks()
 
     def solve(self, sides: np.ndarray) -> np.ndarray:
-        comm = self._system.comm
-        sides = sides * self._factors
-        units = comm.allreduce(abs(sides).max(axis=1, initial=0), op=np.maximum)
-        units = np.where(units, units, 1)[:, None]
-        with blaming_options():
-            found, reason = solve_block(self._ksp, sides / units, False)
         self.solves, self._age = self.solves + len(sides), self._age + len(sides)
-        if reason < 0 or not comm.allreduce(bool(np.isfinite(found).all()), op=min):
-            cause = reason_name(PETSc.KSP.ConvergedReason, reason) if reason < 0 else "singular"
-            raise SolveError(f"the linear solve failed ({cause})")
-        return found * (units * self._h)
+        return self._h * solved(self._ksp, sides * self._factors, self._system.comm)
 
     def _balance(self) -> None:
         """Of several groups, each row is divided by the size of its terms."""
