@@ -19,7 +19,7 @@ from spin_hpc.cli.launch import OK, say
 from spin_hpc.cli.loading import problem_path, take_problem
 from spin_hpc.cli.relay import Relay
 from spin_hpc.cli.stored import filled, is_stored
-from spin_hpc.description import Description
+from spin_hpc.description import FULL_MODELS, Description
 from spin_hpc.errors import InputError, whole_number
 from spin_hpc.formats import paths
 from spin_hpc.readers.design import read_design
@@ -203,7 +203,9 @@ def _conclude(entries: Sequence[Entry], flags: dict[str, Any], folder: str) -> N
         return
     names, models = varied(runs), reduced_models(runs)
     counted = ["solves of spin"] * ("spin" in models and bool(runs[0]["settings"]["tol"]))
-    rows = [[*(name.lstrip("=") for name in names), *models, *counted]] + [
+    what = "error" if any(name in FULL_MODELS for name in runs[0]["models"]) else "estimate"
+    titles = [f"{what} of {model}" for model in models]
+    rows = [[*(name.lstrip("=") for name in names), *titles, *counted]] + [
         [*(setting(run, name) for name in names)]
         + [f"{score(run, model):.2e}".replace("inf", "diverged") for model in models]
         + [run["models"]["spin"]["linear_solves"] for _ in counted]
@@ -216,7 +218,8 @@ def _conclude(entries: Sequence[Entry], flags: dict[str, Any], folder: str) -> N
             chosen = {name.lstrip("="): setting(runs[at], name) for name in names}
             best[model] = chosen | {"run": at, "error": error}
             choice = "".join(f" {shared.flag_of(name)} {value}" for name, value in chosen.items())
-            lines.append(f"best {model}:{choice} (error {error:.2e})")
+            if not flags["design"]:  # whose cases are no settings to choose from
+                lines.append(f"best {model}:{choice} ({what} {error:.2e})")
     report.deliver("\n".join(lines), {"runs": runs, "best": best}, flags["json"])
     if flags["plot"]:
         from spin_hpc.plots.sweep import draw_sweep

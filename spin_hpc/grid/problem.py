@@ -23,7 +23,7 @@ class Dirichlet:
     """The boundary condition u = value.
 
     Args:
-        value: a number, or a function `(x, t)`.
+        value: a number, or a function `(x, t)`, which may also name parameters.
     """
 
     value: float | Callable[..., Any] = 0.0
@@ -35,7 +35,7 @@ class Neumann:
 
     Args:
         value: a number, a function `(x, t)`, or a function `(x, t, u)` of the field's value on the
-            boundary, as for radiation.
+            boundary, as for radiation. Functions may also name parameters.
     """
 
     value: float | Callable[..., Any] = 0.0
@@ -46,7 +46,7 @@ class Robin:
     """The boundary condition a u + b ∂u/∂n = value, with the outward normal n.
 
     Args:
-        a: a number, or a function `(x, t)`.
+        a: a number, or a function `(x, t)`, which may also name parameters.
         b: the same.
         value: the same, or a function `(x, t, u)` of the field's value on the boundary.
     """
@@ -111,7 +111,7 @@ class Problem(Description):
         reference: by field, a number or a function of `x` that the basis is centred on. Several
             fields have their initial means by default, and a single one has 0.
         scale: likewise, the size by which a field is divided. By default that of several fields is
-            measured as the run goes.
+            measured as the run goes. It does not change what `tol` means.
         interval: at a fixed rank, the steps between two corrections.
         gamma_in: at a fixed rank, the forgetting factor of the in-span update.
         gamma_out: at a fixed rank, that of a correction.

@@ -21,8 +21,8 @@ def test_steps_are_silent_and_corrections_have_a_fixed_number_of_collectives(com
         correction = found["correction"]
         assert correction["query"]["messages"] > 0  # PETSc's counters are live
         parts = [correction[name] for name in ("agreement", "basis_update", "sampling")]
-        assert all(set(part) == {"collectives", "collective_bytes"} for part in parts)
-        counts.add(tuple(part["collectives"] for part in parts))
+        assert not any("messages" in part for part in parts)
+        counts.add(tuple(part["collectives"] + part.get("petsc_reductions", 0) for part in parts))
     assert counts == {(1, 3, 2)}
 
 

@@ -1,5 +1,6 @@
 """PETSc's options at start-up, after it, and from one call of `main` to the next."""
 
+import re
 import sys
 from pathlib import Path
 
@@ -65,8 +66,8 @@ def test_a_failed_start_is_one_line(count, line, cause, tmp_path):
     (tmp_path / "junk.txt").write_text("-fom_snes_monitor\njunk\n")
     (tmp_path / "nested.txt").write_text("-options_file absent.txt\n")
     done = run(count, f"sys.exit(call({line!r}))", tmp_path)
-    assert done.returncode == 2 and len(done.stderr.splitlines()) == 1, done.stderr
-    assert cause in done.stderr
+    ours = re.sub(r"(?ms)^-{70,}$.*?^-{70,}$", "", done.stderr).strip()  # Open MPI 5 adds a box
+    assert done.returncode == 2 and len(ours.splitlines()) == 1 and cause in ours, done.stderr
 
 
 @pytest.mark.parallel(1, slow=[2])

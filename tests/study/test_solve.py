@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from models import gap, reports, solved
 from studies import BAR, PLATE, K, M, X, bar, bar_states, drawn, error_of, plate, plate_states
 
-from spin_hpc import InputError, MatrixProblem, Neumann, Problem, Result, Study, burgers
+from spin_hpc import Dirichlet, InputError, MatrixProblem, Neumann, Problem, Result, Study, burgers
 
 pytestmark = pytest.mark.filterwarnings("error::spin_hpc.errors.SpinWarning")
 slow = pytest.mark.slow
@@ -253,3 +253,25 @@ def test_a_mass_whose_weight_leaves_zero():
     with Study(bar(c=0.0)) as study:
         found = [study.solve(c=c) for c in (0, 1, 0.5)][-1]
         assert error_of(found, bar_states(found.times, c=0.5)) < 1e-4 and not found.linear_solves
+
+
+def test_the_modes_survive_a_field_that_starts_from_zero_beside_one_that_does_not():
+    def rhs(s, rate):
+        burnt = rate * s["fuel"] * np.exp(s["heat"] / (1 + 0.2 * s["heat"]))
+        return [0.1 * s.laplacian("fuel") - burnt, 0.2 * s.laplacian("heat") + 1.5 * burnt]
+
+    inlet = {"fuel": Dirichlet(lambda x, t: 1 + 0.3 * np.sin(4 * t)), "heat": Dirichlet(0)}
+    reactor = Problem(
+        rhs=rhs,
+        fields=["fuel", "heat"],
+        initial=lambda x: [1, 0],
+        boundaries={"x-": inlet, "x+": Neumann()},
+        parameters={"rate": 1.0},
+        nx=200,
+        t_end=1,
+    )
+    with Study(reactor) as study:
+        runs = [study.solve(rate=rate) for rate in (0.8, 1.2, 1.0, 0.9, 1.1)]
+        wanted = solved(reactor.replace(rate=1.1), 1e-7).state()
+        assert max(gap(runs[-1].state()[name], wanted[name]) for name in wanted) < 3e-4
+    assert runs[1].linear_solves < 0.8 * runs[0].linear_solves and not runs[-1].linear_solves
