@@ -25,6 +25,7 @@ from spin_hpc.rom.dense import norm
 from spin_hpc.rom.model import Counts
 
 NODES = 6  # whole states that the basis takes in
+COLLAPSED = 1e-6  # a step, of the time for which the equation has been smooth
 
 
 class Fallback:
@@ -175,5 +176,9 @@ class Fallback:
             self.model = implicit_model(system, self._settings)
         space.work[:] = basis.columns[basis.width - 1]
         space.scaling.to_state(space.work)
-        self.model.restart(now.time, space.work, min(stride or now.length, now.length))
+        # Reduced steps that have collapsed say nothing of the solution. And a full model that starts
+        # so short can stay there, if the round-off of its constraints grows as its steps shrink.
+        smooth = min(now.time - system.clock.last_breakpoint(now.time), self._typical_stride)
+        length = min(stride or now.length, now.length)
+        self.model.restart(now.time, space.work, length if length > COLLAPSED * smooth else smooth)
         return estimate.frozen(space.size_of(state)(now.state))
