@@ -23,7 +23,7 @@ STAND_INS = {
 
 @pytest.mark.manual
 @pytest.mark.parametrize("page", PAGES)
-def test_a_page_runs_from_top_to_bottom_without_a_warning(page, tmp_path):
+def test_a_page_runs_from_top_to_bottom_with_no_warning_but_the_papers(page, tmp_path):
     for name, body in STAND_INS.items():
         (tmp_path / name).write_text(f"#!/usr/bin/env bash\n{body}\n")
         (tmp_path / name).chmod(0o755)
@@ -35,7 +35,8 @@ def test_a_page_runs_from_top_to_bottom_without_a_warning(page, tmp_path):
         elif command := {"python": ["python", "-c"], "sh": ["bash", "-ec"]}.get(kind):
             path = f"{tmp_path}:{ENVIRONMENT['PATH']}"
             done = launch(1, [*command, code], tmp_path, timeout=300, PATH=path)
-            assert done.returncode == 0 and "warning" not in done.stderr.lower(), code + done.stderr
+            assert done.returncode == 0, code + done.stderr
+            assert ("warning" in done.stderr.lower()) == ("--preset paper" in code), done.stderr
 
 
 def documented():
