@@ -71,6 +71,18 @@ def run_steps(ts: Any) -> int:
     return steps.value
 
 
+def is_stepped_by_hand() -> bool:
+    """Whether this TSStep was called from outside TSSolve. Only the C call stack tells."""
+    system, frames = ctypes.CDLL(None), (ctypes.c_void_p * 256)()
+    if not hasattr(system, "backtrace"):
+        return False
+    names = []
+    for frame in frames[: system.backtrace(frames, len(frames))]:
+        place = (ctypes.c_char_p * 4)()  # a Dl_info, whose third entry is the function's name
+        names.append(system.dladdr(ctypes.c_void_p(frame), place) and place[2])
+    return b"TSStep" in names and b"TSSolve" not in names
+
+
 def add_to_total(ts: Any, getter: str, count: int) -> None:
     """Add to the total that this function of PETSc's returns. There is no setter."""
     INTEGER.from_address(ts.handle + _offset(getter, ts.getClassId())).value += count

@@ -17,7 +17,7 @@ from spin_hpc.runtime.petsc import PETSc, Vec
 from spin_hpc.ts import native
 from spin_hpc.ts.equation import Equation, UsersError
 from spin_hpc.ts.run import Run
-from spin_hpc.ts.schedule import Schedule, limits
+from spin_hpc.ts.schedule import BY_HAND, Schedule, limits
 from spin_hpc.ts.settings import Options, refuse_unsupported
 
 PATIENCE = 5.0  # seconds for all ranks to meet the same exception
@@ -139,6 +139,8 @@ class Spin:
             refuse_unsupported(ts)
             self._dt = self._dt if ts.getTimeStep() == self._left else ts.getTimeStep()
             self._schedule = Schedule(ts, self._dt)
+            if is_first and self._schedule.may_count_steps and native.is_stepped_by_hand():
+                warn(self._comms[0], BY_HAND.format(self._dt))
         return self._schedule
 
     def _run_of(self, ts: Any, goal: float) -> Run:

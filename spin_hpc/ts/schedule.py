@@ -20,6 +20,10 @@ NEVER, PER_DECADE_TO_NEVER = 1e9, 100  # programs write such a final time when t
 MOST_MERGED = 100  # steps in a TSStep, under a cap: no other type would get further with one
 SAME = 1e-9  # of a step, between two times
 BACKWARDS = "SPIN needs a positive time step, and cannot integrate backwards"
+BY_HAND = (
+    "SPIN chooses the length of each TSStep. If the program counts on steps of {:g}, give "
+    "-ts_adapt_type none; if it reads the time, -ts_adapt_type basic ends this warning"
+)
 
 
 @dataclass(frozen=True)
@@ -60,6 +64,7 @@ class Schedule:
         if self._is_guess:
             needed = PER_DECADE_TO_NEVER if last >= NEVER else PER_DECADE
             self.is_fixed = steps < needed * math.log10((last - now) / dt)
+        self.may_count_steps = adapter == native.ADAPTER and not self.is_fixed
 
     def reach(self, ts: Any, is_set: bool) -> Reach:
         """`is_set`: the program, or PETSc's event handler, has set the time step of this one."""

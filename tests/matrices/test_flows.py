@@ -1,11 +1,14 @@
 """Navier and Stokes on Taylor-Hood elements, against SciPy on the divergence-free velocities."""
 
+import shutil
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
 import skfem
 from flows import by_null_space, flow, spaces, start
 from models import gap, reports, solved
+from support import DATA, cli
 
 from spin_hpc import MatrixProblem, Result, Rom, SpinError, Study, Term, main, quadrature
 from spin_hpc.cli.stopping import Stopper
@@ -181,6 +184,17 @@ def test_fieldsplit_has_the_names_of_the_fields(way, monkeypatch):
     wanted = by_null_space(flow(4, inflow=swaying), [1.0])
     assert errors(problem, solution, wanted, [1.0])[0] < (0.05 if way == "by fields" else 1e-3)
     assert found["fom"]["status"] == found["spin"]["status"] == "ok"
+
+
+def test_a_stored_checkpoint_of_a_flow_goes_on(folder):
+    for kind in ("checkpoint", "result"):
+        shutil.copy(DATA / f"format3_flow_{kind}.h5", folder)
+    problem = flow(3, inflow=swaying, steps=20).replace(mesh=spaces(3)[0].mesh)
+    assert main(problem, ["--restart", "format3_flow_checkpoint.h5"]) == 0
+    (wanted,) = by_null_space(problem, [2.0])
+    with Result("format3_flow_result.h5") as result:
+        assert gap(result.state("spin")["velocity"], wanted[problem.fields["velocity"]]) < 1e-3
+    assert cli("export format3_flow_result.h5 --step 1 --to first.vtu") == 0
 
 
 @pytest.mark.parallel(1, slow=[2])

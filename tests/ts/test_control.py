@@ -88,7 +88,7 @@ def test_steps_that_are_taken_back_keep_the_basis():
     with spun() as bar:
         bar.ts.solve(bar.u)
         usual = bar.ts.getSNESIterations()
-    with spun() as bar:
+    with spun(ts_adapt_type="basic") as bar:
         bar.ts.setSolution(bar.u)
         for call in range(400):
             before = bar.whole()

@@ -137,3 +137,11 @@ def test_a_step_that_turns_negative_is_refused():
     with spun() as bar, raised(InputError, match="backwards: at t = "):
         bar.ts.setPostStep(lambda ts: ts.setTimeStep(-1e-4))
         bar.ts.solve(bar.u)
+
+
+def test_a_loop_of_the_programs_own_is_told_that_its_steps_are_not_fixed():
+    with spun() as bar, pytest.warns(SpinWarning, match="counts on steps of 0.001") as caught:
+        bar.ts.setSolution(bar.u)
+        for _ in range(3):
+            bar.ts.step()
+    assert len(caught) == 1

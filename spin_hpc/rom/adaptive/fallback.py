@@ -176,7 +176,7 @@ class Fallback:
             self.model = implicit_model(system, self._settings)
         space.work[:] = basis.columns[basis.width - 1]
         space.scaling.to_state(space.work)
-        # Reduced steps that have collapsed say nothing of the solution. And a full model that starts
+        # Reduced steps that have collapsed say nothing of the solution. A full model that starts
         # so short can stay there, if the round-off of its constraints grows as its steps shrink.
         smooth = min(now.time - system.clock.last_breakpoint(now.time), self._typical_stride)
         length = min(stride or now.length, now.length)
