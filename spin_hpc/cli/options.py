@@ -26,9 +26,14 @@ def options_of_call(words: list[str], comm: Comm, are_read: bool) -> Iterator[No
     else:
         before = {name: database.getString(name, "") for name in given if name in database}
         _insert_late(given, before, comm)
+    first = database.getAll()
     try:
         yield
     finally:
+        last = database.getAll()
+        for name in last.keys() - first.keys():  # PETSc gives a deprecated option its new name
+            if last[name] in (first.get(old) for old in given.keys() - last.keys()):
+                del database[name]
         for name, value in given.items():
             used = ctypes.c_int(0)
             library().PetscOptionsUsed(None, name.encode(), ctypes.byref(used))

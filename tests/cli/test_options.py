@@ -90,3 +90,11 @@ def test_later_calls_leave_the_database_as_it_was(folder, comm, capsys):
 @pytest.mark.parametrize("command", ["", "info"])
 def test_commands_without_petsc_take_its_spelling_of_help(command, capsys):
     assert cli(f"{command} -help") == 0 and "usage: spin-hpc" in capsys.readouterr().out
+
+
+def test_an_option_that_petsc_renames_does_not_stay_for_later_calls(folder):
+    from spin_hpc.runtime.petsc import PETSc
+
+    before = PETSc.Options().getAll()
+    assert cli(f"burgers {SMALL} --scheme adaptive -fom_ts_dt 1e-3") == 0
+    assert PETSc.Options().getAll() == before
