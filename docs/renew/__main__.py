@@ -41,7 +41,7 @@ def main() -> int:
     for name in flags.names or known:
         try:
             if name in TABLES:
-                write_in(name, f"{TABLES[name](runner)}\n\n*{runner.stamp}*")
+                write_in(name, f"{TABLES[name](runner)}\n\n*{runner.stamp()}*")
             else:
                 FIGURES[name](runner)
         except (MissingData, RuntimeError) as error:

@@ -31,22 +31,30 @@ class Runner:
             raise SystemExit("commit the code first: each table names the commit that it is from")
         self._commit, self._data = _git("log", "-1", "--format=%h"), data
         self._work = (work or ROOT / "build" / "renew" / self._commit).resolve()
+        self._read: set[str] = set()
+
+    def stamp(self) -> str:
+        """For the runs that were read since the last one."""
+        commits = " and ".join(sorted(self._read))
+        text = f"Commit {commits}; {self._machine}."
+        self._read.clear()
+        return text
 
     @cached_property
-    def stamp(self) -> str:
+    def _machine(self) -> str:
         info = Path("/proc/cpuinfo")
         found = re.search(r"model name\s*: (.*)", info.read_text() if info.exists() else "")
         processor = found[1].strip() if found else platform.processor()
         versions = self.scaling("--studies speed --nx 16 --steps 1 --models fom", 1)["versions"]
         return (
-            f"Commit {self._commit}; {os.cpu_count()} cores of {processor}; "
-            f"PETSc {versions['petsc']}, {versions['mpi']}."
+            f"{os.cpu_count()} cores of {processor}; PETSc {versions['petsc']}, {versions['mpi']}"
         )
 
     def python(self, line: str, ranks: int = 2, **variables: str) -> Path:
         """The folder in which it has run, with what it printed in `out.txt`. @ is the checkout."""
         key = hashlib.sha256(f"{line} {ranks} {variables}".encode()).hexdigest()[:12]
         if ((folder := self._work / key) / "out.txt").exists():
+            self._read.add((folder / "commit.txt").read_text().strip())
             return folder
         if "BENCHMARK" in variables:
             if not self._data:
@@ -68,6 +76,8 @@ class Runner:
             raise RuntimeError(
                 f"{line} ended with status {done.returncode}:\n{done.stderr[-2000:]}"
             )
+        self._read.add(self._commit)
+        (folder / "commit.txt").write_text(self._commit)
         (folder / "out.txt").write_text(done.stdout, "utf-8")
         return folder
 

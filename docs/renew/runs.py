@@ -14,7 +14,7 @@ SINGLE = {
     "Fisher-KPP, 512²": "--problem fisher_kpp --dim 2 --nx 512",
     "Fisher-KPP, 96³": "--problem fisher_kpp --dim 3 --nx 96",
     "a flame front, 1-D, 50,000 points": "--problem combustion --nx 50000",
-    "a wave, 1-D, 2048 points": "--problem wave --nx 2048",
+    "a wave, 1-D, 1024 points": "--problem wave --nx 1024",
     "a radiating plate, finite elements, 25,000 unknowns": "--problem @examples/radiating_plate.py",
 }
 STUDIES = {

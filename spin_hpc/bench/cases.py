@@ -50,7 +50,9 @@ def against_full_models(problem: Problem, tol: float, repeats: int, comm: Comm) 
             models = measure(problem, ("fom", "spin"), repeats, {"tol": tol}, comm)["models"]
             return _with_best(models["spin"], {"fom": models["fom"]["seconds"]})
         with (
-            closing(lay_out(problem.replace(steps=OUTPUTS), comm)) as system,
+            closing(
+                lay_out(problem.replace(t_end=problem.final_time, steps=OUTPUTS), comm)
+            ) as system,
             closing(Comparison(system)) as study,
         ):
             check_laid_out(system, {})

@@ -37,7 +37,7 @@ def options_of_call(words: list[str], comm: Comm, are_read: bool) -> Iterator[No
         for name, value in given.items():
             used = ctypes.c_int(0)
             library().PetscOptionsUsed(None, name.encode(), ctypes.byref(used))
-            _past[name] = value, bool(used.value)
+            _past[name] = value, bool(used.value) or name not in last
             del database[name]
             if name in before:
                 database[name] = before[name] or None

@@ -46,6 +46,7 @@ def test_the_timed_runs_take_a_reference_and_the_suite_s_cases(folder):
     large = found["large"]["cold_start"]
     assert large["mean_error"] < 1e-3 and large["best"] == "fom" and large["best_seconds"] > 0
     best = found["best"]["burgers"]
+    assert best["final_max"] == pytest.approx([0.66], abs=0.05)  # so it has run to its end
     assert best["mean_error"] < 1e-3 and best["best_seconds"] == min(best["full_seconds"].values())
 
 
