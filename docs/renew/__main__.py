@@ -44,7 +44,7 @@ def main() -> int:
                 write_in(name, f"{TABLES[name](runner)}\n\n*{runner.stamp()}*")
             else:
                 FIGURES[name](runner)
-        except (MissingData, RuntimeError) as error:
+        except (MissingData, RuntimeError, FileNotFoundError) as error:
             left.append(f"{name} stays as it was: {error}")
     print(*left or ["all is renewed"], sep="\n")
     return int(bool(left))

@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from statistics import median
 from typing import Any
 
@@ -12,7 +12,7 @@ from runner import Runner
 
 from spin_hpc.bench.integrators import at_error
 from spin_hpc.bench.study import TRAININGS
-from spin_hpc.bench.suite import MORE
+from spin_hpc.bench.suite import MORE, TUNED_ON
 
 YARDSTICKS = {"fom": "PETSc's BDF", "explicit": "explicit steps"}
 LATE = 10  # runs at the end of a study
@@ -22,7 +22,7 @@ def cell(value: Any) -> str:
     """Two digits of a measured number."""
     if not isinstance(value, float):
         return "-" if value is None else str(value)
-    if value and abs(value) < 0.005:
+    if value and abs(value) < 0.01:
         return f"{value:.1e}".replace("e-0", "e-")
     return f"{value:.0f}" if value >= 9.95 else f"{value:#.2g}"
 
@@ -37,9 +37,9 @@ def table(head: str, rows: Iterable[Sequence[Any]]) -> str:
     return "\n".join(f"| {' | '.join(line)} |" for line in lines)
 
 
-def span(values: Iterable[float | None]) -> str:
+def span(values: Iterable[float | None], show: Callable[[float], str] = cell) -> str:
     known = sorted(one for one in values if one)
-    return " to ".join(dict.fromkeys(map(cell, known[:1] + known[-1:]))) or "-"
+    return " to ".join(dict.fromkeys(map(show, known[:1] + known[-1:]))) or "-"
 
 
 def _late(found: dict[str, Any]) -> float:
@@ -92,8 +92,12 @@ def single(runner: Runner) -> str:
 
 
 def breadth(runner: Runner) -> str:
-    names = [name for name in MORE if name not in ("kuramoto_sivashinsky", "swift_hohenberg")]
-    found = runner.scaling(f"--studies large --cases {','.join(names)}")["large"]
+    found = {}
+    for cases in (MORE, TUNED_ON):  # those of fourth order are beyond double precision at this size
+        names = [
+            n for n, one in cases.items() if one.scheme == "adaptive" and one.stencil_width < 2
+        ]
+        found |= runner.scaling(f"--studies large --cases {','.join(names)}")["large"]
     ratios = {
         name: run["best_seconds"] / run["seconds"] for name, run in found.items() if "best" in run
     }
@@ -102,7 +106,7 @@ def breadth(runner: Runner) -> str:
     for title, (low, high) in classes.items():
         some = {name: ratio for name, ratio in ratios.items() if low <= ratio < high}
         rows.append(
-            [title, span(some.values()), ", ".join(sorted(some, key=some.__getitem__)[::-1])]
+            [title, span(some.values(), gain), ", ".join(sorted(some, key=some.__getitem__)[::-1])]
         )
     failed = ", ".join(found.keys() - ratios.keys())
     return table(
@@ -223,7 +227,7 @@ def programs(runner: Runner) -> str:
         folder = runner.python(f"@examples/ts/compare.py {line}", 1 + ("two ranks" in title))
         text = (folder / "out.txt").read_text("utf-8")
         times, solves = np.array(re.findall(r"time ([\d.]+), solves ([\d.]+)", text), float).T
-        rows.append([title, span(solves.tolist()), span((1 / times).tolist())])
+        rows.append([title, span(solves.tolist()), span((1 / times).tolist(), gain)])
     return table("program | share of BDF's linear solves | speed-up", rows)
 
 
@@ -294,7 +298,7 @@ def parallel(runner: Runner) -> str:
         ],
         [
             "unknowns a rank at which the two are equal",
-            f"{two['unknowns'] / 2 * repeated / shared:,.0f}",
+            f"{round(two['unknowns'] / 2 * repeated / shared, -3):,.0f}",
         ],
         ["for each query, on four ranks: collective calls", f"{calls:.0f}, of {size / 1e3:.0f} kB"],
         ["for each query, on four ranks: messages to neighbours", round(messages)],
