@@ -92,7 +92,7 @@ def single(runner: Runner) -> str:
 
 
 def breadth(runner: Runner) -> str:
-    found = {}
+    found: dict[str, Any] = {}
     for cases in (MORE, TUNED_ON):  # those of fourth order are beyond double precision at this size
         names = [
             n for n, one in cases.items() if one.scheme == "adaptive" and one.stencil_width < 2

@@ -88,10 +88,11 @@ def fit_units(space: Space, state: State, other: np.ndarray) -> tuple[State, np.
     """Scale each field by its size, so that one norm serves all. `other` coordinates go along."""
     now, estimate, scaling = state.position, state.estimate, space.scaling
     scales, is_free = space.scales(state), scaling.automatic
-    # Before anything has moved, the scales are mere floors, which may be 1e8 apart. Modes from
-    # earlier runs would not survive being scaled to those and back.
-    is_early = state.factor.size and not (state.sizes.change.any() or state.sizes.foreseen.any())
-    if is_early or not (is_free.any() and scales.all()):
+    # Before anything has moved, the scales are mere floors, which may be 1e8 apart. A study's
+    # modes, whose units are fitted already, would not survive being scaled to those and back.
+    has_moved = state.sizes.change.any() or state.sizes.foreseen.any()
+    is_fitted = state.factor.size and (scaling.units != 1).any()
+    if (is_fitted and not has_moved) or not (is_free.any() and scales.all()):
         return state, other
     units = np.where(is_free, scales / (1 if is_free.all() else scales[~is_free].min()), 1.0)
     ratios = scaling.units / units
