@@ -45,15 +45,14 @@ def fix_constants(
         own = rows.linear[is_own]
         if not comm.allreduce(bool((abs(rows.linear) @ marks)[~is_own].any()), op=max):
             continue  # nothing but the constant itself could be wanted of it
-        total, terms = comm.allreduce(
-            np.array([(own @ (draws * (1 - marks))).sum(), (abs(own) @ draws).max(initial=0)])
-        )
-        if comm.allreduce(is_felt, op=max) or abs(total) > ZERO * terms:
+        if comm.allreduce(is_felt, op=max) or not _cancel(own, draws * (1 - marks), comm):
             continue
         if comm.allreduce(_is_felt(rows.linear, is_own, marks), op=max):
             if _penalty(rows, marks, is_own, is_other, inputs.clock.end, comm) < FAINTEST:
                 text = f"the penalty on {title(group)} is so small that round-off sets its constant"
                 warn(comm, f"{text}: leave the penalty out, or use only differences of that field")
+            continue
+        if not _cancel(own, draws * marks, comm):
             continue
         sums = np.zeros((2, inputs.loads + len(inputs.held)))
         places = inputs.loads + np.searchsorted(inputs.held, reads[is_held])
@@ -69,6 +68,14 @@ def _is_felt(matrix: Any, rows: Any, marks: np.ndarray) -> bool:
     """Whether these rows change with a constant in the marked unknowns."""
     sizes = (abs(matrix) @ marks)[rows]
     return bool((abs(matrix @ marks)[rows] > ZERO * sizes.max(initial=0)).any())
+
+
+def _cancel(rows: Any, values: np.ndarray, comm: Comm) -> bool:
+    """Whether the rows of all ranks sum to zero at these values, which are not negative."""
+    total, terms = comm.allreduce(
+        np.array([(rows @ values).sum(), (abs(rows) @ values).max(initial=0)])
+    )
+    return bool(abs(total) <= ZERO * terms)
 
 
 def _penalty(

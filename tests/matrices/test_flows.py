@@ -99,6 +99,17 @@ def test_a_penalty_that_leaves_the_pressures_constant_to_round_off_is_warned_of(
 
 
 @pytest.mark.parallel(1, slow=[2])
+def test_a_pressure_is_pinned_only_if_its_rows_sum_to_zero():
+    """Neither added block feels a constant. But with the drift, no row follows from the others."""
+    problem, (_, _, p) = flow(3), spaces(3)
+    smoothing = sum(p.test_grad[i] @ p.grad[i] for i in (0, 1))
+    smoothed = solved(problem.replace(linear=problem.linear + 1e-3 * smoothing), 1e-3)
+    assert smoothed.state()["pressure"][0] == pytest.approx(0, abs=1e-10)
+    with pytest.raises(SpinError, match="singular"):
+        solved(problem.replace(linear=problem.linear + 0.1 * p.test @ p.grad[0]), 1e-3)
+
+
+@pytest.mark.parallel(1, slow=[2])
 def test_a_flow_that_recurs_needs_no_more_solves_than_its_checks():
     problem = flow(4, nu=0.05, lid=lambda t: start(t) * np.sin(4 * t), t_end=60)
     short, long = solved(problem.replace(t_end=20), 1e-3), solved(problem, 1e-3)
