@@ -110,7 +110,6 @@ class Shifted:
         self.weights, self.shift, self._pencil, self._accuracy = weights, shift, pencil, accuracy
         self._owned, self._solvers = ExitStack(), dict[bool, Any]()
         mass, linear = (pencil.rows(kind, weights) for kind in ("mass", "linear"))
-        self._rows = shift.real * mass - linear
         self._is_symmetric = bool(pencil.is_wholly_symmetric.all()) and not shift.imag
         self._near: Shifted | None = None
         self._turn: complex = 1.0
@@ -120,6 +119,8 @@ class Shifted:
             pairs = ((mass, self._turn * shift), (linear, -self._turn))
             blocks = ((one, [[z.real, -z.imag], [z.imag, z.real]]) for one, z in pairs)
             self._rows = sum(scipy.sparse.kron(*pair, format="csr") for pair in blocks)
+        else:
+            self._rows = shift.real * mass - linear
         with closing_on_failure(self), blaming_options():
             self._solvers[False] = self._new_solver(False)
 

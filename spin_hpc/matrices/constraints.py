@@ -18,8 +18,7 @@ from spin_hpc.errors import InputError, SolveError
 from spin_hpc.matrices.assembly import scaled
 from spin_hpc.matrices.equation import Equation
 from spin_hpc.matrices.operator import Assembled, Halo
-from spin_hpc.matrices.saddle import OrderedFactors
-from spin_hpc.matrices.solvers import Traits, direct_options, split_in_two
+from spin_hpc.matrices.solvers import Traits, choose_direct_solver, split_in_two
 from spin_hpc.matrices.weights import Weighed
 from spin_hpc.runtime.groups import Groups
 from spin_hpc.runtime.layout import uniform_hash
@@ -29,7 +28,6 @@ from spin_hpc.runtime.petsc import PETSc, default_options
 PREFIX = "spin_constraints_"
 KRYLOV = {"ksp_type": "bcgs", "pc_type": "none", "ksp_max_it": 100, "ksp_rtol": 1e-12}
 MOST_ITERATIONS, SETTLED = 50, 1e-9
-WEAK = 1e-3  # a diagonal entry, of its row's largest
 # An instant is at most this share of the fastest time scale, of the run, and of its first output.
 INSTANT = 1e-6, 1e-10, 1e-4
 
@@ -184,7 +182,7 @@ class Solves:
         )
         self._solution, self._side = self._assembled.matrix.createVecs()
         self._matrix, self._ksp = matrix, None
-        self._ways = [KRYLOV, direct_options(halo.comm.size > 1)]
+        self._ways = [KRYLOV, {}]  # options; those of the direct solver come with it
 
     def close(self) -> None:
         for owned in filter(None, (self._ksp, self._solution, self._side, self._assembled.matrix)):
@@ -211,12 +209,8 @@ class Solves:
         ksp.setOperators(self._assembled.matrix)
         if self._large and len(self._ways) > 1:
             self._ways[0] = split_in_two(ksp, self._large) | {"ksp_rtol": 1e-12, "ksp_max_it": 300}
-        elif len(self._ways) == 1 and "pc_factor_mat_solver_type" not in self._ways[0]:
-            # No package here pivots, so rows with a weak diagonal must come after their neighbours.
-            is_weak = abs(self._matrix.diagonal()) < WEAK * self._sizes
-            ksp.getPC().setType("python")
-            ksp.getPC().setPythonContext(OrderedFactors(is_weak))
-            self._ways[0] = {"ksp_type": "preonly"}
+        elif len(self._ways) == 1:
+            self._ways[0] = choose_direct_solver(ksp, self._matrix.diagonal() / self._sizes)
         with default_options(PREFIX, self._ways[0]):
             ksp.setFromOptions()
         return ksp

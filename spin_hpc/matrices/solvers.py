@@ -3,6 +3,8 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from spin_hpc.matrices.saddle import NO_BLOCKS, Blocks, OrderedFactors, schur_options
 from spin_hpc.runtime.petsc import PETSc, has_suitesparse
 from spin_hpc.system import Costs
@@ -17,6 +19,7 @@ KEPT_FILL = 400.0  # as `MOST_FILL`, for tens of solves; a square of 1e6 unknown
 PLAIN = 3e7
 FACTOR_COST, MULTIGRID_COST = Costs(20, is_strong=True), Costs(12, is_strong=True)
 SCHUR_COST = Costs(12)
+WEAK = 1e-3  # of its row's largest entry: a smaller diagonal one is no pivot
 
 
 @dataclass(frozen=True)
@@ -61,9 +64,7 @@ def choose_solver(ksp: Any, traits: Traits, h: float) -> tuple[dict[str, Any], C
     if traits.is_dominant and h * traits.stiffness < MILD:
         return {"pc_type": "jacobi"}, Costs(0)
     if traits.is_saddle and traits.separator**3 < PLAIN:
-        ksp.getPC().setType("python")
-        ksp.getPC().setPythonContext(OrderedFactors(traits.blocks.bound))
-        return {"pc_type": "python"}, FACTOR_COST
+        return _ordered_factors(ksp, traits.blocks.bound), FACTOR_COST
     is_small = traits.separator**3 < max(MOST_FILL * traits.entries, CHEAP)
     if is_small or not traits.is_dominant:
         kind = "cholesky" if traits.is_symmetric else "lu"
@@ -129,7 +130,16 @@ def _factor_options(kind: str, is_parallel: bool) -> dict[str, Any]:
     return {"pc_factor_mat_ordering_type": "nd"}
 
 
-def direct_options(is_parallel: bool) -> dict[str, Any]:
-    """For one solve with any regular matrix."""
-    options = _factor_options("lu", is_parallel)
-    return {"ksp_type": "preonly", "pc_type": "lu" if options else "redundant"} | options
+def choose_direct_solver(ksp: Any, pivots: np.ndarray) -> dict[str, Any]:
+    """For any regular matrix. `pivots` are its diagonal entries over their rows' largest."""
+    options = _factor_options("lu", ksp.getComm().getSize() > 1)
+    if "pc_factor_mat_solver_type" in options:
+        return {"ksp_type": "preonly", "pc_type": "lu"} | options
+    # No package here pivots, so rows with a weak diagonal must come after their neighbours.
+    return {"ksp_type": "preonly"} | _ordered_factors(ksp, abs(pivots) < WEAK)
+
+
+def _ordered_factors(ksp: Any, is_last: np.ndarray) -> dict[str, Any]:
+    ksp.getPC().setType("python")
+    ksp.getPC().setPythonContext(OrderedFactors(is_last))
+    return {"pc_type": "python"}

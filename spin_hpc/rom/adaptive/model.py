@@ -127,9 +127,8 @@ class AdaptiveModel(ReducedModel):
         if space.quadratic and not space.quadratic.follow():
             self.now = give_up(space, self._fallback, self.now, old)
         if is_held:
-            position, sizes = replace(self.now.position, time=time), self._sizes_before
-            self.now = replace(self.now, position=position, sizes=space.sizes_with(sizes, old))
-            self.now = self._fallback.hold(self.now, old)
+            self.now = replace(self.now, sizes=space.sizes_with(self._sizes_before, old))
+            self.move_to(time, old)
         elif is_ahead:
             self.now = rewound(self.now, self._latest, time)  # type: ignore[arg-type]
         if values is not None:
@@ -177,7 +176,7 @@ class AdaptiveModel(ReducedModel):
 
     def move_to(self, time: float, values: np.ndarray) -> None:
         """Go on from a state that this run has had, with the basis as it is now."""
-        position = replace(self.now.position, time=time, began=time)
+        position = replace(self.now.position, time=time)
         self.now = self._fallback.hold(replace(self.now, position=position), values)
 
     def fall_back(self) -> None:
