@@ -79,6 +79,13 @@ class Scaling:
         tables = (self.reference, self.scale)
         return np.transpose([t[points, fields] if t.ndim > 1 else t[fields] for t in tables])
 
+    def units_for(self, sizes: np.ndarray) -> np.ndarray:
+        """Those that make fields of these sizes alike, or the present ones if a size is zero."""
+        is_free = self.automatic
+        if not (is_free.any() and sizes.all()):
+            return self.units
+        return np.where(is_free, sizes / (1 if is_free.all() else sizes[~is_free].min()), 1.0)
+
     def set_units(self, units: np.ndarray) -> None:
         self.units, self._rows = units, self._system.row_scales(units)
         if self._groups.labels is None:

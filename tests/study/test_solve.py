@@ -255,7 +255,8 @@ def test_a_mass_whose_weight_leaves_zero():
         assert error_of(found, bar_states(found.times, c=0.5)) < 1e-4 and not found.linear_solves
 
 
-def test_the_modes_survive_a_field_that_starts_from_zero_beside_one_that_does_not():
+@pytest.mark.parametrize("trace", [0, pytest.param(1e-9, marks=pytest.mark.slow)])
+def test_the_modes_survive_a_field_that_starts_from_nothing_beside_one_that_does_not(trace, folder):
     def rhs(s, rate):
         burnt = rate * s["fuel"] * np.exp(s["heat"] / (1 + 0.2 * s["heat"]))
         return [0.1 * s.laplacian("fuel") - burnt, 0.2 * s.laplacian("heat") + 1.5 * burnt]
@@ -264,7 +265,7 @@ def test_the_modes_survive_a_field_that_starts_from_zero_beside_one_that_does_no
     reactor = Problem(
         rhs=rhs,
         fields=["fuel", "heat"],
-        initial=lambda x: [1, 0],
+        initial=lambda x: [1, trace],
         boundaries={"x-": inlet, "x+": Neumann()},
         parameters={"rate": 1.0},
         nx=200,
@@ -275,3 +276,7 @@ def test_the_modes_survive_a_field_that_starts_from_zero_beside_one_that_does_no
         wanted = solved(reactor.replace(rate=1.1), 1e-7).state()
         assert max(gap(runs[-1].state()[name], wanted[name]) for name in wanted) < 3e-4
     assert runs[1].linear_solves < 0.8 * runs[0].linear_solves and not runs[-1].linear_solves
+    (cold := solved(reactor, 1e-4)).save("first.h5")
+    warm = solved(reactor.replace(rate=1.1), 1e-4, basis="first.h5")
+    assert max(gap(warm.state()[name], wanted[name]) for name in wanted) < 3e-4
+    assert warm.linear_solves < 0.7 * cold.linear_solves

@@ -70,7 +70,7 @@ def absorb(space: Space, state: State, base: np.ndarray) -> tuple[State, np.ndar
             np.column_stack(old),
             np.array([now.state, base]),
             direction,
-            snapshot / size,
+            snapshot / max(size, space.resolution(state)),
             space.most_modes(state.counts.solves),
             space.tol,
         )
@@ -87,14 +87,12 @@ def absorb(space: Space, state: State, base: np.ndarray) -> tuple[State, np.ndar
 def fit_units(space: Space, state: State, other: np.ndarray) -> tuple[State, np.ndarray]:
     """Scale each field by its size, so that one norm serves all. `other` coordinates go along."""
     now, estimate, scaling = state.position, state.estimate, space.scaling
-    scales, is_free = space.scales(state), scaling.automatic
-    # Before anything has moved, the scales are mere floors, which may be 1e8 apart. A study's
-    # modes, whose units are fitted already, would not survive being scaled to those and back.
-    has_moved = state.sizes.change.any() or state.sizes.foreseen.any()
-    is_fitted = state.factor.size and (scaling.units != 1).any()
-    if (is_fitted and not has_moved) or not (is_free.any() and scales.all()):
+    scales = space.scales(state)
+    # Before anything has moved, the scales are mere floors, which may be 1e8 apart. The modes of
+    # earlier runs would not survive being scaled to those and back.
+    if state.factor.size and not (state.sizes.change.any() or state.sizes.foreseen.any()):
         return state, other
-    units = np.where(is_free, scales / (1 if is_free.all() else scales[~is_free].min()), 1.0)
+    units = scaling.units_for(scales)
     ratios = scaling.units / units
     if ratios.max() <= SLACK * ratios.min():
         return state, other

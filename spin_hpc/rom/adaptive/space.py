@@ -179,6 +179,10 @@ class Space:
         """No finer than round-off in fields that have had these norms."""
         return np.maximum(scales, self._finest(peak)) * self._slack
 
+    def resolution(self, state: State) -> float:
+        """The least size that coordinates can tell, which the field of most round-off sets."""
+        return float((self._finest(state.sizes.peak) / self.scaling.units).max())
+
     def _finest(self, peak: np.ndarray) -> np.ndarray:
         return RESOLUTION / self.tol * self.system.levels(peak)
 

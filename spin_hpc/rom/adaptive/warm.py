@@ -62,10 +62,13 @@ def warm_start(space: Space, state: State) -> State:
     sizes = np.array([space.norms(column) for column in columns[: basis.width]])
     if not np.isfinite(sizes).all():
         raise InputError(f"cannot use {path}: it holds NaN or infinity")
+    # States count relative to their change. The first column is mostly their mean, the second that.
+    if basis.width:
+        changes = space.with_floors(np.linalg.norm(sizes[1:], axis=0), sizes[0])
+        space.scaling.set_units(space.scaling.units_for(changes))
     factor = np.zeros((0, 0))
     for _ in basis.release():
         factor = take_in(space, factor)
-    # States count relative to their change. The first column is mostly their mean, the second that.
     change = norm(factor[:, 1:].ravel()) or norm(factor.ravel()) or 1
     return with_modes(state, space.system.comm.bcast(factor / change))
 
