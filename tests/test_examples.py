@@ -20,7 +20,7 @@ EXAMPLES = ROOT / "examples"
     [
         ("chip", "--nx 24 --steps 200 --models fom,spin"),
         ("layered_wall", "--nx 20x12 --t-end 24 --steps 24 --models reference,spin"),
-        ("pattern", "--nx 64 --models reference,spin"),
+        pytest.param("pattern", "--nx 64 --models reference,spin", marks=pytest.mark.slow),
         pytest.param("melting", "--nx 8 --models reference,spin", marks=pytest.mark.slow),
     ],
 )
@@ -85,6 +85,7 @@ def street(cells, t_end, model="spin", tol=1e-3):
     return 0.1 / period, drag[cycle].max(), lift[cycle].max(), np.interp(later, t, difference)
 
 
+@pytest.mark.slow
 def test_a_coarse_mesh_sheds_vortices_behind_the_cylinder(folder):
     strouhal, drag, lift, difference = street(24, 4, tol=1e-2)
     assert (
@@ -100,6 +101,7 @@ def test_the_cylinder_is_within_the_bounds_of_schaefer_and_turek(model, tol, fol
     assert (drag, lift) == pytest.approx((3.23, 1.0), rel=0.04)
 
 
+@pytest.mark.slow
 def test_the_manual_s_cavity(folder):
     names = {}
     exec(python_block("docs/guides/flows.md").rpartition("solve(")[0], names)

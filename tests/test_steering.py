@@ -291,7 +291,7 @@ def test_a_new_capacity_starts_a_new_model_from_the_same_state(comm):
         assert (rom.index, rom.time) == (20, pytest.approx(1))
 
 
-@pytest.mark.parallel(1, 2)
+@pytest.mark.parallel(1, slow=[2])
 def test_fields_are_set_whole_by_block_or_by_a_number(comm):
     fields = {"a": np.arange(0, N, 2), "b": np.arange(1, N, 2)}
     with Rom(as_matrices(fields=fields, bounds={"a": (0, None)})) as rom:

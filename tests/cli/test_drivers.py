@@ -235,7 +235,8 @@ def test_the_manual_s_study(folder):
     assert " 0 solves" in done.stdout and Path("study.h5").exists()
 
 
-@pytest.mark.parallel(1, slow=[2])
+@pytest.mark.slow
+@pytest.mark.parallel(1, 2)
 def test_the_manual_s_equation_runs_and_sweeps(folder, comm):
     if comm.rank == 0:
         Path("plume.py").write_text(python_block("docs/guides/equations.md"))

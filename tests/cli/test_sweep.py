@@ -61,6 +61,7 @@ def test_the_last_task_of_an_array_reports_and_stale_cases_are_not_used(folder):
     assert cli_json(f"{LINE} --growth-rate 1")["runs"][0]["models"]["fom"]["final_max"][0] < 0.3
 
 
+@pytest.mark.slow
 @pytest.mark.parallel(2)
 def test_tasks_that_start_and_conclude_at_once(folder, comm, monkeypatch):
     """Each rank is a task, as on a node of its own with the same process number."""

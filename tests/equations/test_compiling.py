@@ -96,7 +96,7 @@ def bessel(s):
     return s.laplacian("u") - scipy.special.j0(s["u"])
 
 
-@pytest.mark.parallel(1, 2)
+@pytest.mark.parallel(1, slow=[2])
 def test_an_untraceable_function_is_named_once_and_numpy_does_the_work(comm, monkeypatch):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", SpinWarning)
@@ -138,7 +138,8 @@ def assert_compiled(done):
     assert done.returncode == 0 and '"compiled": true' in done.stdout, done.stderr
 
 
-@pytest.mark.parametrize("count", [2, pytest.param(8, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("count", [2, 8])
 def test_jobs_that_start_together_share_one_compiler(count, folder):
     variables = logged_compiler(folder, 'sleep 0.5; exec cc "$@"')
     lines = [f"{SHORT} --nu {nu}" for nu in (0.01, 0.02)]
@@ -148,6 +149,7 @@ def test_jobs_that_start_together_share_one_compiler(count, folder):
     assert (folder / "cache").stat().st_mode & 0o777 == 0o700
 
 
+@pytest.mark.slow
 def test_a_kill_while_compiling_or_a_cut_library_does_no_harm(folder):
     variables = logged_compiler(folder, "echo half > kernel.so; sleep 60")
     job = start(1, driver("burgers", SHORT), **variables)

@@ -63,7 +63,7 @@ def test_it_follows_walls_and_breakpoints():
     assert 0 < compare(case, "reference,explicit", tol=1e-4)["explicit"]["max_error"] < 1e-4
 
 
-@pytest.mark.parallel(1, 2)
+@pytest.mark.parallel(1, slow=[2])
 def test_it_solves_matrices_with_a_mass(folder):
     def band(side, centre):
         return scipy.sparse.diags([side, centre, side], [-1, 0, 1], (30, 30))

@@ -43,7 +43,7 @@ def first_step(case, **options):
         return model.solver.snes.getIterationNumber(), ksp.getIterationNumber(), levels
 
 
-@pytest.mark.parallel(1, 2)
+@pytest.mark.parallel(1, slow=[2])
 def test_options_take_effect():
     case = problem("burgers", dt=0.01)
     assert first_step(case, snes_rtol=0.1)[0] == 1 < first_step(case)[0]

@@ -96,7 +96,7 @@ def faulty(kind, after, rank):
     return my_rhs
 
 
-@pytest.mark.parallel(2, slow=[1, 3])
+@pytest.mark.parallel(1, slow=[2, 3])
 @pytest.mark.parametrize("kind", ["raise", "shape", "nan"])
 def test_a_faulty_function_ends_the_run_and_is_named(kind, comm, capsys):
     for after in (0, 0.015, 0.125):

@@ -77,7 +77,7 @@ CASES = {
 
 
 @pytest.mark.parallel(1, slow=[2, 3])
-@pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.parametrize("scheme", [pytest.param("adaptive", marks=pytest.mark.slow), "beuler"])
 @pytest.mark.parametrize("name", CASES)
 def test_second_order(name, scheme):
     (case, exact), errors = CASES[name], []

@@ -288,6 +288,7 @@ def test_files_of_format_one_have_these_entries():
         assert distance(steady, small.response(0)[0].real) < 2e-3
 
 
+@pytest.mark.slow
 def test_the_manual_s_example_runs(folder, capsys):
     exec(python_block("docs/guides/linear.md"), {})
     assert "from heater to sensor" in capsys.readouterr().out and (folder / "rod.mat").exists()

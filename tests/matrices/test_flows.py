@@ -109,7 +109,8 @@ def test_a_pressure_is_pinned_only_if_its_rows_sum_to_zero():
         solved(problem.replace(linear=problem.linear + 0.1 * p.test @ p.grad[0]), 1e-3)
 
 
-@pytest.mark.parallel(1, slow=[2])
+@pytest.mark.slow
+@pytest.mark.parallel(1, 2)
 def test_a_flow_that_recurs_needs_no_more_solves_than_its_checks():
     problem = flow(4, nu=0.05, lid=lambda t: start(t) * np.sin(4 * t), t_end=60)
     short, long = solved(problem.replace(t_end=20), 1e-3), solved(problem, 1e-3)

@@ -173,6 +173,7 @@ def test_absurd_sizes_get_one_line(folder, comm, capsys):
 
 
 @pytest.mark.parallel(2)
+@pytest.mark.slow
 def test_a_partitioner_of_another_index_width_is_passed_over(comm, monkeypatch):
     from types import SimpleNamespace
 

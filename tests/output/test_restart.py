@@ -131,8 +131,8 @@ def wait_for(path, process):
 
 @pytest.mark.parametrize(
     "ranks_, how, flags",
-    [(1, "SIGTERM", ""), (1, "SIGINT", ""), (2, "SIGUSR1", ""), (2, "--walltime", "")]
-    + [(2, "SIGUSR1", "--scheme adaptive")],
+    [(1, "SIGTERM", ""), (2, "--walltime", ""), (2, "SIGUSR1", "--scheme adaptive")]
+    + [pytest.param(*one, "", marks=pytest.mark.slow) for one in ((1, "SIGINT"), (2, "SIGUSR1"))],
 )
 def test_signals_and_the_wall_time_stop_cleanly(ranks_, how, flags, folder):
     limit = "--walltime 0.3" * (how == "--walltime")
@@ -308,7 +308,10 @@ def test_a_stop_between_two_outputs_loses_no_step(caller, folder, comm, monkeypa
         assert result.steps("spin") == result.steps("fom") == [1, 2]
 
 
-@pytest.mark.parametrize("ranks_, how, model", [(1, "SIGTERM", "fom"), (2, "SIGUSR1", "spin")])
+@pytest.mark.parametrize(
+    "ranks_, how, model",
+    [pytest.param(1, "SIGTERM", "fom", marks=pytest.mark.slow), (2, "SIGUSR1", "spin")],
+)
 def test_a_signal_does_not_wait_for_a_far_output(ranks_, how, model, folder):
     Path("endless.py").write_text(
         "import numpy as np, spin_hpc\n"

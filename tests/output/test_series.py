@@ -59,6 +59,7 @@ def test_an_animation_has_a_frame_for_each_state(line, folder):
         assert image.n_frames == 5
 
 
+@pytest.mark.slow
 def test_the_manual_s_mesh_goes_from_matrices_to_figures_and_a_series(folder):
     from runpy import run_path
 

@@ -186,6 +186,7 @@ def test_a_locked_file_with_an_hdf5_that_always_locks(folder, monkeypatch):
             initial("own:virtual", problem("burgers", nx=8))
 
 
+@pytest.mark.slow
 @pytest.mark.parallel(2)
 def test_a_restart_says_who_holds_the_result(folder, comm, capsys):
     assert cli(f"burgers --nx 50 --steps 9 {FILES}") == 0

@@ -92,7 +92,10 @@ def in_other_units(case, field, factor):
 
 
 @pytest.mark.parallel(1, slow=[2])
-@pytest.mark.parametrize("name, nx, field", [("gray_scott", 48, "b"), ("sod", 400, "momentum")])
+@pytest.mark.parametrize(
+    "name, nx, field",
+    [("gray_scott", 48, "b"), pytest.param("sod", 400, "momentum", marks=pytest.mark.slow)],
+)
 def test_a_field_s_unit_does_not_change_the_errors(name, nx, field):
     case = problem(name, nx=nx, steps=200)
     plain = np.array(compare(case)["spin"]["field_errors"])
@@ -112,7 +115,7 @@ def test_several_fields_with_qdeim_and_with_the_user_s_scaling():
     assert compare(own)["spin"]["mean_error"] < 1e-4
 
 
-@pytest.mark.parallel(1, 2)
+@pytest.mark.parallel(1, slow=[2])
 def test_a_diverged_model_is_reported_and_the_others_finish():
     models = compare(problem(str(DATA / "positive.py")), ALL)
     assert [entry["status"] for entry in models.values()] == ["ok", "diverged", "ok", "ok"]

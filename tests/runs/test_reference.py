@@ -61,7 +61,7 @@ def test_paper_preset(name):
 
 
 @pytest.mark.parallel(2, slow=[3])
-@pytest.mark.parametrize("name", ["burgers", "fisher_kpp"])
+@pytest.mark.parametrize("name", ["burgers", pytest.param("fisher_kpp", marks=pytest.mark.slow)])
 @pytest.mark.parametrize(
     "nx", [4096, *(pytest.param(n, marks=pytest.mark.slow) for n in (256, 1000, 65536, 2**20))]
 )

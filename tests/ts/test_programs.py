@@ -40,7 +40,7 @@ def test_no_program_imports_the_package():
     "count, line",
     [
         (2, "heat -n 8 -ts_max_time 0.3"),
-        (1, "elements -n 8 -order 2 -ts_max_time 0.5"),
+        pytest.param(1, "elements -n 8 -order 2 -ts_max_time 0.5", marks=SLOW),
         *(
             pytest.param(count, line, marks=SLOW)
             for count in (1, 2)
