@@ -15,6 +15,7 @@ from spin_hpc.bench.study import TRAININGS
 from spin_hpc.bench.suite import MORE, TUNED_ON
 
 YARDSTICKS = {"fom": "PETSc's BDF", "explicit": "explicit steps"}
+LOOP = "fixed steps on one LU"
 LATE = 10  # runs at the end of a study
 
 
@@ -54,10 +55,13 @@ def headline(runner: Runner) -> str:
     rows, (chips, burgers) = [], runs.STUDIES
     found = runs.study(runner, chips)["study"]
     rows.append([f"{chips}, late in a study", "PETSc's BDF", gain(found["fom"] / _late(found))])
+    rows.append(
+        [rows[0][0], "POD, once it is trained", gain(found["pod"][-1]["run"] / _late(found))]
+    )
     rail = runs.public(runner, "rail", "linear")
     for key, title in (("late", "late in a study"), ("first", "one run")):
         best = rail["yardsticks"]["tol"]
-        name = YARDSTICKS.get(best["name"], "a loop on one factorisation")
+        name = YARDSTICKS.get(best["name"], LOOP)
         ratio = best["seconds"] / rail[key]["seconds"]
         rows.append([f"a steel rail, linear, 79,841 unknowns, {title}", name, gain(ratio)])
     for name in runs.SINGLE:
@@ -68,9 +72,7 @@ def headline(runner: Runner) -> str:
     for end in runs.WAKES:
         found = runs.wake(runner, end)
         ratio = found["loop"]["seconds"] / found["spin"]["seconds"]
-        rows.append(
-            [f"a vortex street, {end} s of flow", "a loop on one factorisation", gain(ratio)]
-        )
+        rows.append([f"a vortex street, {end} s of flow", LOOP, gain(ratio)])
     for name in (chips, burgers):
         found = runs.study(runner, name)["study"]
         ratio = found["pod"][-1]["seconds"] / _whole(found)
@@ -297,7 +299,7 @@ def parallel(runner: Runner) -> str:
             f"{cell(repeated)} ms",
         ],
         [
-            "unknowns a rank at which the two are equal",
+            "unknowns per MPI rank at which these two times are equal",
             f"{round(two['unknowns'] / 2 * repeated / shared, -3):,.0f}",
         ],
         ["for each query, on four ranks: collective calls", f"{calls:.0f}, of {size / 1e3:.0f} kB"],
