@@ -2,6 +2,7 @@ site_name: spin_hpc
 site_dir: build/site
 use_directory_urls: false # so that the site can be read from a folder
 theme: { name: readthedocs, highlightjs: false, navigation_depth: 2 }
+extra_css: [site.css]
 exclude_docs: renew/
 validation: { omitted_files: warn, unrecognized_links: warn, anchors: warn }
 markdown_extensions: [toc, tables, pymdownx.highlight, pymdownx.superfences]
