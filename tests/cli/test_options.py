@@ -66,7 +66,8 @@ def test_a_failed_start_is_one_line(count, line, cause, tmp_path):
     (tmp_path / "junk.txt").write_text("-fom_snes_monitor\njunk\n")
     (tmp_path / "nested.txt").write_text("-options_file absent.txt\n")
     done = run(count, f"sys.exit(call({line!r}))", tmp_path)
-    ours = re.sub(r"(?ms)^-{70,}$.*?^-{70,}$", "", done.stderr).strip()  # Open MPI 5 adds a box
+    ours = re.sub(r"(?ms)^-{70,}$.*?^-{70,}$", "", done.stderr)  # Open MPI 5 adds boxes
+    ours = ours.strip("\0\n")  # and ends them with a NUL
     assert done.returncode == 2 and len(ours.splitlines()) == 1 and cause in ours, done.stderr
 
 

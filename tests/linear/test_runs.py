@@ -140,6 +140,23 @@ def test_an_earlier_result_saves_solves():
     assert error_of(second, truth(plate(k=0.051))[::5], second.times[::5]) < 1e-4
 
 
+def test_an_earlier_result_leaves_fields_of_other_sizes_right():
+    def pair(rate):
+        bar = 1e4 * sp.diags([1.0, -2.0, 1.0], [-1, 0, 1], shape=(300, 300))
+        linear = sp.bmat([[bar, None], [1e3 * rate * sp.eye(300), 0.1 * bar]])
+        fields = {"small": range(300), "large": range(300, 600)}
+        start = np.r_[np.linspace(0, 1, 300), np.zeros(300)]
+        return MatrixProblem(
+            mass=np.ones(600), linear=linear, fields=fields, initial=start, t_end=1
+        )
+
+    first, problem = solved(pair(1.0)), pair(1.1)
+    second = solved(problem, basis=first)
+    exact = la.expm(problem.linear.toarray()) @ problem.initial
+    for name, where in problem.fields.items():
+        assert second.state()[name] == pytest.approx(exact[where], abs=1e-4 * exact[where].max())
+
+
 @pytest.mark.parallel(1, slow=[2, 3])
 def test_a_study_soon_needs_no_solves_and_keeps_that_in_its_file(folder):
     factors = np.random.default_rng(0).uniform(0.7, 1.4, (12, 3))

@@ -63,7 +63,7 @@ def warm_start(space: Space, state: State) -> State:
     if not np.isfinite(sizes).all():
         raise InputError(f"cannot use {path}: it holds NaN or infinity")
     # States count relative to their change. The first column is mostly their mean, the second that.
-    if basis.width:
+    if basis.width and not (space.projection or space.quadratic):  # those weigh fields themselves
         changes = space.with_floors(np.linalg.norm(sizes[1:], axis=0), sizes[0])
         space.scaling.set_units(space.scaling.units_for(changes))
     factor = np.zeros((0, 0))
