@@ -58,6 +58,7 @@ class Cluster:
         self.environment = ENVIRONMENT | {
             "SLURM_CONF": str(folder / "slurm.conf"),
             "SPIN_RESULTS": str(folder),
+            "OMPI_MCA_btl": "self,vader,tcp",  # these hosts do need their network
         }
 
     def run(self, *command, **variables):
