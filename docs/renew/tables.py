@@ -54,10 +54,9 @@ def _whole(found: dict[str, Any]) -> float:
 def headline(runner: Runner) -> str:
     rows, (chips, burgers) = [], runs.STUDIES
     found = runs.study(runner, chips)["study"]
-    rows.append([f"{chips}, late in a study", "PETSc's BDF", gain(found["fom"] / _late(found))])
-    rows.append(
-        [rows[0][0], "POD, once it is trained", gain(found["pod"][-1]["run"] / _late(found))]
-    )
+    rivals = {YARDSTICKS["fom"]: found["fom"], "POD, once it is trained": found["pod"][-1]["run"]}
+    for name, seconds in rivals.items():
+        rows.append([f"{chips}, late in a study", name, gain(seconds / _late(found))])
     rail = runs.public(runner, "rail", "linear")
     for key, title in (("late", "late in a study"), ("first", "one run")):
         best = rail["yardsticks"]["tol"]
